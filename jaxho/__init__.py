@@ -3,18 +3,20 @@
 import importlib as _importlib
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from jaxho._batch.fit_many import fit_many
+from jaxho._base.status import Status
 from jaxho._compare import Comparison, compare
-from jaxho._core.damping import Adaptive, Sweep, Undamped
-from jaxho._core.status import Status
 from jaxho._corrections.autodiff import Autodiff
 from jaxho._corrections.chord import Chord
 from jaxho._corrections.stencil import Stencil
-from jaxho._edge.blackbox import BlackBox
+from jaxho._damping.adaptive import Adaptive
+from jaxho._damping.sweep import Sweep
+from jaxho._damping.undamped import Undamped
 from jaxho._fitting.faults import PrecisionWarning
 from jaxho._fitting.fit import fit
+from jaxho._fitting.fit_many import fit_many
 from jaxho._fitting.result import Fit
-from jaxho._linear.sources import Broyden
+from jaxho._inputs.blackbox import BlackBox
+from jaxho._linear.broyden import Broyden
 from jaxho._pathway import pathway_terms
 from jaxho._solution import Solution
 from jaxho._solve import solve

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxho._base.correction import Correction
 from jaxho._corrections.autodiff import Autodiff
-from jaxho._corrections.base import Correction
 from jaxho._corrections.chord import Chord
 from jaxho._corrections.stencil import Stencil
 from jaxho._fitting.plot import pyplot

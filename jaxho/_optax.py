@@ -8,22 +8,17 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxho._core import iteration
-from jaxho._core.arrays import select
-from jaxho._core.damping import Damping
-from jaxho._corrections.base import Correction
-from jaxho._edge import residuals
-from jaxho._edge.blackbox import BlackBox
-from jaxho._edge.layout import Layout, working_dtype
-from jaxho._edge.options import (
-    DEFAULT_CORRECTION,
-    DEFAULT_DAMPING,
-    Options,
-    read_bounds,
-    read_options,
-)
-from jaxho._edge.tracing import call_compiled
-from jaxho._linear.sources import Broyden
+from jaxho._base.correction import Correction
+from jaxho._base.damping import Damping
+from jaxho._base.on_jax import select
+from jaxho._base.programs import call_compiled
+from jaxho._drivers.loop import detach
+from jaxho._inputs.blackbox import BlackBox
+from jaxho._inputs.layout import Layout, working_dtype
+from jaxho._inputs.options import DEFAULT_CORRECTION, DEFAULT_DAMPING, read_bounds, read_options
+from jaxho._inputs.residuals import Task, make_task, read_args, read_start
+from jaxho._iteration import iteration
+from jaxho._linear.broyden import Broyden
 
 
 class LevenbergMarquardtState(NamedTuple):
@@ -85,7 +80,7 @@ def levenberg_marquardt(
     bounds = read_bounds(bounds)
 
     def init(params: Any) -> LevenbergMarquardtState:
-        params = residuals.read_start(params, "params")
+        params = read_start(params, "params")
         start = Layout.of(params, working_dtype(params)).flatten(params)
         zero, none = jnp.zeros((), start.dtype), jnp.int32(0)
         return LevenbergMarquardtState(none, zero + jnp.inf, none, (jnp.abs(start), zero))
@@ -107,39 +102,27 @@ def levenberg_marquardt(
             raise TypeError(
                 "Optax steps need a residual that JAX can trace. Use jaxho.solve for a BlackBox."
             )
-        params, args = residuals.read_start(params, "params"), residuals.read_args(args)
-        return call_compiled(_update, residual_fn, params, args, bounds, options, state)
+        params, args = read_start(params, "params"), read_args(args)
+        return call_compiled(
+            _update, make_task(residual_fn, params, args, bounds, options)[0], state
+        )
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _update(
-    residual: Callable[..., Any],
-    params: Any,
-    args: tuple[Any, ...],
-    bounds: Any,
-    options: Options,
-    before: LevenbergMarquardtState,
-) -> tuple[Any, LevenbergMarquardtState]:
-    task = residuals.task(residual, params, args, bounds, options)
-    problem, settings, x0, carried = jax.lax.stop_gradient(
-        (task.problem, task.settings, task.x0, before.carried)
-    )
-    state = iteration.start(problem, task.method, settings, x0, task.status)
-    state = state._replace(typical=carried[0], root_damping=carried[1])
-    state = select(
-        iteration.running(state), iteration.step(problem, task.method, settings, state), state
-    )
-    state = iteration.finish(problem, state)
+def _update(task: Task, before: LevenbergMarquardtState) -> tuple[Any, LevenbergMarquardtState]:
+    setup, carried = detach(task.setup), jax.lax.stop_gradient(before.carried)
+    state = iteration.start(setup)._replace(typical=carried[0], root_damping=carried[1])
+    state = select(iteration.running(state), iteration.step(setup, state), state)
+    state = iteration.finish(setup, state)
     moved = state.steps > 0
     # A batch that allows no step says nothing of the damping that the next one needs.
     carried = select(moved, (state.typical, state.root_damping), carried)
     after = LevenbergMarquardtState(
         optax.safe_increment(before.count), state.point.norm**2 / 2, state.status, carried
     )
-    return task.unknowns.unflatten(
-        _difference(jnp.where(moved, state.point.x, x0), x0, problem.box)
-    ), after
+    step = _difference(jnp.where(moved, state.point.x, setup.x0), setup.x0, setup.problem.box)
+    return task.unknowns.unflatten(step), after
 
 
 def _difference(end: Array, start: Array, box: Any) -> Array:

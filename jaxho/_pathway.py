@@ -3,17 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from jaxho._core import iteration
-from jaxho._core.local import linearise, plain_step
-from jaxho._corrections.base import Correction
-from jaxho._edge import residuals
-from jaxho._edge.blackbox import BlackBox, connect
-from jaxho._edge.layout import is_traced, working_dtype
-from jaxho._edge.options import Options, read_options
-from jaxho._edge.tracing import call_compiled
+from jaxho._base.arrays import is_traced, is_transformed, namespace, to_device
+from jaxho._base.correction import Correction
+from jaxho._base.programs import call_compiled
+from jaxho._drivers.loop import detach
+from jaxho._inputs.blackbox import BlackBox
+from jaxho._inputs.options import read_options
+from jaxho._inputs.residuals import Task, make_task, read_args, read_start
+from jaxho._iteration import iteration
+from jaxho._iteration.subproblem import damped_step, linearise
 
 
 def pathway_terms(
@@ -48,31 +48,21 @@ def pathway_terms(
     """
     if not is_traced(damping) and not damping >= 0:
         raise ValueError(f"damping must be zero or more, not {damping}.")
-    options = read_options(correction=correction, x_scale=1.0)
-    x, args = residuals.read_start(x, "x"), residuals.read_args(args)
-    if not isinstance(residual, BlackBox):
-        return call_compiled(_terms, residual, x, args, options, fraction, damping)
-    options = read_options(correction=correction, x_scale=1.0, jacobian="3-point")
-    with connect(residual, x, args, residual.like, working_dtype(x), options) as (remote, _):
-        return jax.block_until_ready(
-            call_compiled(_terms, remote, x, (), options, fraction, damping)
-        )
+    source = "3-point" if isinstance(residual, BlackBox) else "auto"
+    options = read_options(correction=correction, x_scale=1.0, jacobian=source)
+    task, _ = make_task(residual, read_start(x, "x"), read_args(args), None, options)
+    if is_transformed():
+        return call_compiled(_terms, task, fraction, damping)
+    with np.errstate(all="ignore"):
+        return to_device(_terms(task, fraction, damping))
 
 
-def _terms(
-    residual: Callable[..., Any],
-    x: Any,
-    args: tuple[Any, ...],
-    options: Options,
-    fraction: Any,
-    damping: Any,
-) -> Any:
-    task = residuals.task(residual, x, args, None, options)
-    problem, x0, fraction, damping = jax.lax.stop_gradient(
-        (task.problem, task.x0, fraction, damping)
-    )
-    state = iteration.start(problem, task.method, task.settings, x0, task.status)
-    local = linearise(problem, task.method, task.settings, state)
-    first, near = plain_step(local, jnp.asarray(damping, x0.dtype) / local.unit**2, guarded=False)
-    terms = task.method.correction._terms(near, jnp.asarray(fraction, x0.dtype) * first)
-    return task.unknowns.unflatten(jnp.where(jnp.isfinite(state.point.norm), terms, jnp.nan))
+def _terms(task: Task, fraction: Any, damping: Any) -> Any:
+    xp, dtype = namespace(task.setup.x0), task.unknowns.dtype
+    setup = detach(task.setup) if xp.traced else task.setup
+    fraction, damping = (xp.stop_gradient(xp.asarray(v, dtype)) for v in (fraction, damping))
+    state = iteration.start(setup)
+    sub = linearise(setup, state)
+    first, model = damped_step(sub, damping / sub.unit**2, guarded=False)
+    terms = setup.method.correction.terms(model, fraction * first)
+    return task.unknowns.unflatten(xp.where(xp.isfinite(state.point.norm), terms, np.nan))

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxho._core.loop import History
-from jaxho._core.status import Status
-from jaxho._edge.layout import is_traced
+from jaxho._base.arrays import is_traced, without_compiling
+from jaxho._base.status import Status
+from jaxho._drivers.watch import History
 
 # Faults in the input: errors where the status is concrete.
 _FAULTS = frozenset(
@@ -55,14 +55,14 @@ class Solution:
     @property
     def success(self) -> Array:
         """True only at a root or a stationary point."""
-        return self.status > 0
+        return without_compiling(lambda status: status > 0, self.status)
 
     @property
     def message(self) -> Any:
         """Why the solve ended, and what to try if it failed. A list for a batch."""
         if is_traced(self.status):
             raise TypeError("The message is not known inside jit or vmap. Use `status` there.")
-        return np.vectorize(lambda s: Status(s).message, [object])(self.status).tolist()
+        return np.vectorize(lambda s: Status(s).message, [object])(np.asarray(self.status)).tolist()
 
 
 def raise_for_input(status: Array) -> None:

@@ -1,31 +1,26 @@
 """`solve`: nonlinear least squares on pytrees."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-
-from jaxho._core import bounds as box
-from jaxho._core import loop
-from jaxho._core.damping import Damping
-from jaxho._corrections.base import Correction
+from jaxho._base import bounds as box
+from jaxho._base.correction import Correction
+from jaxho._base.damping import Damping
+from jaxho._base.state import Setup, State
 from jaxho._derivatives import implicit
+from jaxho._derivatives.outcome import final_point, mask_derivatives
 from jaxho._derivatives.tools import model_output
-from jaxho._edge import outcome, residuals
-from jaxho._edge.blackbox import BlackBox, connect
-from jaxho._edge.layout import working_dtype
-from jaxho._edge.options import (
+from jaxho._drivers.drive import Jit, drive, read_jit
+from jaxho._drivers.watch import History, Watch
+from jaxho._inputs.options import (
     DEFAULT_CORRECTION,
     DEFAULT_DAMPING,
     MAX_STEPS,
-    Options,
-    for_derivatives,
     read_bounds,
     read_options,
 )
-from jaxho._edge.tracing import call_compiled
-from jaxho._linear.sources import Broyden
+from jaxho._inputs.residuals import Task, make_task, read_args, read_start
+from jaxho._linear.broyden import Broyden
 from jaxho._solution import Solution, raise_for_input
 
 
@@ -46,12 +41,13 @@ def solve(
     max_steps: Any = MAX_STEPS,
     history: bool = False,
     progress: bool = False,
+    jit: Jit = "auto",
 ) -> Solution:
     """Minimise `½‖residual(x, *args)‖²` by Levenberg–Marquardt steps that bend.
 
     Each step is `c1 + … + cn`: the damped Gauss–Newton step, and corrections that follow
-    the curve on which the residual shrinks evenly (Brooks, arXiv:2307.03820). The solve is
-    one compiled loop. It works under `jit`, `vmap`, `scan` and every derivative; those of
+    the curve on which the residual shrinks evenly (Brooks, arXiv:2307.03820). It
+    works under `jit`, `vmap`, `scan` and every derivative; those of
     `x`, `cost` and `residual` are implicit, for `args` and closed-over values alike.
 
     Args:
@@ -76,6 +72,9 @@ def solve(
         max_steps: the limit on accepted steps.
         history: record every step in `Solution.history`.
         progress: show the step and cost on standard error, under `jit` too.
+        jit: True for one compiled loop, or False to step from the host with only the model
+            compiled. "auto" starts on the host and compiles once that pays. Under a JAX
+            transformation the loop is always compiled; otherwise a `BlackBox` never is.
 
     Returns:
         A `Solution`. Check its `success`: failing to converge raises nothing.
@@ -104,48 +103,37 @@ def solve(
         history=history,
         progress=progress,
     )
-    x0, args = residuals.read_start(x0, "x0"), residuals.read_args(args)
-    bounds = read_bounds(bounds)
-    if isinstance(residual, BlackBox):
-        with connect(residual, x0, args, residual.like, working_dtype(x0), options) as (
-            remote,
-            options,
-        ):
-            solution = jax.block_until_ready(call_compiled(_solve, remote, x0, (), bounds, options))
-    else:
-        solution = call_compiled(_solve, residual, x0, args, bounds, options)
+    x0, args, jit = read_start(x0, "x0"), read_args(args), read_jit(jit)
+    task, workload = make_task(residual, x0, args, read_bounds(bounds), options)
+    solution = drive(_Solve(task, options.choices.watch), jit, workload)
     raise_for_input(solution.status)
     return solution
 
 
-def _solve(
-    residual: Callable[..., Any], x0: Any, args: tuple[Any, ...], bounds: Any, options: Options
-) -> Solution:
-    task, choices = residuals.task(residual, x0, args, bounds, options), options.choices
-    state, history = loop.run(
-        task.problem,
-        task.method,
-        task.settings,
-        task.x0,
-        task.status,
-        choices.history_length,
-        choices.progress,
-    )
-    landing = outcome.landing(state)
-    problem = outcome.shield(landing.valid, task.problem)
-    x = implicit.solution(for_derivatives(task.method.lineariser, problem.traits), problem, landing)
-    output = model_output(problem, x, state.point.output)
-    x, output, cost = outcome.shield(
-        landing.valid, (x, output, jnp.sum(problem.link(output) ** 2) / 2)
-    )
-    return Solution(
-        x=task.unknowns.unflatten(x),
-        residual=task.residuals.unflatten(output),
-        cost=cost,
-        status=state.status,
-        active_bounds=task.unknowns.unflatten_marks(box.side(problem.box, state.point.x)),
-        steps=state.steps,
-        jacobian_evals=state.jacobian_evals,
-        residual_evals=state.residual_evals,
-        history=history and history._replace(x=task.unknowns.unflatten(history.x)),
-    )
+class _Solve(NamedTuple):
+    """The job for a driver."""
+
+    task: Task
+    watch: Watch
+
+    def setup(self) -> Setup:
+        return self.task.setup
+
+    def conclude(self, setup: Setup, state: State, history: History | None) -> Solution:
+        final, unknowns = final_point(state), self.task.unknowns
+        problem = mask_derivatives(final.valid, setup.problem)
+        x = implicit.solution(setup.method.lineariser, problem, final)
+        output = model_output(problem, x, state.point.output)
+        cost = (problem.link(output) ** 2).sum() / 2
+        x, output, cost = mask_derivatives(final.valid, (x, output, cost))
+        return Solution(
+            x=unknowns.unflatten(x),
+            residual=self.task.residuals.unflatten(output),
+            cost=cost,
+            status=state.status,
+            active_bounds=unknowns.unflatten_marks(box.side(problem.box, state.point.x)),
+            steps=state.steps,
+            jacobian_evals=state.jacobian_evals,
+            residual_evals=state.residual_evals,
+            history=history and history._replace(x=unknowns.unflatten(history.x)),
+        )

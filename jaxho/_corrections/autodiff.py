@@ -8,15 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxho._core.arrays import finite_or_zero
-from jaxho._corrections.base import (
-    Correction,
-    Surroundings,
-    Trial,
-    VectorFunction,
-    count,
-    keep_if,
-)
+from jaxho._base.arrays import finite_or_zero, namespace
+from jaxho._base.correction import Correction, DampedModel, Trial, count
+from jaxho._base.problem import VectorFunction
 
 # Each order about triples the traced program.
 _MAX_ORDER = 7
@@ -43,25 +37,25 @@ class Autodiff(Correction):
                 f"exponentially. Use Chord({self.order}), which compiles as one loop."
             )
 
-    def _terms(self, near: Surroundings, first: Array) -> Array:
+    def terms(self, model: DampedModel, first: Array) -> Array:
         terms = [first]
         while len(terms) < self.order:
-            terms.append(near.invert(near.derive(functools.partial(_next_coefficient, terms))))
-        return jnp.stack(terms)
+            terms.append(model.invert(model.derive(_next_coefficient, terms)))
+        return namespace(first).stack(terms)
 
-    def _trial(self, near: Surroundings, first: Array, wanted: Array) -> Trial:
-        terms = self._terms(near, first)
+    def trial(self, model: DampedModel, first: Array, wanted: Array) -> Trial:
+        terms = self.terms(model, first)
         if self.order > 1:
-            wanted = wanted & near.tame(first, terms[1])
-        point, _ = near.probe(jnp.sum(terms, axis=0), wanted)
-        return Trial(keep_if(wanted, point), count(wanted))
+            wanted = wanted & model.bend_is_small(first, terms[1])
+        point, _ = model.probe(terms.sum(axis=0), wanted)
+        return Trial(point.only_if(wanted), count(wanted))
 
 
-def _next_coefficient(terms: list[Array], residual: VectorFunction) -> Array:
+def _next_coefficient(residual: VectorFunction, x: Array, *terms: Array) -> Array:
     """The first Taylor coefficient of the residual along `terms` that they leave open."""
 
     def along(t: Array) -> Array:
-        return residual(t * functools.reduce(lambda rest, term: rest * t + term, terms[::-1]))
+        return residual(x + t * functools.reduce(lambda rest, term: rest * t + term, terms[::-1]))
 
     def differentiate(function: VectorFunction) -> VectorFunction:
         return lambda t: jax.jvp(function, (t,), (jnp.ones_like(t),))[1]
@@ -71,4 +65,4 @@ def _next_coefficient(terms: list[Array], residual: VectorFunction) -> Array:
     for _ in range(order):
         derivative = differentiate(derivative)
     # A row without this derivative, such as sqrt(p·x) at x = 0, goes uncorrected.
-    return finite_or_zero(derivative(jnp.zeros((), terms[0].dtype))) / math.factorial(order)
+    return finite_or_zero(derivative(jnp.zeros((), x.dtype))) / math.factorial(order)

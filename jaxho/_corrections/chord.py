@@ -3,12 +3,11 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxho._core.arrays import norm
-from jaxho._core.problem import Point
-from jaxho._corrections.base import Correction, Surroundings, Trial, count, keep_if, lower_of
+from jaxho._base.arrays import namespace, norm
+from jaxho._base.correction import Correction, DampedModel, Trial, count
+from jaxho._base.problem import Point, lower_of
 
 
 class _Iterate(NamedTuple):
@@ -32,32 +31,36 @@ class Chord(Correction):
         Chord(order=24)
     """
 
-    def _terms(self, near: Surroundings, first: Array) -> Array:
-        def advance(bend: Array, _: None) -> tuple[Array, Array]:
-            following = near.invert(near.probe(first + bend, jnp.array(True))[1])
+    def terms(self, model: DampedModel, first: Array) -> Array:
+        xp = namespace(first)
+        if self.order == 1:
+            return first[None]
+
+        def advance(bend: Array, wanted: Array) -> tuple[Array, Array]:
+            following = model.invert(model.probe(first + bend, wanted)[1])
             return following, following - bend
 
-        _, later = lax.scan(advance, jnp.zeros_like(first), length=self.order - 1)
-        return jnp.concatenate([first[None], later])
+        _, later = xp.scan(advance, xp.zeros_like(first), xp.ones(self.order - 1, bool))
+        return xp.concatenate([first[None], later])
 
-    def _trial(self, near: Surroundings, first: Array, wanted: Array) -> Trial:
-        return self._lazy_trial(near, first, wanted, jnp.zeros((), first.dtype))
+    def trial(self, model: DampedModel, first: Array, wanted: Array) -> Trial:
+        return self.lazy_trial(model, first, wanted, namespace(first).zeros((), first.dtype))
 
-    def _lazy_trial(self, near: Surroundings, first: Array, wanted: Array, enough: Array) -> Trial:
+    def lazy_trial(self, model: DampedModel, first: Array, wanted: Array, enough: Array) -> Trial:
         if self.order == 1:
-            return Trial(near.probe(first, wanted)[0], count(wanted))
+            return Trial(model.probe(first, wanted)[0], count(wanted))
 
         def advance(now: _Iterate) -> _Iterate:
-            point, nonlinear = near.probe(now.step, now.going)
-            bend = near.invert(nonlinear)
+            point, nonlinear = model.probe(now.step, now.going)
+            bend = model.invert(nonlinear)
             change = norm(first + bend - now.step)
-            tame = (now.evaluations > 0) | near.tame(first, bend)
-            best = lower_of(now.best, keep_if(tame, point))
+            trusted = (now.evaluations > 0) | model.bend_is_small(first, bend)
+            best = lower_of(now.best, point.only_if(trusted))
             evaluations = now.evaluations + 1
             contracting = (change < now.change) & (change > 0)
-            going = tame & contracting & (best.norm > enough) & (evaluations < self.order)
+            going = trusted & contracting & (best.norm > enough) & (evaluations < self.order)
             return _Iterate(first + bend, change, best, evaluations, going)
 
-        start = _Iterate(first, norm(first), near.nowhere, jnp.int32(0), wanted)
-        end = lax.while_loop(lambda now: now.going, advance, start)
+        start = _Iterate(first, norm(first), model.no_point, count(wanted, 0), wanted)
+        end = namespace(first).while_loop(lambda now: now.going, advance, start)
         return Trial(end.best, end.evaluations)

@@ -1,15 +1,17 @@
 """Corrections from finite differences."""
 
 import dataclasses
+import functools
 import operator
+from collections.abc import Sequence
+from fractions import Fraction
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxho._core.arrays import vecmat
-from jaxho._corrections.base import Correction, Surroundings, Trial, count, keep_if, lower_of
+from jaxho._base.arrays import namespace
+from jaxho._base.correction import Correction, DampedModel, Trial, count
+from jaxho._base.problem import lower_of
 from jaxho._corrections.weights import phases
 
 # Here a trial takes 46 evaluations, and the weights magnify rounding ten thousand times.
@@ -44,28 +46,36 @@ class Stencil(Correction):
         if self.also is not None and not 1 <= operator.index(self.also) < self.order:
             raise ValueError(f"also must be an order below {self.order}, not {self.also}.")
 
-    def _sample(self, near: Surroundings, first: Array, wanted: Array) -> tuple[Array, ...]:
+    def _sample(self, model: DampedModel, first: Array, wanted: Array) -> tuple[Array, ...]:
         """The terms, whether they are still wanted after the guard, and their cost."""
-        terms, values = [first], []
-        evaluations = jnp.int32(0)
+        xp, terms, values = namespace(first), [first], []
+        evaluations = count(wanted, 0)
         for phase in phases(self.order):
-            offsets = jnp.asarray(np.array(phase.points, dtype=float), first.dtype)
-            steps = jax.vmap(vecmat, (0, None))(offsets, jnp.stack(terms))
-            values.append(jax.vmap(near.probe, (0, None))(steps, wanted)[1])
-            evaluations += count(wanted, len(offsets))
-            weights = jnp.asarray(np.array(phase.weights, dtype=float), first.dtype)
-            terms.append(near.invert(vecmat(weights, jnp.concatenate(values))))
+            steps = _combine(phase.points, xp.stack(terms))
+            values.append(xp.map_trials(functools.partial(_nonlinear, model, wanted), steps))
+            evaluations = evaluations + count(wanted, len(steps))
+            terms.append(model.invert(_combine([phase.weights], xp.concatenate(values))[0]))
             if len(terms) == 2:
-                wanted = wanted & near.tame(*terms)
-        return jnp.stack(terms), wanted, evaluations
+                wanted = wanted & model.bend_is_small(*terms)
+        return xp.stack(terms), wanted, evaluations
 
-    def _terms(self, near: Surroundings, first: Array) -> Array:
-        return self._sample(near, first, jnp.array(True))[0]
+    def terms(self, model: DampedModel, first: Array) -> Array:
+        return self._sample(model, first, namespace(first).asarray(True))[0]
 
-    def _trial(self, near: Surroundings, first: Array, wanted: Array) -> Trial:
-        terms, wanted, evaluations = self._sample(near, first, wanted)
-        point, _ = near.probe(jnp.sum(terms, axis=0), wanted)
+    def trial(self, model: DampedModel, first: Array, wanted: Array) -> Trial:
+        terms, wanted, evaluations = self._sample(model, first, wanted)
+        point, _ = model.probe(terms.sum(axis=0), wanted)
         if self.also is not None:
-            point = lower_of(point, near.probe(jnp.sum(terms[: self.also], axis=0), wanted)[0])
+            point = lower_of(point, model.probe(terms[: self.also].sum(axis=0), wanted)[0])
         ends = 1 if self.also is None else 2
-        return Trial(keep_if(wanted, point), evaluations + count(wanted, ends))
+        return Trial(point.only_if(wanted), evaluations + count(wanted, ends))
+
+
+def _nonlinear(model: DampedModel, wanted: Array, step: Array) -> Array:
+    return model.probe(step, wanted)[1]
+
+
+def _combine(weights: Sequence[Sequence[Fraction]], stacked: Array) -> Array:
+    """One weighted sum over the leading axis of `stacked` for each row of `weights`."""
+    table = np.array(weights, dtype=stacked.dtype)
+    return (table.reshape(table.shape + (1,) * (stacked.ndim - 1)) * stacked[None]).sum(axis=1)

@@ -14,10 +14,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxho._core import bounds
-from jaxho._core.arrays import matmul, matvec, reciprocal, vecmat
-from jaxho._core.problem import Point, Problem, Rows
+from jaxho._base import bounds
+from jaxho._base.arrays import namespace, traces
+from jaxho._base.linear import Lineariser
+from jaxho._base.on_jax import matmul, matvec, reciprocal, vecmat
+from jaxho._base.problem import Problem, Rows
 from jaxho._derivatives.matrix_free import solution_tangent
+from jaxho._derivatives.outcome import FinalPoint
 from jaxho._derivatives.tools import (
     contract,
     instantiate,
@@ -25,23 +28,11 @@ from jaxho._derivatives.tools import (
     require_derivatives,
     residual_jacobian,
     secants,
-    traces,
 )
-from jaxho._linear.base import Lineariser
-from jaxho._linear.krylov import MatrixFree
 from jaxho._linear.spectral import Spectral
 
 # Up to this many unknowns, the Hessian is taken by forward mode alone.
 _FORWARD_HESSIAN = 16
-
-
-class Landing(NamedTuple):
-    """Where the iteration ended. Nothing in it carries a derivative."""
-
-    point: Point
-    size: Array
-    unit: Array  # for the residual, whose norm may be as small as zero
-    valid: Array  # false if the input was unusable
 
 
 class Basis(NamedTuple):
@@ -54,42 +45,50 @@ class Basis(NamedTuple):
     unit: Array
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solution(lineariser: Lineariser, problem: Rows, landing: Landing) -> Array:
+def solution(lineariser: Lineariser, problem: Rows, final: FinalPoint) -> Array:
     """The solution, as a differentiable function of `problem`."""
-    return landing.point.x
+    if not namespace(final.point.x).traced:
+        return final.point.x
+    return _solution(lineariser.for_derivatives(problem.traits), problem, final)
 
 
-@functools.partial(solution.defjvp, symbolic_zeros=True)
-def _solution_jvp(lineariser: Lineariser, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    problem, landing = primals
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solution(lineariser: Lineariser | None, problem: Rows, final: FinalPoint) -> Array:
+    return final.point.x
+
+
+@functools.partial(_solution.defjvp, symbolic_zeros=True)
+def _solution_jvp(
+    lineariser: Lineariser | None, primals: Any, tangents: Any
+) -> tuple[Array, Array]:
+    problem, final = primals
     require_derivatives(problem)
-    x = solution(lineariser, problem, landing)
-    side = bounds.side(problem.box, landing.point.x)
+    x = _solution(lineariser, problem, final)
+    side = bounds.side(problem.box, final.point.x)
     carried = jnp.zeros_like(x)
     if problem.box is not None:
         lower, upper = map(instantiate, tangents[0].box)
         carried = jnp.where(side < 0, lower, jnp.where(side > 0, upper, 0))
     rebuild, values, changes = perturbed(problem, tangents[0])
-    if isinstance(lineariser, MatrixFree):
+    if lineariser is None:
         tangent = solution_tangent(
-            rebuild, values, changes, x, carried, jnp.where(side == 0, landing.size, 0)
+            rebuild, values, changes, x, carried, jnp.where(side == 0, final.size, 0)
         )
     else:
-        basis = _basis(lineariser, lax.stop_gradient(problem), landing, side == 0)
+        basis = _basis(lineariser, lax.stop_gradient(problem), final, side == 0)
         tangent = _dense_tangent(rebuild, values, changes, x, carried, basis)
     return x, carried + tangent
 
 
-def _basis(lineariser: Lineariser, problem: Rows, landing: Landing, free: Array) -> Basis:
-    unit = landing.unit
-    linear = lineariser(problem, landing.point, None, landing.size, unit)
+def _basis(lineariser: Lineariser, problem: Rows, final: FinalPoint, free: Array) -> Basis:
+    unit = final.unit
+    linear = lineariser(problem, final.point, None, final.size, unit)
     spectrum = linear.factor(free.astype(unit.dtype))
     assert isinstance(spectrum, Spectral)
     ranked = spectrum.values > 0
     lengths = jnp.where(ranked, reciprocal(spectrum.values), 1)
-    directions = jnp.where(free, landing.size, 0)[:, None] * spectrum.right.T * lengths[None, :]
-    return Basis(directions, ranked, spectrum.values, landing.size, unit)
+    directions = jnp.where(free, final.size, 0)[:, None] * spectrum.right.T * lengths[None, :]
+    return Basis(directions, ranked, spectrum.values, final.size, unit)
 
 
 def _dense_tangent(

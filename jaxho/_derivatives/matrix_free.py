@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxho._core.arrays import largest, power_of_two
-from jaxho._core.problem import Rows
+from jaxho._base.arrays import largest
+from jaxho._base.on_jax import power_of_two
+from jaxho._base.problem import Rows
 
 
 def solution_tangent(

@@ -9,11 +9,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxho._core import bounds
-from jaxho._core.arrays import finite_or_zero, largest, matvec
-from jaxho._core.problem import Problem, Rows
-from jaxho._linear.dense import through_link
-from jaxho._linear.sources import Jacobian, forward_jacobian, reverse_jacobian
+from jaxho._base import bounds
+from jaxho._base.arrays import finite_or_zero, largest, namespace
+from jaxho._base.on_jax import matvec
+from jaxho._base.problem import Problem, Rows
+from jaxho._linear.autodiff import (
+    forward_jacobian,
+    map_unit_vectors,
+    reverse_jacobian,
+    transposed_pullback,
+)
 
 
 def perturbed(
@@ -51,15 +56,6 @@ def contract(rows: list[Array], tangents: list[Array]) -> Any:
         if tangent.size
     )
     return sum(products)
-
-
-def traces(compute: Callable[[], Any]) -> bool:
-    """Whether JAX has the derivative rules that `compute` needs."""
-    try:
-        jax.eval_shape(compute)
-    except (TypeError, ValueError, NotImplementedError):
-        return False
-    return True
 
 
 def secants(
@@ -101,16 +97,22 @@ def model_jacobian(problem: Problem, x: Array) -> tuple[Array, Array]:
 
 def residual_jacobian(problem: Problem, x: Array) -> tuple[Array, Array]:
     """The residual and its Jacobian, both differentiable."""
-    return through_link(problem, Jacobian(*model_jacobian(problem, x), jnp.int32(0)))
+    return problem.link.linearise(*model_jacobian(problem, x))
 
 
-@jax.custom_jvp
 def model_output(problem: Problem, x: Array, known: Array | None) -> Array:
     """The model at `x`, unless `known`. It has forward derivatives even if the model has none."""
+    return (_model_output if namespace(x).traced else _known_or_new)(problem, x, known)
+
+
+def _known_or_new(problem: Problem, x: Array, known: Array | None) -> Array:
     return problem.model(x) if known is None else known
 
 
-@functools.partial(model_output.defjvp, symbolic_zeros=True)
+_model_output = jax.custom_jvp(_known_or_new)
+
+
+@functools.partial(_model_output.defjvp, symbolic_zeros=True)
 def _model_output_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     problem, x, _ = primals
     tangent = matvec(model_jacobian(problem, x)[1], instantiate(tangents[1]))
@@ -119,9 +121,11 @@ def _model_output_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         tangent += jax.jvp(lambda v: rebuild(v)(x), (values,), (changes,))[1]
     elif values:
         output, pull = jax.vjp(lambda v: rebuild(v)(x), values)
-        rows = jax.vmap(pull)(jnp.eye(output.size, dtype=output.dtype))[0]
-        tangent += contract(rows, changes)
-    return model_output(*primals), tangent
+        if (push := transposed_pullback(pull, output)) is not None:
+            tangent += push(changes)
+        else:
+            tangent += contract(map_unit_vectors(pull, output)[0], changes)
+    return _model_output(*primals), tangent
 
 
 def differentiate_as(function: Callable[[Any], Any], inputs: Any, value: Any) -> Any:
@@ -129,6 +133,8 @@ def differentiate_as(function: Callable[[Any], Any], inputs: Any, value: Any) ->
 
     `function` is traced only if a derivative is asked for.
     """
+    if not namespace(jax.tree.leaves(value)[0]).traced:
+        return value
 
     @jax.custom_jvp
     def shortcut(inputs: Any, value: Any) -> Any:

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxho._core.status import Status
-from jaxho._edge.layout import is_traced
+from jaxho._base.arrays import is_traced
+from jaxho._base.status import Status
 from jaxho._fitting.inputs import Inputs, Spec
 from jaxho._fitting.noise import is_covariance, omit_missing
 from jaxho._fitting.task import check_counts

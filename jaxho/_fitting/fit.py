@@ -2,36 +2,25 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 
-from jaxho._core import loop
-from jaxho._core.loop import History
-from jaxho._core.state import State
-from jaxho._edge import devices, outcome
-from jaxho._edge.blackbox import BlackBox, connect
-from jaxho._edge.layout import is_traced
-from jaxho._edge.options import Options, read_bounds, read_options
-from jaxho._edge.residuals import read_start
-from jaxho._edge.tracing import call_compiled, is_staging
+from jaxho._base.arrays import is_traced
+from jaxho._base.state import Setup, State
+from jaxho._derivatives.outcome import final_point
+from jaxho._drivers import devices
+from jaxho._drivers.drive import Jit, drive, read_jit
+from jaxho._drivers.watch import History, Watch
 from jaxho._fitting import faults
-from jaxho._fitting.inputs import (
-    Inputs,
-    Spec,
-    has_rows,
-    merge,
-    read_array,
-    read_predictors,
-    read_spec,
-    widen_integers,
-)
-from jaxho._fitting.result import Context, Fit, Numbers
+from jaxho._fitting.estimates import Context, Numbers
+from jaxho._fitting.inputs import Inputs, read_array, read_predictors, read_spec, widen_integers
+from jaxho._fitting.result import Fit
 from jaxho._fitting.statistics import Summary, summarise
-from jaxho._fitting.task import Plan, fit_dtype, make_plan, make_task
+from jaxho._fitting.task import Plan, Task, make_plan, make_task
+from jaxho._inputs.options import read_bounds, read_options
+from jaxho._inputs.residuals import read_start
 from jaxho._solution import Solution
 
 
@@ -50,6 +39,7 @@ def fit(
     nan_policy: str = "raise",
     pointwise: bool = False,
     mesh: Mesh | None = None,
+    jit: Jit = "auto",
     **solver_options: Any,
 ) -> Fit:
     """Fit `model(params, x)` to `y`, with uncertainties. Works under `jit`, `vmap` and `grad`.
@@ -70,6 +60,7 @@ def fit(
         pointwise: promise that row i of the model depends on row i of `x` alone. Long data
             are then taken in blocks, which is faster and needs next to no memory.
         mesh: devices over which to split the rows of a pointwise fit.
+        jit: whether to compile the whole fit, as in `solve`.
         **solver_options: any option of `solve`. Here the defaults are
             `correction=Chord(8)` and `damping=Adaptive()`.
 
@@ -93,68 +84,41 @@ def fit(
     sigma = None if sigma is None else read_array(sigma, "sigma")
     x, y, sigma = widen_integers((read_predictors(x), read_array(y, "y"), sigma))
     inputs = Inputs(x, y, sigma, p0, read_bounds(bounds))
+    jit = read_jit(jit)
     if mesh is not None:
-        inputs = devices.adopt(mesh, inputs)
+        inputs, jit = devices.adopt(mesh, inputs), jit is not False
 
-    if isinstance(model, BlackBox):
-        with connect(model, p0, (inputs.x,), inputs.y, fit_dtype(inputs), options) as (
-            remote,
-            options,
-        ):
-            numbers = jax.block_until_ready(call_compiled(_fit, remote, inputs, spec, options))
-    else:
-        tuned = spec.pointwise and not is_staging()
-        numbers = call_compiled(_fit, model, inputs, spec, options, tuned=tuned)
-    solution = numbers.solution
-    result = Fit(
-        numbers, (inputs.x, inputs.y, inputs.sigma), Context(model, spec, options.choices.loss)
-    )
-    single = solution.cost.dtype == np.float32
+    plan = make_plan(model, inputs, spec, options)
+    numbers = drive(FitJob(plan, inputs, options.choices.watch), jit, plan.workload)
+    result = Fit(numbers, inputs[:3], Context(model, spec, options.choices.loss))
+    status, single = numbers.solution.status, plan.data.dtype == np.float32
     if single:
         faults.warn_if_rounded(inputs.x, inputs.y)
-    if not is_traced(solution.status):
-        if np.asarray(solution.status) < 0:
-            faults.raise_for_data(solution.status, inputs, spec, int(result._parameters.free.sum()))
+    if not is_traced(status):
+        if np.asarray(status) < 0:
+            faults.raise_for_data(status, inputs, spec, int(plan.parameters.free.sum()))
         if single and result._rounding_matters:
             warnings.warn(faults.UNRESOLVED, faults.PrecisionWarning, stacklevel=2)
     return result
 
 
-def _fit(model: Callable[..., Any], inputs: Inputs, spec: Spec, options: Options) -> Numbers:
-    plan = make_plan(model, inputs, spec, options)
-    extras = options.choices.history_length, options.choices.progress
-    if spec.mesh is None:
-        return fit_one(plan, inputs, *extras)
+class FitJob(NamedTuple):
+    """One fit, as a job for a driver."""
 
-    def share(plan: Plan, rows: Inputs, rest: Inputs) -> tuple[Array, Numbers]:
-        numbers = fit_one(plan, merge(rows, rest), *extras)
-        return numbers.solution.residual, numbers.with_residual(None)
+    plan: Plan
+    inputs: Inputs
+    watch: Watch
 
-    by_row = has_rows(inputs.sigma, inputs.y)
-    rows = Inputs(inputs.x, inputs.y, inputs.sigma if by_row else None, None, None)
-    rest = inputs._replace(x=None, y=None, sigma=None if by_row else inputs.sigma)
-    split, whole = PartitionSpec(devices.AXIS), PartitionSpec()
-    residual, numbers = jax.shard_map(
-        share,
-        mesh=spec.mesh,
-        in_specs=(whole, split, whole),
-        out_specs=(split, whole),
-        check_vma=False,
-    )(plan, devices.pad_rows(rows, spec.mesh.size), rest)
-    return numbers.with_residual(devices.replicate(spec.mesh, residual[: plan.rows]))
+    def setup(self) -> Setup:
+        return make_task(self.plan, self.inputs).setup(self.plan)
 
-
-def fit_one(plan: Plan, inputs: Inputs, history_length: int | None, progress: bool) -> Numbers:
-    """Run one fit from start to end."""
-    task = make_task(plan, inputs)
-    x0 = plan.parameters.take(task.start)
-    state, history = loop.run(
-        task.problem, plan.method, plan.settings, x0, task.status, history_length, progress
-    )
-    if history is not None:
-        path = jax.vmap(plan.parameters.put, (0, None))(history.x, task.start)
-        history = history._replace(x=plan.parameters.layout.unflatten(path))
-    return package(plan, summarise(plan, task, outcome.landing(state)), state, history)
+    def conclude(self, setup: Setup, state: State, history: History | None) -> Numbers:
+        plan, parameters = self.plan, self.plan.parameters
+        task = Task(setup.problem, parameters.layout.flatten(self.inputs.p0), setup.status)
+        if history is not None:
+            path = parameters.put(history.x, task.start)
+            history = history._replace(x=parameters.layout.unflatten(path))
+        return package(plan, summarise(plan, task, final_point(state)), state, history)
 
 
 def package(

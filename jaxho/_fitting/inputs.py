@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxho._edge.layout import Layout, fill, is_traced
+from jaxho._base.arrays import is_traced
+from jaxho._inputs.layout import Layout, fill
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,17 +1,20 @@
 """Noise models: from a model's values to residuals of unit variance."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxho._core.arrays import matmul
-from jaxho._core.problem import static
-from jaxho._core.status import Status, first_of
-from jaxho._edge.layout import Layout
-from jaxho._edge.losses import series_or, soften
+from jaxho._base.arrays import namespace
+from jaxho._base.problem import static
+from jaxho._base.status import Status, first_of
+from jaxho._inputs.layout import Layout
+from jaxho._inputs.losses import Loss, series_or
+
+# Below this relative excess of a mean over its count, the deviance is summed as a series.
+_SERIES_RANGE = 0.03
 
 
 @jax.tree_util.register_dataclass
@@ -25,65 +28,97 @@ class Noise:
     y: Array
     weights: Array | None  # 1/σ, or the inverse of a Cholesky factor
     kept: Array | None
-    loss_scale: Array
+    loss: Loss
     status: Array  # reports unusable values among those kept
     poisson: bool = static()
-    loss: str | None = static()
 
     def __call__(self, values: Array) -> Array:
-        return self.soften(self.standardise(values))
+        return self.loss(self.standardise(values))
 
-    def soften(self, residual: Array) -> Array:
-        return soften(self.loss, self.loss_scale, residual)
+    def linearise(self, values: Array, matrix: Array) -> tuple[Array, Array]:
+        return self.loss.linearise(*self.linearise_standardised(values, matrix))
 
     def standardise(self, values: Array) -> Array:
         """The residual before any loss."""
-        if self.kept is not None:
-            values = jnp.where(self.kept, values, self.y)
+        values = self.replace_omitted(values)
         if self.poisson:
-            return _deviance(values, self.y)
+            return _deviance(values, self.y)[0]
         if self.weights is None:
             return values - self.y
         if self.weights.ndim == 2:
-            return matmul(self.weights, values - self.y)
+            return namespace(values).matvec(self.weights, values - self.y)
         return (values - self.y) * self.weights
 
-    def count(self) -> Array:
-        return jnp.int32(self.y.size) if self.kept is None else jnp.sum(self.kept, dtype=jnp.int32)
+    def linearise_standardised(self, values: Array, matrix: Array) -> tuple[Array, Array]:
+        matrix = self.zero_omitted(matrix)
+        if self.poisson:
+            residual, slope = _deviance(self.replace_omitted(values), self.y)
+            return residual, matrix * slope[:, None]
+        if self.weights is not None and self.weights.ndim == 2:
+            matrix = namespace(values).matmul(self.weights, matrix)
+        elif self.weights is not None:
+            matrix = matrix * self.weights[:, None]
+        return self.standardise(values), matrix
 
-    def information(self, values: Array) -> Array:
-        """A map whose Jacobian J gives the Fisher information JᵀJ."""
-        if not self.poisson:
-            return self.standardise(values)
-        values = values if self.kept is None else jnp.where(self.kept, values, self.y)
-        return 2 * jnp.sqrt(values + _floor(values))
+    def replace_omitted(self, values: Array) -> Array:
+        return values if self.kept is None else namespace(values).where(self.kept, values, self.y)
+
+    def zero_omitted(self, matrix: Array) -> Array:
+        if self.kept is None:
+            return matrix
+        return namespace(matrix).where(self.kept[:, None], matrix, 0)
+
+    def count(self) -> Array:
+        xp = namespace(self.y)
+        return xp.int32(self.y.size) if self.kept is None else xp.sum(self.kept, dtype=np.int32)
+
+
+class Information(NamedTuple):
+    """The link whose Jacobian J gives the Fisher information JᵀJ."""
+
+    noise: Noise
+
+    def __call__(self, values: Array) -> Array:
+        if not self.noise.poisson:
+            return self.noise.standardise(values)
+        return 2 * namespace(values).sqrt(self.noise.replace_omitted(values) + _floor(values))
+
+    def linearise(self, values: Array, matrix: Array) -> tuple[Array, Array]:
+        if not self.noise.poisson:
+            return self.noise.linearise_standardised(values, matrix)
+        root = self(values)
+        return root, self.noise.zero_omitted(matrix) * (2 / root)[:, None]
 
 
 def _floor(values: Array) -> float:
     """Keeps the slope of √mean finite where a mean is exactly zero."""
-    return float(jnp.finfo(values.dtype).eps) ** 2
+    return float(np.finfo(values.dtype).eps) ** 2
 
 
-def _deviance(mean: Array, count: Array) -> Array:
-    """The signed root of `2(μ − y + y·log(y/μ))`: its squares sum to −2 log likelihood."""
-    seen = count > 0
-    safe = jnp.where(seen, count, 1)
-    excess = jnp.where(seen, mean - count, 0) / safe
+def _deviance(mean: Array, count: Array) -> tuple[Array, Array]:
+    """The signed root of `2(μ − y + y·log(y/μ))`, and its slope in μ.
+
+    Its squares sum to −2 log likelihood.
+    """
+    xp, seen = namespace(mean), count > 0
+    safe = xp.where(seen, count, 1)
+    excess = xp.where(seen, mean - count, 0) / safe
     coefficients = tuple(2 * (-1) ** k / (k + 2) for k in range(11))
     shape = series_or(
-        jnp.abs(excess) < 0.03,
+        abs(excess) < _SERIES_RANGE,
         excess,
         coefficients,
         lambda u: 2 * (u - _log_ratio(u, mean / safe)) / u**2,
     )
-    empty = jnp.sqrt(2 * jnp.where(seen, 1, mean) + _floor(mean))
-    return jnp.where(seen, excess * jnp.sqrt(safe * shape), empty)
+    spread, empty = xp.sqrt(safe * shape), xp.sqrt(2 * xp.where(seen, 1, mean) + _floor(mean))
+    slope = safe / xp.where(seen, mean * spread, empty)
+    return xp.where(seen, excess * spread, empty), slope
 
 
 def _log_ratio(excess: Array, ratio: Array) -> Array:
     """`log(1 + excess)`, accurate for a mean far below the count too."""
-    low = excess < -0.5
-    return jnp.where(low, jnp.log(jnp.where(low, ratio, 1)), jnp.log1p(jnp.where(low, 0, excess)))
+    xp, low = namespace(excess), excess < -0.5
+    return xp.where(low, xp.log(xp.where(low, ratio, 1)), xp.log1p(xp.where(low, 0, excess)))
 
 
 def is_covariance(sigma: Any, shape: tuple[int, ...], size: int) -> bool:
@@ -110,67 +145,66 @@ def observe(
     kept: Array | None,
     layout: Layout,
     poisson: bool,
-    loss: str | None,
-    loss_scale: Array,
+    loss: Loss,
 ) -> Noise:
     """The noise model for `y`."""
     if poisson and any(layout.is_complex):
         raise TypeError("Poisson counts must be real.")
-    values, weights, sigma_valid = layout.flatten(y), None, jnp.array(True)
+    xp, values, weights = namespace(y), layout.flatten(y), None
+    sigma_valid: Any = np.True_
     flags = None if kept is None else layout.flatten(kept, both_parts=True) > 0
     if flags is not None:
-        values = jnp.where(flags, values, 1)
+        values = xp.where(flags, values, 1)
     if sigma is not None and is_covariance(sigma, y.shape, y.size):
         weights, sigma_valid = _whitener(sigma, kept, layout)
     elif sigma is not None:
-        spread = layout.flatten(jnp.broadcast_to(sigma, y.shape), both_parts=True)
-        spread = spread if flags is None else jnp.where(flags, spread, 1)
-        weights, sigma_valid = 1 / spread, jnp.all((spread > 0) & (spread < jnp.inf))
-    valid = jnp.all(jnp.isfinite(values) & ((values >= 0) | (not poisson)))
+        spread = layout.flatten(xp.broadcast_to(sigma, y.shape), both_parts=True)
+        spread = spread if flags is None else xp.where(flags, spread, 1)
+        weights, sigma_valid = 1 / spread, xp.all((spread > 0) & (spread < np.inf))
+    valid = xp.all(xp.isfinite(values) & ((values >= 0) | (not poisson)))
     for leaf in jax.tree.leaves(x):
-        valid &= ~jnp.any(jnp.isnan(leaf))
+        valid = valid & ~xp.any(xp.isnan(leaf))
     status = first_of(
-        jnp.int32(0), (~valid, Status.INVALID_DATA), (~sigma_valid, Status.INVALID_SIGMA)
+        np.int32(0), (~valid, Status.INVALID_DATA), (~sigma_valid, Status.INVALID_SIGMA)
     )
-    return Noise(values, weights, flags, loss_scale, status, poisson, loss)
+    return Noise(values, weights, flags, loss, status, poisson)
 
 
 def _whitener(covariance: Array, kept: Array | None, layout: Layout) -> tuple[Array, Array]:
-    if jnp.iscomplexobj(covariance):
+    if np.iscomplexobj(covariance):
         raise TypeError(
             "A covariance matrix must be real. It applies to both parts of complex data."
         )
-    covariance = covariance.astype(layout.dtype)
-    identity = jnp.eye(len(covariance), dtype=layout.dtype)
+    xp, covariance = namespace(covariance), covariance.astype(layout.dtype)
+    identity = xp.eye(len(covariance), dtype=layout.dtype)
     if kept is not None:
-        covariance = jnp.where(kept.reshape(-1, 1) & kept.reshape(1, -1), covariance, identity)
-    deviations = jnp.sqrt(jnp.diagonal(covariance))
-    slack = jnp.finfo(jnp.float32).eps ** 0.75 * deviations[:, None] * deviations[None, :]
-    whitener = jax.scipy.linalg.solve_triangular(
-        jnp.linalg.cholesky(covariance), identity, lower=True
-    )
-    valid = jnp.all(jnp.isfinite(whitener) & (jnp.abs(covariance - covariance.T) <= slack))
-    return (
-        jax.scipy.linalg.block_diag(whitener, whitener) if any(layout.is_complex) else whitener
-    ), valid
+        covariance = xp.where(kept.reshape(-1, 1) & kept.reshape(1, -1), covariance, identity)
+    deviations = xp.sqrt(xp.diagonal(covariance))
+    slack = float(np.finfo(np.float32).eps) ** 0.75 * deviations[:, None] * deviations[None, :]
+    whitener = xp.solve_lower(xp.cholesky(covariance), identity)
+    valid = xp.all(xp.isfinite(whitener) & (abs(covariance - covariance.T) <= slack))
+    if any(layout.is_complex):
+        whitener = xp.kron(xp.eye(2, dtype=layout.dtype), whitener)
+    return whitener, valid
 
 
 def omit_missing(x: Any, y: Array, sigma: Array | None) -> tuple[Any, Array]:
     """`x` with its NaNs replaced by values that occur in it, and which entries of `y` to keep."""
-    missing = jnp.isnan(y)
+    xp = namespace(y)
+    missing = xp.isnan(y)
     if sigma is not None:
         matrix = is_covariance(sigma, y.shape, y.size)
-        missing |= jnp.isnan(jnp.diagonal(sigma).reshape(y.shape) if matrix else sigma)
+        missing = missing | xp.isnan(xp.diagonal(sigma).reshape(y.shape) if matrix else sigma)
     leaves, structure = jax.tree.flatten(x)
     for i, leaf in enumerate(leaves):
         axes = _row_axes(leaf.shape, y.shape)
-        if axes and jnp.issubdtype(leaf.dtype, jnp.inexact):
-            absent = jnp.isnan(leaf)
-            rows = jnp.any(absent, axis=[axis for axis in range(leaf.ndim) if axis not in axes])
-            missing |= rows.reshape(rows.shape + (1,) * (y.ndim - rows.ndim))
-            filler = jnp.max(jnp.where(absent, -jnp.inf, leaf.real), axis=axes, keepdims=True)
-            leaves[i] = jnp.where(
-                absent, jnp.where(jnp.isfinite(filler), filler, 1).astype(leaf.dtype), leaf
+        if axes and leaf.dtype.kind in "fc":
+            absent = xp.isnan(leaf)
+            rows = xp.any(absent, axis=tuple(set(range(leaf.ndim)) - set(axes)))
+            missing = missing | rows.reshape(rows.shape + (1,) * (y.ndim - rows.ndim))
+            filler = xp.max(xp.where(absent, -np.inf, leaf.real), axis=axes, keepdims=True)
+            leaves[i] = xp.where(
+                absent, xp.where(xp.isfinite(filler), filler, 1).astype(leaf.dtype), leaf
             )
     return jax.tree.unflatten(structure, leaves), ~missing
 

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxho._fitting.estimates import Estimates
 from jaxho._fitting.noise import is_covariance, omit_missing
+from jaxho._fitting.predict import predict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from jaxho._fitting.result import Fit
 
 _CURVE_POINTS = 400
 _MAX_MARKERS = 5000
@@ -25,7 +25,7 @@ def pyplot() -> Any:
     return pyplot
 
 
-def draw(fit: "Fit", level: float) -> "Figure":
+def draw(fit: Estimates, level: float) -> "Figure":
     """With one predictor, plot against it; with several, against the number of the point."""
     x, y, sigma = jax.tree.map(np.asarray, fit._data)
     kept = np.asarray(omit_missing(x, y, sigma)[1])
@@ -90,13 +90,13 @@ def draw(fit: "Fit", level: float) -> "Figure":
     return figure
 
 
-def _curve(fit: "Fit", x: np.ndarray | None, log: bool, level: float) -> tuple[Any, Any]:
+def _curve(fit: Estimates, x: np.ndarray | None, log: bool, level: float) -> tuple[Any, Any]:
     """The band on a fine grid or, if the model is tied to its data, at the data alone."""
 
     def band(at: np.ndarray | None) -> Any:
         if fit._numbers.uncertainty is None:
-            return [fit.predict(at)] * 3
-        return fit.predict(at, interval="confidence", level=level)
+            return [predict(fit, at, None, level, None)] * 3
+        return predict(fit, at, "confidence", level, None)
 
     if x is not None:
         grid = (np.geomspace if log else np.linspace)(np.nanmin(x), np.nanmax(x), _CURVE_POINTS)

@@ -1,6 +1,7 @@
 """A fitted model at new points, with confidence and prediction bands."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,22 +9,30 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy import special
 
-from jaxho._core.arrays import matmul
-from jaxho._core.local import sizes
-from jaxho._core.problem import Point, Problem
+from jaxho._base.arrays import (
+    is_traced,
+    namespace,
+    safe_root,
+    to_device,
+)
+from jaxho._base.problem import Point, Problem
+from jaxho._base.programs import call_compiled
 from jaxho._derivatives.tools import model_jacobian
-from jaxho._edge import options
-from jaxho._edge.blackbox import BlackBox, Remote, connect
-from jaxho._edge.layout import Layout, is_traced
-from jaxho._edge.tracing import call_compiled
+from jaxho._fitting.estimates import Estimates
 from jaxho._fitting.inputs import read_array, read_predictors, widen_integers
 from jaxho._fitting.noise import is_covariance
-from jaxho._fitting.statistics import Uncertainty, safe_root
-from jaxho._fitting.task import Parameters, as_floats
+from jaxho._fitting.statistics import Uncertainty
+from jaxho._fitting.task import Curve, as_floats, shapes_as_floats
+from jaxho._inputs.blackbox import BlackBox, flatten_black_box
+from jaxho._inputs.flat import flatten_traced
+from jaxho._inputs.layout import Layout, working_dtype
+from jaxho._inputs.residuals import runs_on_numpy
+from jaxho._iteration.subproblem import sizes
 from jaxho._linear.sources import Differences
 
-if TYPE_CHECKING:
-    from jaxho._fitting.result import Fit
+# Past this many degrees of freedom, the series for Student's t is exact to rounding.
+_MANY_DEGREES = 200
+_BISECTIONS = 50
 
 
 class Band(NamedTuple):
@@ -34,7 +43,7 @@ class Band(NamedTuple):
     upper: Array
 
 
-def predict(fit: "Fit", x: Any, interval: str | None, level: float, sigma: Any) -> Any:
+def predict(fit: Estimates, x: Any, interval: str | None, level: float, sigma: Any) -> Any:
     if interval not in (None, "confidence", "prediction"):
         raise ValueError(f"interval must be None, 'confidence' or 'prediction', not {interval!r}.")
     if not is_traced(level) and not 0 < level < 1:
@@ -42,28 +51,44 @@ def predict(fit: "Fit", x: Any, interval: str | None, level: float, sigma: Any) 
     if fit._batch_shape:
         return jax.vmap(lambda one: predict(one, x, interval, level, sigma))(fit)
 
-    model, spec, parameters = fit._context.model, fit._context.spec, fit._parameters
+    model, spec = fit._context.model, fit._context.spec
     if interval == "prediction" and not spec.poisson:
         sigma = _own_sigma(fit, at_data=x is None) if sigma is None else read_array(sigma, "sigma")
     x = fit._data[0] if x is None else widen_integers(read_predictors(x))
     if interval is None and isinstance(model, BlackBox):
         return np.asarray(model(jax.tree.map(lambda leaf: np.asarray(leaf)[()], fit.params), x))
+    problem, data = _curve(fit, x)
     if interval is None:
-        return call_compiled(_values, model, fit.params, x, parameters)
-    quantile = _quantile(
-        level, jnp.asarray(jnp.inf if spec.absolute else fit.dof, parameters.layout.dtype)
-    )
+        return call_compiled(_values, problem, data)
+    dof = np.inf if spec.absolute else fit.dof
     noise = None if interval == "confidence" else "counts" if spec.poisson else sigma
-    rest = fit.params, x, parameters, fit._uncertainty, quantile, noise
-    if not isinstance(model, BlackBox):
-        return call_compiled(_band, model, *rest)
-    with connect(
-        model, fit.params, (x,), None, parameters.layout.dtype, options.read_options()
-    ) as (remote, _):
-        return jax.block_until_ready(call_compiled(_band, remote, *rest))
+    rest = fit._uncertainty, _quantile(level, dof, data.dtype), noise
+    if not runs_on_numpy(model):
+        return call_compiled(_band, problem, data, *rest)
+    with np.errstate(all="ignore"):
+        return to_device(_band(problem, data, *jax.device_get(rest)))
 
 
-def _own_sigma(fit: "Fit", at_data: bool) -> Any:
+def _curve(fit: Estimates, x: Any) -> tuple[Problem, Layout]:
+    """A snapshot of the model at `x`, and the layout of its values."""
+    model, parameters = fit._context.model, fit._parameters
+    if isinstance(model, BlackBox):
+        dtype = working_dtype(on_numpy=runs_on_numpy(model))
+        parameters = dataclasses.replace(parameters, layout=Layout.of(fit.params, dtype))
+        flat = flatten_black_box(
+            BlackBox(model.function), None, parameters.layout, fit.params, (x,)
+        )
+    else:
+        shapes = shapes_as_floats(x, parameters.layout.dtype)
+        flat = flatten_traced(model, None, parameters.layout, (shapes,), (), jnp.asarray)
+    layout = parameters.layout
+    curve = Curve(
+        flat.model, layout.flatten(fit.params), as_floats(x, layout.dtype), parameters, False
+    )
+    return Problem(curve, None, None, None, flat.traits), flat.output
+
+
+def _own_sigma(fit: Estimates, at_data: bool) -> Any:
     _, y, sigma = fit._data
     if sigma is None or sigma.ndim == 0:
         return 1.0 if sigma is None else sigma
@@ -72,76 +97,65 @@ def _own_sigma(fit: "Fit", at_data: bool) -> Any:
             "The fit has a sigma for each point, so a prediction band at new x needs sigma too."
         )
     return (
-        jnp.sqrt(jnp.diagonal(sigma)).reshape(y.shape)
+        namespace(sigma).sqrt(sigma.diagonal()).reshape(y.shape)
         if is_covariance(sigma, y.shape, y.size)
         else sigma
     )
 
 
-def _values(model: Any, params: Any, x: Any, parameters: Parameters) -> Array:
-    return jnp.asarray(model(params, as_floats(x, parameters.layout.dtype)))
+def _values(problem: Any, data: Layout) -> Array:
+    curve = problem.model
+    return data.unflatten(curve(curve.parameters.take(curve.start)))
 
 
 def _band(
-    model: Any,
-    params: Any,
-    x: Any,
-    parameters: Parameters,
-    uncertainty: Uncertainty,
-    quantile: Array,
-    noise: Any,
+    problem: Any, data: Layout, uncertainty: Uncertainty, quantile: Array, noise: Any
 ) -> Band:
-    layout = parameters.layout
-    full, eps = layout.flatten(params), float(jnp.finfo(layout.dtype).eps)
-    data = Layout.of(jax.eval_shape(lambda: _values(model, params, x, parameters)), layout.dtype)
-
-    def curve(free: Array) -> Array:
-        return data.flatten(
-            _values(model, layout.unflatten(parameters.put(free, full)), x, parameters)
-        )
-
-    free, root = parameters.take(full), parameters.take(uncertainty.root.T).T
-    problem = Problem(
-        curve, None, None, None, options.traits(curve, free, eps, isinstance(model, Remote))
-    )
+    curve, (root, ranked, scatter) = problem.model, uncertainty
+    free, root = curve.parameters.take(curve.start), curve.parameters.take(root.T).T
+    xp, eps = namespace(free), float(np.finfo(root.dtype).eps)
     if problem.traits.opaque:
-        point = Point(free, jnp.zeros((), layout.dtype), curve(free))
-        value, slopes, _ = Differences(central=True)(
-            problem, point, sizes(free, jnp.zeros_like(free))
-        )
+        point = Point(free, xp.asarray(0, free.dtype), curve(free))
+        value, slopes, _ = Differences(central=True)(problem, point, sizes(free, 0 * free))
     else:
         value, slopes = model_jacobian(problem, free)
 
     # A direction that the data leave open widens the band only where the curve feels it.
-    effects = matmul(slopes, root)
-    felt = jnp.abs(effects) > eps ** (1 / 3) * matmul(jnp.abs(slopes), jnp.abs(root))
-    unbounded = jnp.any(felt & ~uncertainty.ranked[None, :], axis=1) | jnp.isinf(
-        uncertainty.scatter
-    )
-    variance = jnp.sum(jnp.where(uncertainty.ranked[None, :], effects, 0) ** 2, axis=1)
+    effects = xp.matmul(slopes, root)
+    felt = abs(effects) > eps ** (1 / 3) * xp.matmul(abs(slopes), abs(root))
+    unbounded = xp.any(felt & ~ranked[None, :], axis=1) | xp.isinf(scatter)
+    variance = xp.sum(xp.where(ranked[None, :], effects, 0) ** 2, axis=1)
     if isinstance(noise, str):
-        variance += value
+        variance = variance + value
     elif noise is not None:
-        variance += data.flatten(jnp.broadcast_to(noise, data.shapes[0]), both_parts=True) ** 2
-    half = jnp.where(unbounded, jnp.inf, quantile * uncertainty.scatter * safe_root(variance))
-    lower = jnp.maximum(value - half, 0) if isinstance(noise, str) else value - half
+        spread = data.flatten(xp.broadcast_to(noise, data.shapes[0]), both_parts=True)
+        variance = variance + spread**2
+    half = xp.where(unbounded, np.inf, quantile * scatter * safe_root(variance))
+    lower = xp.maximum(value - half, 0) if isinstance(noise, str) else value - half
     return Band(*map(data.unflatten, (value, lower, value + half)))
 
 
-@jax.jit
-def _quantile(level: Array, dof: Array) -> Array:
+def _quantile(level: Any, dof: Any, dtype: np.dtype) -> Array:
     """The half-width of the central `level` of Student's t, which is normal at infinite dof."""
-    level = jnp.asarray(level, dof.dtype)
+    if is_traced((level, dof)):
+        return _traced_quantile(jnp.asarray(level, dtype), jnp.asarray(dof, dtype))
+    from scipy.special import stdtrit  # slow to import
+
+    return dtype.type(-stdtrit(max(float(dof), 1), (1 - float(level)) / 2))
+
+
+@jax.jit
+def _traced_quantile(level: Array, dof: Array) -> Array:
     z = special.ndtri((1 + level) / 2)
     # Abramowitz and Stegun, formula 26.7.5.
     series = z + (z**3 + z) / (4 * dof) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * dof**2)
     series += (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / (384 * dof**3)
-    few = jnp.clip(dof, 1, 200)
+    few = jnp.clip(dof, 1, _MANY_DEGREES)
 
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = jnp.sqrt(ends[0] * ends[1])
         inside = special.betainc(few / 2, 0.5, few / (few + middle**2)) > 1 - level
         return jnp.where(inside, middle, ends[0]), jnp.where(inside, ends[1], middle)
 
-    low, _ = lax.fori_loop(0, 50, halve, (z, 1 / (1 - level)))
-    return jnp.where(dof > 200, series, low)
+    low, _ = lax.fori_loop(0, _BISECTIONS, halve, (z, 1 / (1 - level)))
+    return jnp.where(dof > _MANY_DEGREES, series, low)

@@ -1,16 +1,16 @@
 """A fit in words: plain text, and HTML for notebooks."""
 
+import dataclasses
 import math
 from html import escape
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from jaxho._core.status import Status
+from jaxho._base.status import Status
+from jaxho._fitting.estimates import Estimates
 from jaxho._fitting.faults import UNRESOLVED
-
-if TYPE_CHECKING:
-    from jaxho._fitting.result import Fit
 
 _STRONG_CORRELATION = 0.8
 _MAX_ROWS = 200
@@ -24,7 +24,7 @@ class _Report(NamedTuple):
     warnings: list[str]
 
 
-def text(fit: "Fit") -> str:
+def text(fit: Estimates) -> str:
     report = _compose(fit)
     widths = [max(map(len, column)) for column in zip(*report.rows, strict=True)]
     aligned = (
@@ -40,7 +40,7 @@ def text(fit: "Fit") -> str:
     )
 
 
-def html(fit: "Fit") -> str:
+def html(fit: Estimates) -> str:
     report = _compose(fit)
     rows = "".join(
         "<tr>"
@@ -58,7 +58,13 @@ def html(fit: "Fit") -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
-def _compose(fit: "Fit") -> _Report:
+def _on_host(fit: Estimates) -> Estimates:
+    """The fit on NumPy, where small operations need no compilation."""
+    return dataclasses.replace(fit, _numbers=jax.device_get(fit._numbers))
+
+
+def _compose(fit: Estimates) -> _Report:
+    fit = _on_host(fit)
     if fit._batch_shape:
         endings, counts = np.unique(np.asarray(fit.solution.status), return_counts=True)
         rows: list[tuple[str, ...]] = [
@@ -108,7 +114,7 @@ def _rounded(value: float, error: float) -> tuple[str, str]:
     return f"{value:.{size - place}e}", f"{error:.1e}"
 
 
-def _correlations(fit: "Fit", names: list[str], errors: np.ndarray) -> list[str]:
+def _correlations(fit: Estimates, names: list[str], errors: np.ndarray) -> list[str]:
     if fit._numbers.uncertainty is None:
         return []
     root, ranked, _ = map(np.asarray, fit._uncertainty)
@@ -128,7 +134,8 @@ def _correlations(fit: "Fit", names: list[str], errors: np.ndarray) -> list[str]
     ]
 
 
-def warnings(fit: "Fit") -> list[str]:
+def warnings(fit: Estimates) -> list[str]:
+    fit = _on_host(fit)
     names, spec = fit.names, fit._context.spec
     errors, active = (
         np.asarray(fit._flat(tree)) for tree in (fit.stderr, fit.solution.active_bounds)

@@ -1,29 +1,35 @@
 """From a model and data to the flat problem."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxho._core.blocks import Blocks
-from jaxho._core.problem import Box, Problem, Rows, Traits, static
-from jaxho._core.state import Method, Settings
-from jaxho._core.status import Status, first_of
-from jaxho._edge import options as solver_options
-from jaxho._edge.blackbox import Remote
-from jaxho._edge.devices import AXIS
-from jaxho._edge.layout import Layout, working_dtype
-from jaxho._edge.options import Options
-from jaxho._edge.residuals import flat_jacobian, rounding_unit
-from jaxho._edge.tracing import close
+from jaxho._base.arrays import namespace, namespace_of_tree
+from jaxho._base.blocks import Blocks
+from jaxho._base.problem import Box, Problem, Rows, Traits, static
+from jaxho._base.state import Method, Settings, Setup
+from jaxho._base.status import Status, first_of
+from jaxho._drivers.devices import pad_rows
+from jaxho._drivers.drive import Workload
 from jaxho._fitting.inputs import Inputs, Spec, has_rows
 from jaxho._fitting.noise import is_covariance, observe, omit_missing
+from jaxho._inputs import options as solver_options
+from jaxho._inputs.blackbox import BlackBox, flatten_black_box
+from jaxho._inputs.flat import Flattened, flatten_traced
+from jaxho._inputs.layout import Layout, with_parts, working_dtype
+from jaxho._inputs.losses import Loss
+from jaxho._inputs.options import Options
+from jaxho._inputs.residuals import runs_on_numpy
+from jaxho._inputs.shapes import shape_error
 from jaxho._linear.tall import Tall
 
 # A block of a tall fit holds about this many entries of J, so that it stays in cache.
@@ -46,15 +52,18 @@ class Parameters:
         return full if self.fixed is None else full[..., np.flatnonzero(self.free)]
 
     def put(self, free: Array, rest: Array) -> Array:
-        """`rest`, with its free entries along the first axis replaced."""
+        """The vector `rest` with its free entries replaced. `free` may have leading axes."""
         if self.fixed is None:
             return free
+        xp = namespace(free)
+        rest = xp.broadcast_to(rest, (*free.shape[:-1], len(rest)))
         runs, done, used = [], 0, 0
         for is_fixed, group in itertools.groupby(self.fixed):
             length = len(list(group))
-            runs.append(rest[done : done + length] if is_fixed else free[used : used + length])
+            source, first = (rest, done) if is_fixed else (free, used)
+            runs.append(source[..., first : first + length])
             done, used = done + length, used + length * (not is_fixed)
-        return jnp.concatenate(runs)
+        return xp.concatenate(runs, axis=-1)
 
 
 @jax.tree_util.register_dataclass
@@ -65,15 +74,32 @@ class Plan:
     curve: Callable[[Array, Any], Array]  # (all parameters as a vector, x) to flat values
     slopes: Callable[[Array, Any], Array] | None  # the caller's Jacobian of `curve`
     settings: Settings
-    loss_scale: Array
+    loss: Loss
     status: Array
     parameters: Parameters = static()
     data: Layout = static()  # of one block
     rows: int = static()  # of all blocks on all devices
+    in_blocks: bool = static()
     spec: Spec = static()
-    loss: str | None = static()
     traits: Traits = static()
     method: Method = static()
+    workload: Workload = static()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Curve:
+    """A function of all parameters and x, as one of the free parameters."""
+
+    function: Callable[[Array, Any], Array]
+    start: Array
+    x: Any
+    parameters: Parameters = static()
+    is_jacobian: bool = static()
+
+    def __call__(self, free: Array) -> Array:
+        result = self.function(self.parameters.put(free, self.start), self.x)
+        return self.parameters.take(result) if self.is_jacobian else result
 
 
 class Task(NamedTuple):
@@ -83,81 +109,73 @@ class Task(NamedTuple):
     start: Array  # all parameters, fixed ones too
     status: Array
 
-
-def fit_dtype(inputs: Inputs) -> np.dtype:
-    """float32 if the data and the start are, or if JAX allows no more."""
-    return working_dtype(inputs.y, inputs.p0)
+    def setup(self, plan: Plan) -> Setup:
+        x0 = plan.parameters.take(self.start)
+        return Setup(self.problem, plan.method, plan.settings, x0, self.status)
 
 
 def as_floats(tree: Any, dtype: np.dtype) -> Any:
     """Arrays in the working precision. Booleans stay as they are."""
+    xp = namespace_of_tree(tree)
+    return jax.tree.map(
+        lambda leaf, like: xp.asarray(leaf, like.dtype), tree, shapes_as_floats(tree, dtype)
+    )
 
-    def cast(leaf: Any) -> Array:
-        leaf = jnp.asarray(leaf)
-        if leaf.dtype == bool:
-            return leaf
-        return leaf.astype(np.result_type(dtype, np.complex64) if jnp.iscomplexobj(leaf) else dtype)
 
-    return jax.tree.map(cast, tree)
+def shapes_as_floats(tree: Any, dtype: np.dtype, rows: int | None = None) -> Any:
+    """The shapes of `as_floats`, cut to at most `rows` rows."""
+
+    def shape(leaf: Any) -> jax.ShapeDtypeStruct:
+        kind = leaf.dtype if leaf.dtype == bool else with_parts(dtype, leaf.dtype.kind == "c")
+        return jax.ShapeDtypeStruct(leaf.shape if rows is None else (rows, *leaf.shape[1:]), kind)
+
+    return jax.tree.map(shape, tree)
 
 
 def make_plan(model: Callable[..., Any], inputs: Inputs, spec: Spec, options: Options) -> Plan:
-    """Trace `model` for inputs of these shapes, and choose the method."""
-    dtype = fit_dtype(inputs)
-    x, y, sigma = as_floats((inputs.x, inputs.y, inputs.sigma), dtype)
+    """Take a snapshot of `model` for inputs of these shapes, and choose the method."""
+    x, y, sigma = inputs[:3]
+    dtype = working_dtype(y, inputs.p0, on_numpy=runs_on_numpy(model))
     parameters = Parameters(Layout.of(inputs.p0, dtype), spec.fixed)
-    start, unknowns = parameters.layout.flatten(inputs.p0), int(parameters.free.sum())
-    check_counts(y.size * (1 + jnp.iscomplexobj(y)), unknowns)
+    layout, unknowns = parameters.layout, int(parameters.free.sum())
+    points = y.size * (1 + np.iscomplexobj(y))
+    check_counts(points, unknowns)
 
-    def trace(x: Any, y: Array) -> tuple[Any, Layout, Traits]:
-        data, shape = Layout.of(y, dtype), y.shape
-        raw, output = close(
-            lambda full, x: jnp.asarray(model(parameters.layout.unflatten(full), x)), start, x
-        )
-        _check_output(output, y)
-        curve = Partial(
-            lambda raw, full, x: data.flatten(jnp.broadcast_to(raw(full, x), shape)), raw
-        )
-        eps, opaque = rounding_unit(dtype, output), isinstance(model, Remote)
-        return curve, data, solver_options.traits(lambda full: curve(full, x), start, eps, opaque)
+    def flatten(rows: int | None) -> Flattened:
+        some_x, some_y = shapes_as_floats((x, y), dtype, rows)
+        data, derivative = Layout.of(some_y, dtype), options.derivative
+        if isinstance(model, BlackBox):
+            return flatten_black_box(model, derivative, layout, inputs.p0, (x,), data)
+        adapt = functools.partial(_like_data, some_y)
+        return flatten_traced(model, derivative, layout, (some_x,), (), adapt, data)
 
-    height = _block_height(x, y, sigma, unknowns, spec, options, isinstance(model, Remote))
-    tall = height is not None
-    curve, data, traits = (
-        trace(*jax.tree.map(lambda leaf: leaf[:height], (x, y))) if tall else trace(x, y)
-    )
-    if tall and not traits.forward:
+    height = _block_height(x, y, sigma, unknowns, spec, options, isinstance(model, BlackBox))
+    flat = flatten(height)
+    if height is not None and not flat.traits.forward:
         _refuse_mesh(spec)
-        tall, (curve, data, traits) = False, trace(x, y)
+        height, flat = None, flatten(None)
 
-    slopes = None
-    if (supplied := options.derivative) is not None:
-        slopes, _ = close(
-            lambda full, x: flat_jacobian(
-                supplied(parameters.layout.unflatten(full), x), data, parameters.layout
-            ),
-            start,
-            x,
-        )
-    settings, loss_scale, status = solver_options.settings(options, parameters.layout, traits.eps)
+    settings, loss, status = solver_options.settings(options, layout, flat.traits.eps)
     if settings.scale is not None:
         settings = settings._replace(scale=parameters.take(settings.scale))
-    lean = not (isinstance(model, Remote) and model.parallel)
-    method = solver_options.method(options.choices, traits, (data.size, unknowns), lean)
-    method = method._replace(lineariser=Tall()) if tall else method
+    lean = not (isinstance(model, BlackBox) and model.executor is not None)
+    method = solver_options.method(options.choices, flat.traits, (flat.output.size, unknowns), lean)
+    method = method if height is None else method._replace(lineariser=Tall())
+    workload = Workload.of(method, flat.traits, (points, unknowns), flat.equations)
     return Plan(
-        curve,
-        slopes,
-        settings,
-        loss_scale,
-        status,
-        parameters,
-        data,
-        len(y) if y.ndim else 1,
-        spec,
-        options.choices.loss,
-        traits,
-        method,
+        curve=flat.model,
+        slopes=flat.derivative,
+        settings=settings,
+        loss=loss,
+        status=status,
+        parameters=parameters,
+        data=flat.output,
+        rows=y.shape[0] if y.ndim else 1,
+        in_blocks=height is not None,
+        spec=spec,
+        traits=flat.traits,
+        method=method,
+        workload=workload._replace(tuned=spec.pointwise),
     )
 
 
@@ -169,16 +187,19 @@ def check_counts(points: int, unknowns: int) -> None:
         )
 
 
-def _check_output(output: Any, y: Array) -> None:
+def _like_data(y: Any, output: Any) -> Array:
+    """A model's `output`, checked against the data."""
+    output = jnp.asarray(output)
     if output.shape not in ((), y.shape):
         raise ValueError(
             f"The model returns shape {output.shape}, but y has shape {y.shape}. "
             "They must match: check the shape of x."
         )
-    if jnp.iscomplexobj(output) and not jnp.iscomplexobj(y):
+    if np.iscomplexobj(output) and not np.iscomplexobj(y):
         raise TypeError(
             "The model is complex but y is real. Return its real part, or pass complex y."
         )
+    return jnp.broadcast_to(output, y.shape)
 
 
 def _block_height(
@@ -188,21 +209,21 @@ def _block_height(
     if not spec.pointwise:
         _refuse_mesh(spec)
         return None
-    if any(leaf.shape[:1] != y.shape[:1] for leaf in jax.tree.leaves(x)) or y.ndim == 0:
-        raise ValueError(
-            "With pointwise=True, every array in x needs one row for each row of y. "
-            "Pass several predictors as columns, a tuple or a dict."
-        )
+    with shape_error(
+        "With pointwise=True, every array in x needs one row for each row of y. "
+        "Pass several predictors as columns, a tuple or a dict."
+    ):
+        chex.assert_tree_shape_prefix((x, y), y.shape[:1] or (1,))
     choices = options.choices
     correlated = sigma is not None and is_covariance(sigma, y.shape, y.size)
     if opaque or correlated or choices.broyden or choices.source not in ("auto", "forward"):
         _refuse_mesh(spec)
         return None
-    height = max(_BLOCK_ENTRIES * len(y) // (y.size * unknowns), 4 * unknowns)
+    height = max(_BLOCK_ENTRIES * y.shape[0] // (y.size * unknowns), 4 * unknowns)
     height *= 1 if jax.default_backend() == "cpu" else 64
     if spec.mesh is not None:
-        return min(height, -(-len(y) // spec.mesh.size))
-    return height if len(y) > height else None
+        return min(height, -(-y.shape[0] // spec.mesh.size))
+    return height if y.shape[0] > height else None
 
 
 def _refuse_mesh(spec: Spec) -> None:
@@ -218,38 +239,41 @@ def make_task(plan: Plan, inputs: Inputs) -> Task:
     parameters = plan.parameters
     x, y, sigma = as_floats((inputs.x, inputs.y, inputs.sigma), plan.data.dtype)
     start, box = parameters.layout.flatten(inputs.p0), parameters.layout.box(inputs.bounds)
-    status = plan.status
+    xp, status = namespace(y), plan.status
     if box is not None:
-        inside = jnp.all((box.lower <= start) & (start <= box.upper) | jnp.isnan(start))
+        inside = xp.all((box.lower <= start) & (start <= box.upper) | xp.isnan(start))
         status = first_of(status, (~inside, Status.INVALID_BOUNDS))
-        start = jnp.where(parameters.free, start, jnp.where(inside, start, jnp.clip(start, *box)))
+        start = xp.where(parameters.free | inside, start, xp.clip(start, *box))
         box = Box(*map(parameters.take, box))
 
     problem: Rows
-    if isinstance(plan.method.lineariser, Tall):
-        by_row, axis = has_rows(sigma, y), None if plan.spec.mesh is None else AXIS
-        rows = x, y, sigma if by_row else None
+    if plan.in_blocks:
+        by_row, mesh = has_rows(sigma, y), plan.spec.mesh
+        rows = pad_rows((x, y, sigma if by_row else None), 1 if mesh is None else mesh.size)
         make = Partial(_block, plan, start, None if by_row else sigma)
-        problem = Blocks(make, rows, box, plan.traits, plan.rows, plan.data.shapes[0][0], axis)
+        problem = Blocks(make, rows, box, plan.traits, plan.rows, plan.data.shapes[0][0], mesh, ())
     else:
         problem = dataclasses.replace(_block(plan, start, None, (x, y, sigma), None), box=box)
 
-    def faults(block: Problem) -> tuple[Array, Array, Array]:
-        found = block.link.status
-        return (
-            found == Status.INVALID_DATA.value,
-            found == Status.INVALID_SIGMA.value,
-            block.link.count(),
-        )
-
-    bad_data, bad_sigma, points = problem.total(faults)
+    bad_data, bad_sigma, points = problem.run(_faults)
     status = first_of(
         status,
-        (bad_data.astype(bool), Status.INVALID_DATA),
-        (bad_sigma.astype(bool), Status.INVALID_SIGMA),
+        (bad_data > 0, Status.INVALID_DATA),
+        (bad_sigma > 0, Status.INVALID_SIGMA),
         (points < int(parameters.free.sum()), Status.TOO_FEW_POINTS),
     )
     return Task(problem, start, status)
+
+
+def _faults(problem: Rows) -> tuple[Array, Array, Array]:
+    """How many blocks have bad data, and a bad sigma; and how many points there are."""
+
+    def faults(block: Problem) -> tuple[Array, Array, Array]:
+        found = block.link.status
+        data, sigma = found == Status.INVALID_DATA.value, found == Status.INVALID_SIGMA.value
+        return data.astype(np.int32), sigma.astype(np.int32), block.link.count()
+
+    return problem.total(faults)
 
 
 def _block(
@@ -263,10 +287,9 @@ def _block(
     if fresh is not None:
         fresh = jnp.broadcast_to(fresh.reshape(-1, *(1,) * (y.ndim - 1)), y.shape)
         kept = fresh if kept is None else kept & fresh
-    noise = observe(x, y, sigma, kept, plan.data, plan.spec.poisson, plan.loss, plan.loss_scale)
-    put, take = plan.parameters.put, plan.parameters.take
-    model = Partial(lambda curve, start, x, free: curve(put(free, start), x), plan.curve, start, x)
-    derivative = plan.slopes and Partial(
-        lambda slopes, start, x, free: take(slopes(put(free, start), x)), plan.slopes, start, x
+    noise = observe(x, y, sigma, kept, plan.data, plan.spec.poisson, plan.loss)
+    model = Curve(plan.curve, start, x, plan.parameters, False)
+    derivative = (
+        None if plan.slopes is None else Curve(plan.slopes, start, x, plan.parameters, True)
     )
     return Problem(model, noise, derivative, None, plan.traits)

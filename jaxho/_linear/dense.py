@@ -1,28 +1,21 @@
 """The linear model with the whole Jacobian in memory."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxho._core.arrays import matvec, norm, vecmat, when
-from jaxho._core.problem import Point, Problem, Rows
-from jaxho._corrections.base import VectorFunction
-from jaxho._linear.base import ROUNDING_MARGIN, Inverse, Linear, Lineariser
-from jaxho._linear.sources import Automatic, Estimate, Jacobian, Source
+from jaxho._base.arrays import finite_or_zero, namespace, norm
+from jaxho._base.linear import ROUNDING_MARGIN, CovarianceRoot, Linear, Lineariser
+from jaxho._base.problem import Point, Problem, Rows, Traits
+from jaxho._linear.sources import Automatic, Jacobian, Source
 from jaxho._linear.spectral import Decomposition, Spectral, library_svd
 
 
-def through_link(problem: Problem, jacobian: Jacobian) -> tuple[Array, Array]:
-    """The residual and its Jacobian, from the model's."""
-
-    def push(column: Array) -> tuple[Array, Array]:
-        return jax.jvp(problem.link, (jacobian.output,), (column,))
-
-    return jax.vmap(push, in_axes=1, out_axes=(None, 1))(jacobian.matrix)
+def along_steps(function: Callable[..., Array], problem: Problem, *arguments: Array) -> Array:
+    """The body of `Linear.derive`."""
+    return function(problem.residual, *arguments)
 
 
 class DenseLinear(Linear):
@@ -32,7 +25,8 @@ class DenseLinear(Linear):
         self, problem: Problem, point: Point, jacobian: Jacobian, size: Array, unit: Array
     ) -> None:
         self.problem, self.point, self.size, self.unit = problem, point, size, unit
-        residual, matrix = through_link(problem, jacobian)
+        self.xp = namespace(size)
+        residual, matrix = problem.link.linearise(jacobian.output, jacobian.matrix)
         self.residual = residual * (1 / unit)
         self.matrix = matrix * (size * (1 / unit))[None, :]
         self.residual_evals = jacobian.evaluations
@@ -40,77 +34,71 @@ class DenseLinear(Linear):
     def probe(self, inverse: Any, x: Array, wanted: Array) -> tuple[Point, Array]:
         output = self.problem.output(x, wanted)
         residual = self.problem.link(output) * (1 / self.unit)
-        predicted = matvec(self.matrix, (x - self.point.x) / self.size)
+        predicted = self.xp.matvec(self.matrix, (x - self.point.x) / self.size)
         point = Point(x, self.unit * norm(residual), None if self.point.output is None else output)
         return point, inverse.project(residual - self.residual - predicted)
 
-    def derive(self, inverse: Any, compute: Callable[[VectorFunction], Array]) -> Array:
-        return inverse.project(compute(self.problem.residual) * (1 / self.unit))
+    def derive(self, inverse: Any, function: Callable[..., Array], steps: Sequence[Array]) -> Array:
+        vector = self.xp.call(along_steps, function, self.problem, self.point.x, each=tuple(steps))
+        return inverse.project(vector * (1 / self.unit))
 
 
-class _SpectralLinear(DenseLinear):
-    def __init__(self, decompose: Decomposition, *arguments: Any) -> None:
+class SpectralLinear(DenseLinear):
+    """J as a matrix, factored by an SVD."""
+
+    def __init__(self, lineariser: "Dense", *arguments: Any) -> None:
         super().__init__(*arguments)
-        self.decompose = decompose
-        self.gradient = vecmat(self.residual, self.matrix)
+        xp, self.lineariser = self.xp, lineariser
+        self.gradient = xp.vecmat(self.residual, self.matrix)
         self.columns = norm(self.matrix, axis=0)
         # Rounding x alone moves row i by eps·Σ|Jij·xj|; the model can do no better.
-        terms = matvec(jnp.abs(self.matrix), jnp.abs(self.point.x) / self.size)
-        magnitude = jnp.abs(self.residual)
+        terms = xp.matvec(abs(self.matrix), abs(self.point.x) / self.size)
+        magnitude = abs(self.residual)
         self.row_noise = ROUNDING_MARGIN * self.problem.traits.eps * (terms + magnitude)
-        self.noise = jnp.sum(self.row_noise * magnitude)
+        self.noise = xp.sum(self.row_noise * magnitude)
 
-    def factor(self, weights: Array) -> Inverse:
+    def factor(self, weights: Array) -> Spectral:
         # LAPACK may not return from a matrix that is not finite.
-        matrix = self.matrix * weights[None, :]
-        matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
-        eps = self.problem.traits.eps
-        return Spectral.of(matrix, self.residual, self.row_noise, eps, self.decompose)
+        matrix, eps = finite_or_zero(self.matrix * weights[None, :]), self.problem.traits.eps
+        return Spectral.of(matrix, self.residual, self.row_noise, eps, self.lineariser.decompose)
+
+    def covariance_root(self, weights: Array) -> CovarianceRoot:
+        accuracy = self.lineariser.source.accuracy(self.problem.traits.eps)
+        return self.factor(weights).covariance_root(accuracy)
 
 
 @dataclasses.dataclass(frozen=True)
-class Dense(Lineariser):
-    """A Jacobian from `source` at every step, factored by an SVD."""
+class FromSource(Lineariser):
+    """A dense Jacobian from `source` at every step."""
 
     source: Source
-    decompose: Decomposition = library_svd
 
     @property
     def keeps_output(self) -> bool:
-        return not isinstance(self.source, Automatic)
+        return self.source.needs_output
 
     def __call__(
         self, problem: Rows, point: Point, memory: Any, size: Array, unit: Array
     ) -> Linear:
         assert isinstance(problem, Problem)
-        jacobian = self.source(problem, point, size)
-        return _SpectralLinear(self.decompose, problem, point, jacobian, size, unit)
+        return self.linear(problem, point, self.source(problem, point, size), size, unit)
+
+    def linear(self, *arguments: Any) -> Linear:
+        """The model for the arguments of `DenseLinear`."""
+        raise NotImplementedError
 
 
 @dataclasses.dataclass(frozen=True)
-class Updated(Dense):
-    """Broyden's estimate, replaced from `source` when that is due."""
+class Dense(FromSource):
+    """A dense Jacobian, factored by an SVD."""
 
-    refresh: int | None = None
+    decompose: Decomposition = library_svd
 
-    @property
-    def keeps_output(self) -> bool:
-        return True
+    def linear(self, *arguments: Any) -> Linear:
+        return SpectralLinear(self, *arguments)
 
-    def first_memory(self, point: Point) -> Estimate:
-        assert point.output is not None
-        matrix = jnp.zeros((point.output.size, point.x.size), point.x.dtype)
-        return Estimate(matrix, jnp.int32(0), jnp.array(True), jnp.array(False))
+    def for_covariance(self) -> Lineariser:
+        return Dense(self.source.most_accurate(), self.decompose)
 
-    def __call__(
-        self, problem: Rows, point: Point, memory: Estimate, size: Array, unit: Array
-    ) -> Linear:
-        assert isinstance(problem, Problem) and point.output is not None
-        due = memory.due if self.refresh is None else memory.due | (memory.age >= self.refresh)
-        estimate = Jacobian(point.output, memory.matrix, jnp.int32(0))
-        jacobian = when(due, lambda: self.source(problem, point, size), estimate)
-        linear = _SpectralLinear(self.decompose, problem, point, jacobian, size, unit)
-        age = jnp.where(due, 0, memory.age)
-        linear.memory = Estimate(jacobian.matrix, age, jnp.array(False), memory.final)
-        linear.jacobian_evals = due.astype(jnp.int32)
-        return linear
+    def for_derivatives(self, traits: Traits) -> Lineariser:
+        return Dense(Automatic(traits.forward, repair=False), self.decompose)

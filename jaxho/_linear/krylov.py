@@ -5,22 +5,86 @@ no damping term and would add Equinox to the dependencies, to do the same arithm
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxho._core.arrays import norm, reciprocal, when
-from jaxho._core.problem import Point, Problem, Rows, static
-from jaxho._corrections.base import VectorFunction
-from jaxho._linear.base import Inverse, Linear, Lineariser, Newton, rounding_error
+from jaxho._base.arrays import namespace, norm, scramble
+from jaxho._base.linear import Inverse, Linear, Lineariser, Newton, rounding_error
+from jaxho._base.on_jax import reciprocal
+from jaxho._base.problem import Point, Problem, Rows, VectorFunction, static
 
+# Random vectors from which the norms of J's columns are estimated.
 _PROBES = 4
 _MAX_ITERATIONS = 2000
 # A damped step may be rough: the next one makes up for it.
 _STEP_TOLERANCE = 1e-3
+# A stop is out of the question while steepest descent removes this share of the residual.
+_FAR = 0.1
+# An undamped solve that leaves more than this share of the gradient has not converged.
+_UNSOLVED = 0.1
+
+
+class _Operator(NamedTuple):
+    """The products with J. Each method is traced, and linearises the model afresh."""
+
+    problem: Problem
+    x: Array
+    size: Array
+    unit: Array
+
+    def _linearise(self) -> tuple[Array, VectorFunction, VectorFunction]:
+        residual, unscaled = jax.linearize(self.problem.residual, self.x)
+
+        def push(step: Array) -> Array:
+            return unscaled(step * self.size) / self.unit
+
+        transposed = jax.linear_transpose(push, self.x)
+        return residual / self.unit, push, lambda vector: transposed(vector)[0]
+
+    def survey(self) -> tuple[Array, Array]:
+        """Jᵀr, and the norms of J's columns."""
+        residual, _, pull = self._linearise()
+
+        # For white noise z, the mean of (Jᵀz)² is the squared norm of each column. A column
+        # is also no shorter than its component along r.
+        def sample(total: Array, seed: Array) -> tuple[Array, None]:
+            return total + pull(scramble(residual, seed)) ** 2, None
+
+        squares, _ = lax.scan(sample, jnp.zeros_like(self.x), jnp.arange(_PROBES))
+        gradient = pull(residual)
+        along = jnp.abs(gradient) * reciprocal(norm(residual))
+        return gradient, jnp.maximum(jnp.sqrt(squares / _PROBES), along)
+
+    def image(self, step: Array) -> tuple[Array, Array]:
+        """‖J·step‖, and JᵀJ·step."""
+        _, push, pull = self._linearise()
+        image = push(step)
+        return norm(image), pull(image)
+
+    def solve(self, weights: Array, tolerance: Array, damping: Array, projected: Array) -> Array:
+        _, push, pull = self._linearise()
+
+        def product(step: Array) -> Array:
+            return weights * pull(push(weights * step)) + damping[0] * step
+
+        length = norm(projected)
+        step, _ = jax.scipy.sparse.linalg.cg(
+            product, projected * reciprocal(length), tol=tolerance, maxiter=_MAX_ITERATIONS
+        )
+        return -length * step
+
+    def probe(self, x: Array) -> tuple[Array, Array]:
+        before, push, pull = self._linearise()
+        after = self.problem.residual(x) / self.unit
+        return self.unit * norm(after), pull(after - before - push((x - self.x) / self.size))
+
+    def derive(self, function: Callable[..., Array], *steps: Array) -> Array:
+        return self._linearise()[2](function(self.problem.residual, self.x, *steps) / self.unit)
 
 
 @jax.tree_util.register_dataclass
@@ -38,91 +102,60 @@ class Krylov:
         return self.top * self.linear.eps
 
     def below(self, damping: Array) -> Array:
-        return jnp.zeros_like(damping)
+        return 0 * damping
 
-    def project(self, vector: Array) -> Array:
-        return self.weights * self.linear.pull(vector)
-
-    def _image(self, step: Array) -> Array:
-        return self.linear.push(self.weights * step)
+    def _image(self, step: Array) -> tuple[Array, Array]:
+        return self.linear.call(_Operator.image, each=(self.weights * step,))
 
     def _solve(self, damping: Array, projected: Array, tolerance: float) -> Array:
-        def product(step: Array) -> Array:
-            return self.project(self._image(step)) + damping * step
-
-        length = norm(projected)
-        step, _ = jax.scipy.sparse.linalg.cg(
-            product, projected * reciprocal(length), tol=tolerance, maxiter=_MAX_ITERATIONS
-        )
-        return -length * step
+        each = damping[..., None], projected
+        return self.linear.call(_Operator.solve, self.weights, tolerance, each=each)
 
     def damped(self, damping: Array) -> VectorFunction:
         return lambda projected: self._solve(damping, projected, _STEP_TOLERANCE)
 
     def gain(self, step: Array) -> Array:
-        return -2 * jnp.sum(self.target * step) - jnp.sum(self._image(step) ** 2)
+        return -2 * (self.target * step).sum(axis=-1) - self._image(step)[0] ** 2
 
     def newton(self) -> Newton:
         """Solve in full only near a stop: before that, steepest descent rules one out."""
-        linear, eps = self.linear, self.linear.eps
-        squares = jnp.sum(self.target**2)
-        descent = -self.target * squares * reciprocal(jnp.sum(self._image(self.target) ** 2))
-        at_least = norm(self._image(descent))
-        far = (at_least > 0.1 * norm(linear.residual)) & (at_least > linear.rounding / eps**0.75)
-        step = when(~far, lambda: self._solve(self.bottom, self.target, eps**0.5), descent)
-        image = self._image(step)
-        missed = norm(self.project(image) + self.target)
-        reliable = far | (missed <= 0.1 * jnp.sqrt(squares))
+        linear, eps, xp = self.linear, self.linear.eps, namespace(self.target)
+        slope, per_image = norm(self.target), xp.reciprocal(self._image(self.target)[0])
+        descent, at_least = -self.target * (slope * per_image) ** 2, slope**2 * per_image
+        far = (at_least > _FAR * linear.length) & (at_least > linear.rounding / eps**0.75)
+        step = xp.when(~far, lambda: self._solve(self.bottom, self.target, eps**0.5), descent)
+        decrement, product = self._image(step)
+        reliable = far | (norm(self.weights * product + self.target) <= _UNSOLVED * slope)
         # Steepest descent understates the step, so it must not pass for a small one.
-        step = jnp.where(far, jnp.inf, step)
-        return Newton(step, norm(image), ~far & (norm(image) <= linear.rounding), reliable)
+        step = xp.where(far, np.inf, step)
+        return Newton(step, decrement, ~far & (decrement <= linear.rounding), reliable)
 
 
 class _ProductLinear(Linear):
     stores_matrix = False
 
     def __init__(self, problem: Problem, point: Point, size: Array, unit: Array) -> None:
-        self.problem, self.point, self.size, self.unit = problem, point, size, unit
-        self.eps = problem.traits.eps
-        residual, push = jax.linearize(problem.residual, point.x)
-        self.residual = residual / unit
-        self.push: VectorFunction = lambda step: push(step * size) / unit
-        transposed = jax.linear_transpose(self.push, point.x)
-        self.pull: VectorFunction = lambda vector: transposed(vector)[0]
-        self.gradient = self.pull(self.residual)
+        self.operator, self.xp = _Operator(problem, point.x, size, unit), namespace(size)
+        self.eps, self.length = problem.traits.eps, point.norm / unit
+        self.gradient, self.columns = self.call(_Operator.survey)
+        self.rounding = rounding_error(self.eps, self.columns, point.x / size, self.length)
+        self.noise = self.rounding * self.length
 
-        # For white noise z, the mean of (Jᵀz)² is the squared norm of each column. A column
-        # is also no shorter than its component along r.
-        def sample(total: Array, seed: Array) -> tuple[Array, None]:
-            return total + self.pull(_noise(residual, seed)) ** 2, None
-
-        seeds = jnp.arange(_PROBES, dtype=jnp.uint32)
-        squares, _ = lax.scan(sample, jnp.zeros_like(point.x), seeds)
-        along = jnp.abs(self.gradient) * reciprocal(norm(self.residual))
-        self.columns = jnp.maximum(jnp.sqrt(squares / _PROBES), along)
-        self.rounding = rounding_error(self.eps, self.columns, point.x / size, norm(self.residual))
-        self.noise = self.rounding * norm(self.residual)
+    def call(self, method: Callable[..., Any], *arguments: Any, each: Any = ()) -> Any:
+        return self.xp.call(method, self.operator, *arguments, each=tuple(each))
 
     def factor(self, weights: Array) -> Inverse:
-        top = jnp.max(self.columns * weights) ** 2
+        top = self.xp.max(self.columns * weights) ** 2
         return Krylov(weights, weights * self.gradient, top, self)
 
     def probe(self, inverse: Krylov, x: Array, wanted: Array) -> tuple[Point, Array]:
-        residual = self.problem.residual(x) / self.unit
-        missed = residual - self.residual - self.push((x - self.point.x) / self.size)
-        return Point(x, self.unit * norm(residual), None), inverse.project(missed)
+        length, missed = self.call(_Operator.probe, each=(x,))
+        return Point(x, length, None), inverse.weights * missed
 
-    def derive(self, inverse: Krylov, compute: Callable[[VectorFunction], Array]) -> Array:
-        return inverse.project(compute(self.problem.residual) / self.unit)
-
-
-def _noise(like: Array, seed: Array) -> Array:
-    """Scrambled values in (−√3, √3), with unit variance. A hash is far cheaper than a key."""
-    bits = jnp.arange(like.size, dtype=jnp.uint32) + seed * jnp.uint32(0x632BE5AB) + 1
-    for multiplier in (0x9E3779B1, 0x85EBCA6B):
-        bits = bits * jnp.uint32(multiplier)
-        bits = bits ^ (bits >> 15)
-    return (bits.astype(like.dtype) / 2.0**31 - 1) * 3**0.5
+    def derive(
+        self, inverse: Krylov, function: Callable[..., Array], steps: Sequence[Array]
+    ) -> Array:
+        return inverse.weights * self.call(_Operator.derive, function, each=steps)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -134,3 +167,6 @@ class MatrixFree(Lineariser):
     ) -> Linear:
         assert isinstance(problem, Problem)
         return _ProductLinear(problem, point, size, unit)
+
+    def entries(self, rows: int, columns: int) -> int:
+        return rows + columns

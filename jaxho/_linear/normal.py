@@ -11,12 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxho._core.arrays import diagonal_of, matvec, vecmat
-from jaxho._core.problem import Point, Problem, Rows
-from jaxho._corrections.base import VectorFunction
-from jaxho._linear.base import Inverse, Linear, Lineariser, Newton, rounding_error
-from jaxho._linear.dense import DenseLinear
-from jaxho._linear.sources import Automatic, Source
+from jaxho._base.linear import CovarianceRoot, Linear, Lineariser, Newton, rounding_error
+from jaxho._base.on_jax import matvec, vecmat
+from jaxho._base.problem import VectorFunction
+from jaxho._linear.dense import DenseLinear, FromSource
+
+
+def diagonal_of(matrix: Array) -> Array:
+    """The diagonal, as a strided slice: it fuses where a gather does not."""
+    return lax.slice(matrix.reshape(-1), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def inverse_cholesky(matrix: Array) -> tuple[Array, Array]:
@@ -95,9 +98,9 @@ class Normal(NamedTuple):
     def newton(self) -> Newton:
         lower, diagonal = self.factors(0.0)
         rotated = matvec(lower, self.target)
-        reach = jnp.sqrt(jnp.sum(diagonal * rotated**2))
+        decrement = jnp.sqrt(jnp.sum(diagonal * rotated**2))
         step = -vecmat(diagonal * rotated, lower)
-        return Newton(step, reach, reach <= self.rounding, self.reliable(lower, diagonal))
+        return Newton(step, decrement, decrement <= self.rounding, self.reliable(lower, diagonal))
 
 
 class _NormalLinear(DenseLinear):
@@ -112,24 +115,25 @@ class _NormalLinear(DenseLinear):
         self.rounding = rounding_error(eps, self.columns, self.point.x / self.size, length)
         self.noise = self.rounding * length
 
-    def factor(self, weights: Array) -> Inverse:
+    def factor(self, weights: Array) -> Normal:
         gram = self.gram * weights[:, None] * weights[None, :]
         eps = jnp.asarray(self.problem.traits.eps, gram.dtype)
         return Normal(self.matrix, weights, gram, weights * self.gradient, self.rounding, eps)
 
+    def covariance_root(self, weights: Array) -> CovarianceRoot:
+        inverse = self.factor(weights)
+        lower, diagonal = inverse.factors(0.0)
+        reliable = inverse.reliable(lower, diagonal) & jnp.all(weights > 0)
+        every = jnp.ones(weights.shape, bool)
+        return CovarianceRoot(lower.T * jnp.sqrt(diagonal)[None, :], every, ~every, reliable)
+
 
 @dataclasses.dataclass(frozen=True)
-class NormalEquations(Lineariser):
-    """A Jacobian from `source` at every step, reduced to JᵀJ."""
+class NormalEquations(FromSource):
+    """A dense Jacobian, reduced to JᵀJ. It runs on JAX only."""
 
-    source: Source
+    def linear(self, *arguments: Any) -> Linear:
+        return _NormalLinear(*arguments)
 
-    @property
-    def keeps_output(self) -> bool:
-        return not isinstance(self.source, Automatic)
-
-    def __call__(
-        self, problem: Rows, point: Point, memory: Any, size: Array, unit: Array
-    ) -> Linear:
-        assert isinstance(problem, Problem)
-        return _NormalLinear(problem, point, self.source(problem, point, size), size, unit)
+    def for_covariance(self) -> Lineariser:
+        return self

@@ -1,17 +1,22 @@
-"""Sources of a dense Jacobian: autodiff, the caller, finite differences, Broyden updates."""
+"""Sources of a dense Jacobian: autodiff, the caller, finite differences."""
 
+import abc
 import dataclasses
-import operator
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxho._core import bounds
-from jaxho._core.arrays import largest, matvec, reciprocal, select, when
-from jaxho._core.problem import Point, Problem
+from jaxho._base import bounds
+from jaxho._base.arrays import finite_or_zero, largest, namespace
+from jaxho._base.problem import Point, Problem
+from jaxho._linear.autodiff import CHUNK_ENTRIES, forward_jacobian, reverse_jacobian
+
+# A difference step is relative to its unknown, or to this share of its size if that is more.
+_LEAST_SHARE = 1e-2
+# A step whose effect drowns in rounding grows by this factor, and then to √eps outright.
+_GROWTH = 1e3
+_MAX_ROUNDS = 3
 
 
 class Jacobian(NamedTuple):
@@ -22,53 +27,58 @@ class Jacobian(NamedTuple):
     evaluations: Array
 
 
-Source = Callable[[Problem, Point, Array], Jacobian]
+class Source(abc.ABC):
+    """Where the Jacobian of a model comes from. It is frozen."""
 
+    needs_output: ClassVar[bool] = True  # it does not evaluate the point itself
 
-def forward_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    """A function's value and its Jacobian, by forward mode."""
-    basis = jnp.eye(x.size, dtype=x.dtype)
-    return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 1))(basis)
+    @abc.abstractmethod
+    def __call__(self, problem: Problem, point: Point, size: Array) -> Jacobian:
+        """The Jacobian at `point`, for unknowns of this natural `size`."""
 
+    def accuracy(self, eps: float) -> float:
+        """The relative error of the entries."""
+        return eps
 
-def reverse_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    """A function's value and its Jacobian, by reverse mode."""
-    value, pull = jax.vjp(function, x)
-    return value, jax.vmap(pull)(jnp.eye(value.size, dtype=value.dtype))[0]
+    def most_accurate(self) -> "Source":
+        """The variant for the one Jacobian that a covariance comes from."""
+        return self
 
 
 @dataclasses.dataclass(frozen=True)
-class Automatic:
+class Automatic(Source):
     """Autodiff. With `repair`, differences replace entries such as 0 · ∞."""
 
+    needs_output: ClassVar[bool] = False
     forward: bool
     repair: bool = True
 
     def __call__(self, problem: Problem, point: Point, size: Array) -> Jacobian:
-        mode = forward_jacobian if self.forward else reverse_jacobian
-        exact = Jacobian(*mode(problem.model, point.x), jnp.int32(0))
+        xp, mode = namespace(size), forward_jacobian if self.forward else reverse_jacobian
+        output, matrix = xp.call(mode, problem.model, point.x)
+        exact = Jacobian(output, matrix, xp.int32(0))
         if not self.repair:
             return exact
-        finite = jnp.isfinite(exact.matrix)
+        finite = xp.isfinite(matrix)
 
         def repaired() -> Jacobian:
-            rough = Differences(central=True)(problem, point._replace(output=exact.output), size)
-            return rough._replace(matrix=jnp.where(finite, exact.matrix, rough.matrix))
+            rough = Differences(central=True)(problem, point._replace(output=output), size)
+            return rough._replace(matrix=xp.where(finite, matrix, rough.matrix))
 
-        return when(~jnp.all(finite), repaired, exact)
+        return xp.when(~xp.all(finite), repaired, exact)
 
 
 @dataclasses.dataclass(frozen=True)
-class Supplied:
+class Supplied(Source):
     """The caller's own function."""
 
     def __call__(self, problem: Problem, point: Point, size: Array) -> Jacobian:
         assert problem.derivative is not None and point.output is not None
-        return Jacobian(point.output, problem.derivative(point.x), jnp.int32(0))
+        return Jacobian(point.output, problem.derivative(point.x), namespace(size).int32(0))
 
 
 class _Columns(NamedTuple):
-    slopes: Array
+    slopes: Array  # one row for each unknown
     steps: Array
     unsettled: Array
     rounds: Array
@@ -76,7 +86,7 @@ class _Columns(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Differences:
+class Differences(Source):
     """Finite differences that stay inside the bounds.
 
     Each step is relative to its unknown. One whose effect drowns in rounding is
@@ -86,105 +96,74 @@ class Differences:
     central: bool = False
     relative_step: tuple[float, ...] | None = None
 
+    def accuracy(self, eps: float) -> float:
+        return eps ** (2 / 3 if self.central else 1 / 2)
+
+    def most_accurate(self) -> Source:
+        return Differences(central=True)
+
     def __call__(self, problem: Problem, point: Point, size: Array) -> Jacobian:
         x, output, eps = point.x, point.output, problem.traits.eps
         assert output is not None
+        xp = namespace(x)
         relative = self.relative_step or eps ** (1 / 3 if self.central else 1 / 2)
-        resolvable = eps**0.75 * largest(jnp.where(jnp.isfinite(output), output, 0))
+        resolvable = eps**0.75 * largest(finite_or_zero(output))
+        exempt = ~xp.isfinite(output)[None, :]
 
         def refine(now: _Columns) -> _Columns:
             one_sided = now.rounds > 0
-            slopes = jax.vmap(
-                lambda *column: self._column(problem, point, one_sided, *column), out_axes=1
-            )(jnp.eye(x.size, dtype=bool), now.steps, now.unsettled)
-            usable = jnp.isfinite(slopes) | ~jnp.isfinite(output)[:, None]
-            defined = jnp.all(usable, axis=0)
-            drowned = largest(slopes, axis=0) * jnp.abs(now.steps) <= resolvable
-            longer = jnp.where(now.rounds == 0, 1e3 * now.steps, eps**0.5 * jnp.sign(now.steps))
-            grow = drowned & (jnp.abs(longer) > jnp.abs(now.steps))
+            slopes = self._slopes(problem, point, now.steps, one_sided, now.unsettled)
+            defined = xp.all(xp.isfinite(slopes) | exempt, axis=1)
+            drowned = largest(slopes) * abs(now.steps) <= resolvable
+            longer = xp.select(one_sided, eps**0.5 * xp.sign(now.steps), _GROWTH * now.steps)
+            grow = drowned & (abs(longer) > abs(now.steps))
             return _Columns(
-                jnp.where((now.unsettled & defined)[None, :], slopes, now.slopes),
-                jnp.where(defined, longer, jnp.where(one_sided, -now.steps, now.steps)),
-                now.unsettled & (~defined | grow) & (now.rounds < 2),
+                xp.where((now.unsettled & defined)[:, None], slopes, now.slopes),
+                xp.where(defined, longer, xp.select(one_sided, -now.steps, now.steps)),
+                now.unsettled & (~defined | grow) & (now.rounds + 1 < _MAX_ROUNDS),
                 now.rounds + 1,
-                now.evaluations + (1 + self.central) * jnp.sum(now.unsettled, dtype=jnp.int32),
+                now.evaluations + (1 + self.central) * xp.sum(now.unsettled, dtype=np.int32),
             )
 
-        steps = jnp.asarray(relative, x.dtype) * jnp.maximum(jnp.abs(x), 1e-2 * size)
-        unknown = jnp.full((output.size, x.size), jnp.nan, x.dtype)
-        start = _Columns(unknown, steps, jnp.ones(x.shape, bool), jnp.int32(0), jnp.int32(0))
-        end = lax.while_loop(lambda now: jnp.any(now.unsettled), refine, start)
-        return Jacobian(output, end.slopes, end.evaluations)
+        steps = xp.asarray(relative, x.dtype) * xp.maximum(abs(x), _LEAST_SHARE * size)
+        unknown = xp.full((x.size, output.size), np.nan, x.dtype)
+        start = _Columns(unknown, steps, xp.ones(x.shape, bool), xp.int32(0), xp.int32(0))
+        end = xp.while_loop(lambda now: xp.any(now.unsettled), refine, start)
+        return Jacobian(output, end.slopes.T, end.evaluations)
 
-    def _column(
-        self,
-        problem: Problem,
-        point: Point,
-        one_sided: Array,
-        axis: Array,
-        step: Array,
-        wanted: Array,
+    def _slopes(
+        self, problem: Problem, point: Point, steps: Array, one_sided: Array, wanted: Array
     ) -> Array:
-        x, output, box = point.x, point.output, problem.box
-        assert output is not None
+        x, box, xp = point.x, problem.box, namespace(steps)
         if box is not None:
-            up, down = (jnp.sum(jnp.where(axis, jnp.abs(bound - x), 0)) for bound in box[::-1])
-            length = jnp.abs(step)
-            tight = jnp.minimum(up, down) < 2 * length
-            inward = jnp.minimum(length, jnp.maximum(up, down) / 2) * jnp.where(up >= down, 1, -1)
-            step, one_sided = jnp.where(tight, inward, step), one_sided | tight
-
-        def secant(offset: Array) -> tuple[Array, Array]:
-            shifted = bounds.clip(box, jnp.where(axis, x + offset, x))
-            taken = jnp.sum(shifted - x)
-            return (problem.output(shifted, wanted) - output) * reciprocal(taken), taken
-
+            up, down, length = box.upper - x, x - box.lower, abs(steps)
+            tight = xp.minimum(up, down) < 2 * length
+            room = xp.minimum(length, xp.maximum(up, down) / 2)
+            steps = xp.where(tight, xp.where(up >= down, room, -room), steps)
+            one_sided = one_sided | tight
         if not self.central:
-            return secant(step)[0]
-        slopes, (a, b) = jax.vmap(secant)(jnp.stack([step, jnp.where(one_sided, 2, -1) * step]))
-        return (b * slopes[0] - a * slopes[1]) * reciprocal(b - a)
+            return _secants(problem, point, bounds.clip(box, x + steps)[None], wanted)[0]
+        ends = bounds.clip(box, xp.stack([x + steps, x + xp.where(one_sided, 2 * steps, -steps)]))
+        (first, second), (a, b) = _secants(problem, point, ends, wanted), ends - x[None]
+        return (b[:, None] * first - a[:, None] * second) * xp.reciprocal(b - a)[:, None]
 
 
-@dataclasses.dataclass(frozen=True)
-class Broyden:
-    """Estimate the Jacobian from the steps taken, by Broyden's rank-one update.
+def _secants(problem: Problem, point: Point, ends: Array, wanted: Array) -> Array:
+    """Entry (k, j) is the slope of the model when unknown j alone moves to `ends[k, j]`."""
+    x, output, xp = point.x, point.output, namespace(ends)
+    assert output is not None
+    indices = xp.arange(x.size, dtype=np.int32)
+    per_step = xp.reciprocal(ends - x[None])
 
-    An estimate cannot certify a minimum, so unless `atol` is met the Jacobian is
-    evaluated once more to judge the final point.
+    def slope(entry: Array) -> Array:
+        k, j = entry // x.size, entry % x.size
+        shifted = xp.where(indices == j[..., None], ends[k, j][..., None], x)
+        return (problem.output(shifted, wanted[j]) - output) * per_step[k, j][..., None]
 
-    Args:
-        refresh: evaluate the true Jacobian every `refresh` steps, and whenever the
-            estimate stalls. `None` never replaces the estimate.
-        source: where true Jacobians come from: any dense choice of `jacobian`.
-
-    Example:
-        >>> Broyden(refresh=16)
-        Broyden(refresh=16, source='auto')
-    """
-
-    refresh: int | None = None
-    source: str | Callable[..., Any] = "auto"
-
-    def __post_init__(self) -> None:
-        if self.refresh is not None and operator.index(self.refresh) < 1:
-            raise ValueError(f"refresh must be None or at least 1, not {self.refresh}.")
-
-
-class Estimate(NamedTuple):
-    """The memory of Broyden's method."""
-
-    matrix: Array
-    age: Array  # updates since the last true Jacobian
-    due: Array  # the next step must evaluate a true one
-    final: Array  # that one only judges the point, and no step follows
-
-
-def broyden_update(estimate: Estimate, old: Point, new: Point, scale: Array) -> Estimate:
-    """The least change, measured in `scale`, that reproduces the step from `old` to `new`."""
-    assert old.output is not None and new.output is not None
-    step = new.x - old.x
-    missed = new.output - old.output - matvec(estimate.matrix, step)
-    scaled = step / scale
-    change = missed[:, None] * (scaled / scale * reciprocal(jnp.sum(scaled**2)))[None, :]
-    updated = estimate._replace(matrix=estimate.matrix + change, age=estimate.age + 1)
-    return select(jnp.any(step != 0), updated, estimate)
+    entries = xp.arange(ends.size, dtype=np.int32)
+    chunks = -(-ends.size * x.size // CHUNK_ENTRIES)
+    if chunks == 1:
+        return xp.map_trials(slope, entries).reshape(*ends.shape, -1)
+    padded = xp.resize(entries, (chunks, -(-ends.size // chunks)))
+    _, slopes = xp.scan(lambda _, chunk: (None, xp.map_trials(slope, chunk)), None, padded)
+    return slopes.reshape(padded.size, -1)[: ends.size].reshape(*ends.shape, -1)

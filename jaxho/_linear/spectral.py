@@ -3,27 +3,22 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.custom_batching import sequential_vmap
+from jax import Array
 
-from jaxho._core.arrays import matvec, norm, reciprocal, vecmat
-from jaxho._corrections.base import VectorFunction
-from jaxho._linear.base import ROUNDING_MARGIN, Newton
+from jaxho._base.arrays import namespace, norm
+from jaxho._base.linear import ROUNDING_MARGIN, CovarianceRoot, Newton
+from jaxho._base.problem import VectorFunction
 
 Decomposition = Callable[[Array], tuple[Array, Array, Array]]
 
+# For a covariance, a singular value counts as zero below this many errors of J's entries.
+_RANK_MARGIN = 30
+# An unknown with more than this share in a null direction is undetermined in any case.
+_MAX_TILT = 1e-2
+
 
 def library_svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """The thin SVD, by LAPACK or its counterpart on the device."""
-
-    def svd(matrix: Array) -> tuple[Array, Array, Array]:
-        left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
-        return left, values, right
-
-    # jaxlib spreads a batch of LAPACK calls over its threads and waits for them. That
-    # deadlocks when as many batches as there are threads run at once, so make no batches.
-    return lax.platform_dependent(matrix, cpu=sequential_vmap(svd), default=svd)
+    return namespace(matrix).svd(matrix)
 
 
 class Spectral(NamedTuple):
@@ -45,41 +40,61 @@ class Spectral(NamedTuple):
         decompose: Decomposition = library_svd,
     ) -> "Spectral":
         """Factor `matrix`, given the rounding error in each row of `residual`."""
+        xp = namespace(matrix)
         left, values, right = decompose(matrix)
         # Each direction is judged against the columns that it mixes, so a column that is
         # merely small does not count as dependent.
         columns = norm(matrix, axis=0)
-        mixed = matvec(jnp.abs(right), columns)
-        floor = eps * jnp.maximum(ROUNDING_MARGIN * mixed, eps**0.5 * jnp.max(values))
+        mixed = xp.matvec(abs(right), columns)
+        floor = eps * xp.maximum(ROUNDING_MARGIN * mixed, eps**0.5 * xp.max(values))
         # A column of zeros, such as that of a held unknown, still leaves a value of noise.
-        kept = (values > floor) & (matvec(right**2, (columns > 0).astype(right.dtype)) > 0.5)
-        target = jnp.where(kept, vecmat(residual, left), 0)
-        target_noise = vecmat(row_noise, jnp.abs(left))
-        return cls(left, jnp.where(kept, values, 0), right, target, target_noise)
+        kept = (values > floor) & (xp.matvec(right**2, (columns > 0).astype(right.dtype)) > 0.5)
+        target = xp.where(kept, xp.vecmat(residual, left), 0)
+        target_noise = xp.vecmat(row_noise, abs(left))
+        return cls(left, xp.where(kept, values, 0), right, target, target_noise)
 
     @property
     def top(self) -> Array:
-        return jnp.max(self.values) ** 2
+        return namespace(self.values).max(self.values) ** 2
 
     @property
     def bottom(self) -> Array:
-        return jnp.min(jnp.where(self.values > 0, self.values**2, self.top))
+        xp = namespace(self.values)
+        return xp.min(xp.where(self.values > 0, self.values**2, self.top))
 
     def below(self, damping: Array) -> Array:
-        return jnp.max(jnp.where(self.values**2 < damping, self.values**2, 0))
+        xp, squares = namespace(self.values), self.values**2
+        return xp.max(xp.where(squares < damping, squares, 0))
 
     def project(self, vector: Array) -> Array:
-        return vecmat(vector, self.left)
+        return namespace(vector).vecmat(vector, self.left)
 
     def damped(self, damping: Array) -> VectorFunction:
-        filtered = -reciprocal(self.values + damping * reciprocal(self.values))
-        return lambda projected: vecmat(filtered * projected, self.right)
+        xp = namespace(self.values)
+        filtered = -xp.reciprocal(self.values + damping[..., None] * xp.reciprocal(self.values))
+        return lambda projected: xp.vecmat(filtered * projected, self.right)
 
     def gain(self, step: Array) -> Array:
-        change = self.values * matvec(self.right, step)
-        return -jnp.sum(change * (2 * self.target + change))
+        xp = namespace(step)
+        change = self.values * xp.matvec(self.right, step)
+        return -xp.sum(change * (2 * self.target + change), axis=-1)
 
     def newton(self) -> Newton:
-        step = vecmat(-reciprocal(self.values) * self.target, self.right)
-        noise_only = jnp.all(jnp.abs(self.target) <= self.target_noise)
-        return Newton(step, norm(self.target), noise_only, jnp.array(True))
+        xp = namespace(self.values)
+        step = xp.vecmat(-xp.reciprocal(self.values) * self.target, self.right)
+        noise_only = xp.all(abs(self.target) <= self.target_noise)
+        return Newton(step, norm(self.target), noise_only, xp.asarray(True))
+
+    def covariance_root(self, accuracy: float) -> CovarianceRoot:
+        """For a J whose columns have unit length, and entries of this relative `accuracy`."""
+        xp = namespace(self.values)
+        ranked = self.values > _RANK_MARGIN * accuracy * xp.max(self.values)
+        lengths = xp.where(ranked, xp.reciprocal(self.values), 1)
+        # Rounding tilts a null direction by about `accuracy` over the gap to the others.
+        tilt = xp.minimum(_RANK_MARGIN * accuracy * xp.max(lengths), _MAX_TILT)
+        share = xp.vecmat((~ranked).astype(lengths.dtype), self.right**2)
+        undetermined = share > xp.maximum(tilt**2, accuracy)
+        directions = xp.where(
+            ranked[None, :] | undetermined[:, None], self.right.T * lengths[None, :], 0
+        )
+        return CovarianceRoot(directions, ranked, undetermined, xp.asarray(True))

@@ -6,17 +6,17 @@ accuracy of an orthogonal factorisation. Only sums cross between blocks and devi
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxho._core.arrays import finite_or_zero, gram_matrix, matmul, matvec, norm, reciprocal, vecmat
-from jaxho._core.problem import Point, Problem, Rows
-from jaxho._corrections.base import VectorFunction
-from jaxho._linear.base import Inverse, Linear, Lineariser, rounding_error
+from jaxho._base.arrays import finite_or_zero, namespace, norm
+from jaxho._base.linear import CovarianceRoot, Linear, Lineariser, rounding_error
+from jaxho._base.on_jax import FUSED_WIDTH, matmul
+from jaxho._base.problem import Point, Problem, Rows, Traits
 from jaxho._linear.spectral import Spectral
 
 _MAX_PASSES = 3
@@ -30,73 +30,108 @@ class _Reduction(NamedTuple):
     passes: Array
 
 
+class _Pass(NamedTuple):
+    """What a pass over the blocks needs to form r, and J times each row of `steps`."""
+
+    problem: Rows
+    x: Array
+    steps: Array
+    per_unit: Array
+
+    def images(self, block: Problem) -> tuple[Array, Array]:
+        def push(step: Array) -> tuple[Array, Array]:
+            return jax.jvp(block.residual, (self.x,), (step * self.per_unit,))
+
+        residual, images = jax.vmap(push, out_axes=(None, 0))(self.steps)
+        return residual * self.per_unit, finite_or_zero(images)
+
+    def products(self) -> tuple[Array, Array]:
+        def part(block: Problem) -> tuple[Array, Array]:
+            residual, images = self.images(block)
+            return _gram_matrix(images), matmul(images, residual)
+
+        return self.problem.total(part)
+
+    def probe(self, x: Array) -> tuple[Array, Array]:
+        def part(block: Problem) -> tuple[Array, Array]:
+            before, images = self.images(block)
+            after = block.residual(x) * self.per_unit
+            return jnp.sum(after**2), matmul(images, after - before)
+
+        return self.problem.total(part)
+
+    def derive(self, function: Callable[..., Array], *steps: Array) -> Array:
+        def part(block: Problem) -> Array:
+            vector = function(block.residual, self.x, *steps)
+            return matmul(self.images(block)[1], vector * self.per_unit)
+
+        return self.problem.total(part)
+
+
+def _gram_matrix(rows: Array) -> Array:
+    """`rows @ rows.T`. For a few long rows, a CPU is twice as fast one row at a time."""
+    if len(rows) > FUSED_WIDTH or jax.default_backend() != "cpu":
+        return matmul(rows, rows.T)
+    return lax.map(lambda row: matmul(rows, row), rows)
+
+
 class _TallLinear(Linear):
     stores_matrix = False
 
     def __init__(self, problem: Rows, point: Point, size: Array, unit: Array) -> None:
         self.problem, self.point, self.size, self.unit = problem, point, size, unit
-        identity = jnp.eye(size.size, dtype=size.dtype)
-        start = _Reduction(identity, identity, jnp.zeros_like(size), jnp.array(False), jnp.int32(0))
-        self.reduction = lax.while_loop(
+        self.xp = xp = namespace(size)
+        identity = xp.eye(size.size, dtype=size.dtype)
+        start = _Reduction(identity, identity, xp.zeros_like(size), xp.asarray(False), xp.int32(0))
+        self.reduction = xp.while_loop(
             lambda now: ~now.accurate & (now.passes < _MAX_PASSES), self._refine, start
         )
-        self.gradient = vecmat(self.reduction.target, self.reduction.square)
+        self.gradient = xp.vecmat(self.reduction.target, self.reduction.square)
         self.columns = norm(self.reduction.square, axis=0)
         length = point.norm / unit
         self.rounding = rounding_error(problem.traits.eps, self.columns, point.x / size, length)
         self.noise = self.rounding * length
 
-    def _images(self, block: Problem, steps: Array) -> tuple[Array, Array]:
-        """The residual of a block, and J times each row of `steps`."""
-
-        def push(step: Array) -> tuple[Array, Array]:
-            return jax.jvp(block.residual, (self.point.x,), (step * self.size * (1 / self.unit),))
-
-        residual, images = jax.vmap(push, out_axes=(None, 0))(steps)
-        return residual * (1 / self.unit), finite_or_zero(images)
+    def _pass(self, basis: Array) -> _Pass:
+        return _Pass(self.problem, self.point.x, basis.T * self.size[None, :], 1 / self.unit)
 
     def _refine(self, now: _Reduction) -> _Reduction:
-        def products(block: Problem) -> tuple[Array, Array]:
-            residual, images = self._images(block, now.basis.T)
-            return gram_matrix(images), matmul(images, residual)
-
-        eps = self.problem.traits.eps
-        gram, projected = self.problem.total(products)
-        lengths = jnp.sqrt(jnp.diagonal(gram))
-        per_length = reciprocal(lengths)
+        xp, eps = self.xp, self.problem.traits.eps
+        gram, projected = xp.call(_Pass.products, self._pass(now.basis))
+        lengths = xp.sqrt(xp.diagonal(gram))
+        per_length = xp.reciprocal(lengths)
         cosines = finite_or_zero(gram * per_length[:, None] * per_length[None, :])
-        squares, axes = jnp.linalg.eigh(cosines + jnp.diag(lengths == 0).astype(gram.dtype))
-        values = jnp.sqrt(jnp.maximum(squares, eps * squares.size))
+        squares, axes = xp.linalg.eigh(cosines + xp.diag(lengths == 0).astype(gram.dtype))
+        values = xp.sqrt(xp.maximum(squares, eps * squares.size))
         change = per_length[:, None] * axes / values[None, :]
         return _Reduction(
-            square=matmul(values[:, None] * axes.T * lengths[None, :], now.square),
-            basis=matmul(now.basis, change),
-            target=vecmat(projected, change),
+            square=xp.matmul(values[:, None] * axes.T * lengths[None, :], now.square),
+            basis=xp.matmul(now.basis, change),
+            target=xp.vecmat(projected, change),
+            # The least eigenvalue, and so R, then has two thirds of its digits.
             accurate=squares[0] > eps ** (1 / 3),
             passes=now.passes + 1,
         )
 
-    def factor(self, weights: Array) -> Inverse:
+    def factor(self, weights: Array) -> Spectral:
         square = finite_or_zero(self.reduction.square * weights[None, :])
-        noise = jnp.full_like(weights, self.rounding / weights.size)
+        noise = self.xp.full_like(weights, self.rounding / weights.size)
         return Spectral.of(square, self.reduction.target, noise, self.problem.traits.eps)
 
     def probe(self, inverse: Spectral, x: Array, wanted: Array) -> tuple[Point, Array]:
-        def sums(block: Problem) -> tuple[Array, Array]:
-            before, images = self._images(block, self.reduction.basis.T)
-            after = block.residual(x) * (1 / self.unit)
-            return jnp.sum(after**2), matmul(images, after - before)
+        xp = self.xp
+        squares, change = xp.call(_Pass.probe, self._pass(self.reduction.basis), each=(x,))
+        predicted = xp.matvec(self.reduction.square, (x - self.point.x) / self.size)
+        return Point(x, self.unit * xp.sqrt(squares), None), inverse.project(change - predicted)
 
-        squares, change = self.problem.total(sums)
-        predicted = matvec(self.reduction.square, (x - self.point.x) / self.size)
-        return Point(x, self.unit * jnp.sqrt(squares), None), inverse.project(change - predicted)
+    def derive(
+        self, inverse: Spectral, function: Callable[..., Array], steps: Sequence[Array]
+    ) -> Array:
+        sweep = self._pass(self.reduction.basis)
+        return inverse.project(self.xp.call(_Pass.derive, sweep, function, each=tuple(steps)))
 
-    def derive(self, inverse: Spectral, compute: Callable[[VectorFunction], Array]) -> Array:
-        def part(block: Problem) -> Array:
-            _, images = self._images(block, self.reduction.basis.T)
-            return matmul(images, compute(block.residual) * (1 / self.unit))
-
-        return inverse.project(self.problem.total(part))
+    def covariance_root(self, weights: Array) -> CovarianceRoot:
+        return self.factor(weights).covariance_root(self.problem.traits.eps)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,3 +142,12 @@ class Tall(Lineariser):
         self, problem: Rows, point: Point, memory: Any, size: Array, unit: Array
     ) -> Linear:
         return _TallLinear(problem, point, size, unit)
+
+    def entries(self, rows: int, columns: int) -> int:
+        return rows  # the data, which cross to the device for each pass
+
+    def for_covariance(self) -> Lineariser:
+        return self
+
+    def for_derivatives(self, traits: Traits) -> Lineariser:
+        return self

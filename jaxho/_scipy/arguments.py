@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.optimize import Bounds
 from scipy.sparse.linalg import LinearOperator
 
-from jaxho._edge.losses import LOSSES
+from jaxho._inputs.losses import LOSSES
 from jaxho._linear.sources import Differences
 
 _EPS = float(np.finfo(float).eps)
@@ -157,11 +157,9 @@ class Residual:
         values = np.atleast_1d(np.asarray(self.call(x)))
         if values.ndim > 1:
             raise ValueError(f"`fun` must return at most 1-d array_like, not shape {values.shape}.")
-        return (
-            np.where(values.imag, np.nan, values.real)
-            if np.iscomplexobj(values)
-            else values.astype(float)
-        )
+        if np.iscomplexobj(values):
+            return np.where(values.imag, np.nan, values.real)
+        return values.copy() if values.dtype.kind == "f" else values.astype(float)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,22 +1,22 @@
-"""Stepping the iteration from the host, so that callbacks and limits apply between steps."""
+"""The iteration on a NumPy function, with SciPy's count of evaluations."""
 
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
 
-from jaxho._core import iteration
-from jaxho._core.local import sizes
-from jaxho._core.problem import Point, Problem
-from jaxho._core.state import State
-from jaxho._core.status import Status
-from jaxho._edge import residuals
-from jaxho._edge.blackbox import BlackBox, Remote, connect, raise_pending
-from jaxho._edge.options import Options, read_options
-from jaxho._edge.tracing import call_compiled
+from jaxho._base.problem import Point, Problem, Traits
+from jaxho._base.state import Setup
+from jaxho._base.status import Status
+from jaxho._drivers import host
+from jaxho._drivers.watch import Watch
+from jaxho._inputs import options as solver_options
+from jaxho._inputs.layout import Layout, rounding_unit
+from jaxho._inputs.losses import Loss, Rho
+from jaxho._inputs.options import Options
+from jaxho._iteration import iteration
+from jaxho._iteration.subproblem import sizes
 from jaxho._linear.dense import Dense
 from jaxho._linear.sources import Jacobian, Source
 
@@ -34,119 +34,90 @@ class Outcome(NamedTuple):
     jacobian: np.ndarray | None
 
 
-@dataclasses.dataclass(frozen=True)
-class _Padded:
-    """Appends rows of zeros, so that problems of similar length share one compiled program."""
+class _Model:
+    """A function of a vector, extended to leading axes. Points that hold a NaN are skipped.
 
-    function: Callable[[np.ndarray], np.ndarray]
-    rows: int
-    padded: int
+    Past the `limit` of calls it makes none, and so every trial fails.
+    """
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        values = self.function(x)
-        if len(values) != self.rows:
-            raise ValueError(
-                f"The function returned {len(values)} rows after {self.rows} at the start."
-            )
-        result = np.zeros((self.padded, *values.shape[1:]))
-        result[: self.rows] = values
-        return result
+    def __init__(
+        self, function: Callable[..., np.ndarray], rows: int, mapper: Any, limit: float
+    ) -> None:
+        self.function, self.rows, self.mapper, self.limit = function, rows, mapper, limit
+        self.known: np.ndarray | None = None  # the result of the next call
+        self.calls, self.refused = 0, False
 
-
-@dataclasses.dataclass
-class _Rationed:
-    """Counts calls. Past the `limit` it makes none, and so every trial fails."""
-
-    function: _Padded
-    limit: int
-    calls: int = 1  # the caller has evaluated the start
-    refused: bool = False
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        if self.calls >= self.limit:
-            self.refused = True
-            return np.full(self.function.padded, np.nan)
-        self.calls += 1
-        return self.function(x)
+    def __call__(self, x: Any) -> Any:
+        points = x.reshape(-1, x.shape[-1])
+        results = np.full((len(points), self.rows), np.nan)
+        wanted = np.flatnonzero(~np.isnan(points).any(axis=1))
+        if self.calls + len(wanted) > self.limit:
+            self.refused, wanted = True, wanted[:0]
+        self.calls += len(wanted)
+        known, self.known = self.known, None
+        found = self.mapper(self.function, list(points[wanted])) if known is None else [known]
+        for index, values in zip(wanted, found, strict=False):
+            if len(values) != self.rows:
+                raise ValueError(
+                    f"The function returned {len(values)} rows after {self.rows} at the start."
+                )
+            results[index] = values
+        return results.reshape(*x.shape[:-1], self.rows)
 
 
-class _Job(NamedTuple):
-    trials: Remote
-    differences: Remote  # the same function: SciPy neither counts nor limits these calls
-    x0: Any
-    bounds: Any
-    options: Options
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Uncounted(Source):
+    """Takes differences of another `model`: SciPy neither counts nor limits these calls."""
+
+    source: Source
+    model: _Model
+
+    def __call__(self, problem: Problem, point: Point, size: Any) -> Jacobian:
+        return self.source(dataclasses.replace(problem, model=self.model), point, size)
 
 
 def run(
     function: Callable[[np.ndarray], np.ndarray],
-    x0: np.ndarray,
+    x0: Any,
     first: np.ndarray,
     bounds: tuple[np.ndarray, np.ndarray] | None,
     options: Options,
+    rho: Rho | None,
     max_trials: int,
     workers: Any,
     go_on: Callable[[Outcome], bool],
 ) -> Outcome:
     """Minimise `function`, which is `first` at `x0`. `go_on` sees the start and every step."""
-    rows = len(first)
-    padded = max(32, 1 << (rows - 1).bit_length()) if rows <= 4096 else rows
-    if options.derivative is not None:
-        options = options._replace(derivative=_Padded(options.derivative, rows, padded))
-    rationed = _Rationed(_Padded(function, rows, padded), max_trials)
-    known, dtype = np.pad(first, (0, padded - rows)), np.dtype(float)
+    layout, rows = Layout.of(x0, x0.dtype), len(first)
+    traits = Traits(rounding_unit(x0.dtype, first), forward=False, opaque=True)
+    settings, loss, status = solver_options.settings(options, layout, traits.eps)
+    method = solver_options.method(options.choices, traits, (rows, x0.size), lean=True)
+    assert isinstance(method.lineariser, Dense)
+    free = _Model(function, rows, map if workers is None else workers.map, np.inf)
+    source = _Uncounted(method.lineariser.source, free)
+    trials = _Model(function, rows, map, max_trials)
+    trials.known, supplied = first, options.derivative
+    derivative = None if supplied is None else lambda x: supplied(x.copy())
+    problem = Problem(trials, Loss(loss.scale, rho), derivative, layout.box(bounds), traits)
+    setup = Setup(problem, method._replace(lineariser=Dense(source)), settings, x0, status)
 
-    def outcome(state: State, jacobian: np.ndarray | None = None) -> Outcome:
-        (x, norm, output), status, steps, jacobians = jax.device_get(
-            (state.point, state.status, state.steps, state.jacobian_evals)
-        )
+    def outcome(state: Any, jacobian: Any = None) -> Outcome:
+        x, norm, output = state.point
         return Outcome(
             x=x.copy(),
-            residual=output[:rows].copy(),
+            residual=output.copy(),
             cost=float(norm) * float(norm) / 2,
-            status=Status.MAX_STEPS if rationed.refused else Status(int(status)),
-            steps=int(steps),
-            trials=rationed.calls,
-            jacobians=int(jacobians) + (jacobian is not None),
+            status=Status.MAX_STEPS if trials.refused else Status(state.status),
+            steps=int(state.steps),
+            trials=trials.calls,
+            jacobians=int(state.jacobian_evals) + (jacobian is not None),
             jacobian=jacobian,
         )
 
-    with (
-        jax.enable_x64(True),
-        connect(BlackBox(rationed.function, workers), x0, (), known, dtype, options) as ends,
-        connect(BlackBox(rationed), x0, (), None, dtype, read_options(), known) as (trials, _),
-    ):
-        job = _Job(trials, ends[0], x0, bounds, ends[1])
-        state = call_compiled(_start, job)
-        while go_on(now := outcome(state)) and now.status == Status.UNFINISHED:
-            state = jax.block_until_ready(call_compiled(_step, job, state))
-            raise_pending(job.trials, job.differences, job.options.derivative)
-        state, jacobian = call_compiled(_finish, job, state)
-        return outcome(state, np.array(jacobian)[:rows])
-
-
-def _task(job: _Job) -> tuple[residuals.Task, Source]:
-    task, free = (residuals.task(end, job.x0, (), job.bounds, job.options) for end in job[:2])
-    assert isinstance(free.method.lineariser, Dense)
-    given = free.method.lineariser.source
-
-    def source(_: Problem, point: Point, size: Array) -> Jacobian:
-        return given(free.problem, point, size)
-
-    return task._replace(method=task.method._replace(lineariser=Dense(source))), source
-
-
-def _start(job: _Job) -> State:
-    task, _ = _task(job)
-    return iteration.start(task.problem, task.method, task.settings, task.x0, task.status)
-
-
-def _step(job: _Job, state: State) -> State:
-    task, _ = _task(job)
-    return iteration.step(task.problem, task.method, task.settings, state)
-
-
-def _finish(job: _Job, state: State) -> tuple[State, Array]:
-    task, source = _task(job)
-    state = iteration.finish(task.problem, state)
-    return state, source(task.problem, state.point, sizes(state.point.x, state.typical)).matrix
+    with np.errstate(all="ignore"):
+        state, _, ended = host.run(
+            setup, Watch(), lambda state: go_on(outcome(state)) and not trials.refused
+        )
+        state = state if ended else iteration.finish(setup, state)
+        size = sizes(state.point.x, state.typical)
+        return outcome(state, np.array(source(problem, state.point, size).matrix))

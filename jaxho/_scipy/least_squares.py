@@ -6,16 +6,16 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from jaxho._core.damping import Adaptive
-from jaxho._core.status import Status
-from jaxho._edge.options import LEAN_CORRECTION, read_options
+from jaxho._base.status import Status
+from jaxho._damping.adaptive import Adaptive
+from jaxho._inputs.losses import Rho
+from jaxho._inputs.options import LEAN_CORRECTION, read_options
 from jaxho._scipy import arguments, driver
 from jaxho._scipy.driver import Outcome
-from jaxho._scipy.losses import HostLoss, Loss
+from jaxho._scipy.losses import gradient_and_jacobian, read_loss
 
 _STOPPED, _FAILED, _OUT_OF_EVALUATIONS = -2, -1, 0
 _CODES = {Status.ROOT: 1, Status.CONVERGED: 2, Status.PRECISION_LIMIT: 3}
@@ -63,8 +63,7 @@ def least_squares(
         )
 
     call = arguments.Call(fun, tuple(args), dict(kwargs or {}))
-    with jax.enable_x64(True):
-        first = arguments.Residual(call)(x0.copy())
+    first = arguments.Residual(call)(x0.copy())
     if not np.all(np.isfinite(first)):
         raise ValueError("Residuals are not finite in the initial point.")
     if method == "lm" and first.size < x0.size:
@@ -72,7 +71,7 @@ def least_squares(
             f"Method 'lm' needs at least as many residuals ({first.size}) as variables ({x0.size})."
         )
 
-    robust = Loss(loss, float(f_scale))
+    rho = read_loss(loss)
     source: Any = arguments.differences(jac, diff_step, x0.size)
     if source is None:
         source = (
@@ -85,24 +84,20 @@ def least_squares(
         damping=Adaptive(),
         jacobian=source,
         x_scale=arguments.scale(x_scale, x0.size),
-        loss=None if callable(loss) else loss,
         loss_scale=float(f_scale),
         rtol=rtol,
         max_steps=np.inf,
     )
-    if callable(loss):
-        if np.shape(loss((first / f_scale) ** 2)) != (3, first.size):
-            raise ValueError(f"`loss` must return an array of shape (3, {first.size}).")
-        choices = dataclasses.replace(options.choices, loss=HostLoss(loss, first.size))
-        options = options._replace(choices=choices)
+    if callable(loss) and np.shape(loss((first / f_scale) ** 2)) != (3, first.size):
+        raise ValueError(f"`loss` must return an array of shape (3, {first.size}).")
     watcher = _Watcher(callback, verbose)
     limit = 1000 * x0.size if max_nfev is None else max_nfev
     box = (lower, upper) if np.isfinite([lower, upper]).any() else None
     with arguments.executor(workers) as executor:
         end = driver.run(
-            arguments.Residual(call), x0, first, box, options, limit, executor, watcher
+            arguments.Residual(call), x0, first, box, options, rho, limit, executor, watcher
         )
-    result = _result(end, watcher, robust, lower, upper)
+    result = _result(end, watcher, rho, float(f_scale), lower, upper)
     if verbose:
         print(result.message)
         print(
@@ -157,7 +152,12 @@ class _Watcher:
 
 
 def _result(
-    end: Outcome, watcher: _Watcher, loss: Loss, lower: np.ndarray, upper: np.ndarray
+    end: Outcome,
+    watcher: _Watcher,
+    rho: Rho | None,
+    scale: float,
+    lower: np.ndarray,
+    upper: np.ndarray,
 ) -> OptimizeResult:
     if watcher.stopped:
         status, message = _STOPPED, "Stopped because the callback raised `StopIteration`."
@@ -169,7 +169,7 @@ def _result(
     else:
         status, message = _CODES.get(end.status, _FAILED), end.status.message
     assert end.jacobian is not None
-    gradient, jacobian = loss.gradient_and_jacobian(end.residual, end.jacobian)
+    gradient, jacobian = gradient_and_jacobian(rho, scale, end.residual, end.jacobian)
     active = (end.x >= upper).astype(int) - (end.x <= lower)
     return OptimizeResult(
         x=end.x,

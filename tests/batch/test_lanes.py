@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxho._batch.lanes import map_lanes
+from jaxho._drivers.lanes import map_lanes
 
 FUNCTIONS = {
     "elementwise": lambda a: jnp.where(a > 0, jnp.exp(a), 2.0) * np.arange(4),

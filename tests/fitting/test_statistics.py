@@ -94,4 +94,5 @@ def test_errors_and_bands_are_differentiable():
 def test_students_quantile(dof):
     for level in (0.5, 0.95, 0.999):
         expected = stats.t.ppf((1 + level) / 2, dof)
-        assert _quantile(level, jnp.float64(dof)) == pytest.approx(expected, rel=1e-7)
+        for quantile in (_quantile, jax.jit(_quantile, static_argnums=2)):
+            assert quantile(level, dof, np.dtype(float)) == pytest.approx(expected, rel=1e-7)

@@ -1,0 +1,125 @@
+"""The array layer inside a traced program. Names not defined here are those of `jax.numpy`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+from jax.typing import ArrayLike
+
+T = TypeVar("T")
+
+traced = True
+while_loop, scan, stop_gradient = lax.while_loop, lax.scan, lax.stop_gradient
+cholesky = jnp.linalg.cholesky
+
+# Up to this many rows or columns, a fused multiply-and-sum beats a library call.
+FUSED_WIDTH = 16
+
+
+def __getattr__(name: str) -> Any:
+    return getattr(jnp, name)
+
+
+def select(condition: ArrayLike, yes: T, no: T) -> T:
+    """`where` on every leaf of two pytrees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
+
+
+@jax.custom_batching.custom_vmap
+def _any_lane(condition: Array) -> Array:
+    """Whether `condition` holds in any lane of the enclosing `vmap`s."""
+    return condition
+
+
+@_any_lane.def_vmap
+def _any_lane_batched(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
+    return _any_lane(jnp.any(condition)), False
+
+
+def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if `condition` holds. Under `vmap` it is skipped unless a lane needs it."""
+    return lax.cond(
+        _any_lane(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise
+    )
+
+
+def either(condition: Array, yes: Callable[[], T], no: Callable[[], T]) -> T:
+    """One of two cheap computations. A compiled program runs both, which beats a branch."""
+    return select(condition, yes(), no())
+
+
+def skip_unless(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """A cheap `compute()` that is known to equal `otherwise` unless `condition` holds."""
+    return compute()
+
+
+def map_trials(function: Callable[[Any], T], trials: Any) -> T:
+    """`function` of each entry along the leading axis of `trials`, side by side."""
+    return jax.vmap(function)(trials)
+
+
+def call(function: Callable[..., T], *arguments: Any, each: tuple[Array, ...] = ()) -> T:
+    """`function(*arguments, *each)`, for a function that needs JAX."""
+    return function(*arguments, *each)
+
+
+def put(array: Array, index: Any, value: Array) -> Array:
+    """`array`, with `value` at `index`."""
+    return array.at[index].set(value)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A product in full precision: accelerators round float32 operands by default."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector`."""
+    if min(matrix.shape) <= FUSED_WIDTH:
+        return jnp.sum(matrix * vector[None, :], axis=1)
+    return matmul(matrix, vector)
+
+
+def vecmat(vector: Array, matrix: Array) -> Array:
+    """`vector @ matrix`."""
+    if min(matrix.shape) <= FUSED_WIDTH:
+        return jnp.sum(matrix * vector[:, None], axis=0)
+    return matmul(vector, matrix)
+
+
+def reciprocal(array: Array) -> Array:
+    """`1 / array`, and zero where `array` is."""
+    return jnp.where(array != 0, 1 / jnp.where(array != 0, array, 1), 0)
+
+
+def power_of_two(value: Array) -> Array:
+    """The power of two at or below `value`, or 1. Dividing by it rounds nothing."""
+    info = jnp.finfo(value.dtype)
+    value = jnp.where((value >= info.tiny) & (value < jnp.inf), value, 1)
+    bits = lax.bitcast_convert_type(jnp.minimum(value, 1 / info.tiny), f"int{info.bits}")
+    return lax.bitcast_convert_type(bits >> info.nmant << info.nmant, value.dtype)
+
+
+def join(real: Array, imaginary: Array) -> Array:
+    """A complex array whose parts may be infinite."""
+    return lax.complex(real, imaginary)
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The thin SVD, by LAPACK or its counterpart on the device."""
+
+    def thin(matrix: Array) -> tuple[Array, Array, Array]:
+        left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+        return left, values, right
+
+    # jaxlib spreads a batch of LAPACK calls over its threads and waits for them. That
+    # deadlocks when as many batches as there are threads run at once, so make no batches.
+    return lax.platform_dependent(matrix, cpu=sequential_vmap(thin), default=thin)
+
+
+def solve_lower(lower: Array, right: Array) -> Array:
+    """`lower⁻¹ @ right`, for a lower triangular matrix."""
+    return jax.scipy.linalg.solve_triangular(lower, right, lower=True)

@@ -1,0 +1,108 @@
+"""The cache of compiled programs, bounded by their size."""
+
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar
+
+import cachetools
+import jax
+import numpy as np
+from jax.extend.core import jaxprs_in_params
+
+T = TypeVar("T")
+
+# A program holds memory maps, of which Linux allows a process 65,530: about one for every
+# ten equations, and a few however small it is. This many equations keep to a tenth of that,
+# and to a few hundred megabytes.
+_MAX_EQUATIONS = 80_000
+_OVERHEAD_EQUATIONS = 200
+
+# Use the widest vectors, keep barriers until fusion is over (JAX 0.10 drops them before, and
+# is then half as fast), and leave each kernel on one thread, since it fits in one cache.
+_TUNING: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+}
+_NUMBERS = (np.ndarray, np.generic, float, int, complex, jax.Array)
+
+
+class _Traced(NamedTuple):
+    """Stands for an array in a signature."""
+
+    shape: tuple[int, ...]
+    kind: Any
+
+
+class _Program(NamedTuple):
+    function: Callable[..., Any]
+    size: int
+
+
+_PROGRAMS: cachetools.LRUCache = cachetools.LRUCache(_MAX_EQUATIONS, lambda program: program.size)
+_LOCK = threading.Lock()
+
+
+def is_number(leaf: Any) -> bool:
+    """Whether a leaf becomes an argument of a program. Anything else is part of its key."""
+    return isinstance(leaf, _NUMBERS) and not isinstance(leaf, bool | str)
+
+
+def signature(function: Callable[..., Any], arguments: Any) -> tuple[Hashable, list[Any]]:
+    """What decides the program for this call, and the arrays that it takes."""
+    leaves, structure = jax.tree.flatten(arguments)
+    arrays, slots = [], []
+    for leaf in leaves:
+        if is_number(leaf):
+            arrays.append(leaf)
+            leaf = _Traced(getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf)))
+        slots.append(leaf)
+    return (function, structure, tuple(slots)), arrays
+
+
+def call_compiled(function: Callable[..., T], *arguments: Any, tuned: bool = False) -> T:
+    """Call `function` under `jit`, tracing arrays and numbers and fixing all other leaves.
+
+    Whatever is fixed must be immutable, so never pass a caller's function: trace it first.
+    `tuned` sets the compiler up for long vectors. JAX allows that only outside any other `jit`.
+    """
+    key, arrays = signature(function, arguments)
+    with _LOCK:
+        program = _PROGRAMS.get((key, tuned))
+    if program is None:
+        program = _trace(key, arrays, tuned)
+        with _LOCK:
+            _PROGRAMS[key, tuned] = program
+    return program.function(*arrays)
+
+
+def _trace(key: Any, arrays: list[Any], tuned: bool) -> _Program:
+    function, structure, slots = key
+
+    def jaxho(*arrays: Any) -> Any:
+        supply = iter(arrays)
+        leaves = [next(supply) if isinstance(slot, _Traced) else slot for slot in slots]
+        return function(*jax.tree.unflatten(structure, leaves))
+
+    jitted = jax.jit(jaxho, compiler_options=_tuning() if tuned else None)
+    size = _OVERHEAD_EQUATIONS + count_equations(jitted.trace(*arrays).jaxpr.eqns)
+    # Even the largest program must fit beside a few others, or each call would compile it.
+    return _Program(jitted, min(size, _MAX_EQUATIONS // 8))
+
+
+def count_equations(equations: Any) -> int:
+    """The size of a traced program, with its loops, branches and calls."""
+    inner = (jaxpr for equation in equations for jaxpr in jaxprs_in_params(equation.params))
+    return len(equations) + sum(count_equations(jaxpr.eqns) for jaxpr in inner)
+
+
+@functools.cache
+def _tuning() -> dict[str, Any] | None:
+    """XLA's options change between releases, so try them on a small program first."""
+    if jax.default_backend() != "cpu":
+        return None
+    try:
+        jax.jit(jax.lax.optimization_barrier).lower(0.0).compile(_TUNING)
+    except jax.errors.JaxRuntimeError:
+        return None
+    return _TUNING

@@ -1,1 +1,0 @@
-"""Running the iteration on many small problems at once."""

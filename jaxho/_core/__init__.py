@@ -1,1 +1,0 @@
-"""The iteration on a flat, real problem. Nothing here knows of pytrees or data sets."""

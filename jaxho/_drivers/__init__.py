@@ -1,0 +1,1 @@
+"""Ways to run the iteration: from the host, as one compiled loop, or in lanes."""

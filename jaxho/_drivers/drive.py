@@ -1,0 +1,130 @@
+"""Choosing between the host and the compiled loop, by counts and sizes so that runs repeat."""
+
+import dataclasses
+import os
+import threading
+from typing import Any, Literal, NamedTuple, Protocol
+
+import cachetools
+import jax
+import numpy as np
+
+from jaxho._base.arrays import is_transformed, to_device
+from jaxho._base.problem import Traits
+from jaxho._base.programs import call_compiled, signature
+from jaxho._base.state import Method, Setup, State
+from jaxho._drivers import host, loop
+from jaxho._drivers.watch import History, Watch
+
+Jit = bool | Literal["auto"]
+
+# Compiling the loop of a small model takes about as long as a few thousand host steps. Whoever
+# has taken this many is likely to take several times more.
+_HOST_STEPS = 1000
+# A model of this many equations doubles the time to compile.
+_EQUATIONS_PER_COMPILE = 300
+# A Jacobian of this many entries doubles the time of a host step. On an accelerator each
+# one also has to cross to the host.
+_CPU_ENTRIES_PER_STEP = 50_000
+_ACCELERATOR_ENTRIES_PER_STEP = 1_000
+# If the host could not even afford a usual solve, it does not begin one.
+_USUAL_STEPS = 10
+_MAX_TALLIES = 256
+
+
+class Job(Protocol):
+    """A front end's solve. It is a pytree, whose leaves are numbers or immutable."""
+
+    @property
+    def watch(self) -> Watch: ...
+
+    def setup(self) -> Setup:
+        """On NumPy, unless the job is traced."""
+
+    def conclude(self, setup: Setup, state: State, history: History | None) -> Any:
+        """The results, as a pytree of arrays."""
+
+
+class Workload(NamedTuple):
+    """What decides whether compiling pays."""
+
+    equations: int  # of the traced model
+    entries: int  # of the Jacobian
+    opaque: bool  # the model is plain Python, which compiled code could only call back
+    prefers_host: bool
+    tuned: bool = False  # see `call_compiled`
+
+    @classmethod
+    def of(
+        cls, method: Method, traits: Traits, shape: tuple[int, int], equations: int
+    ) -> "Workload":
+        lineariser = method.lineariser
+        return cls(equations, lineariser.entries(*shape), traits.opaque, lineariser.prefers_host)
+
+
+@dataclasses.dataclass
+class _Tally:
+    steps: int = 0  # taken on the host
+    resumes: bool = False  # a solve was handed over, so its program takes a state
+
+
+_TALLIES: cachetools.LRUCache = cachetools.LRUCache(_MAX_TALLIES)
+_LOCK = threading.Lock()
+
+# A forked child lacks JAX's threads, and would wait for ever for them to copy a large array.
+_FORKS: list[None] = []
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: _FORKS.append(None))
+
+
+def read_jit(jit: Any) -> Jit:
+    if isinstance(jit, bool | np.bool_):
+        return bool(jit)
+    if not (isinstance(jit, str) and jit == "auto"):
+        raise ValueError(f"jit must be 'auto', True or False, not {jit!r}.")
+    return "auto"
+
+
+def drive(job: Job, jit: Jit, workload: Workload) -> Any:
+    """Run `job`, and return its results as JAX arrays."""
+    if is_transformed():
+        return call_compiled(run_compiled, job)
+    tally, limit = _Tally(), np.inf
+    if jit == "auto" and not workload.opaque and not workload.prefers_host:
+        tally, limit = _tally(job), _affordable_steps(workload)
+        jit = limit < _USUAL_STEPS or (tally.steps >= limit and not tally.resumes)
+    if jit is True and not workload.opaque:
+        return call_compiled(run_compiled, job, tuned=workload.tuned)
+
+    def go_on(state: State) -> bool:
+        tally.steps += 1
+        return not tally.resumes and int(state.steps) < limit
+
+    with np.errstate(all="ignore"):
+        setup = job.setup()
+        state, history, ended = host.run(setup, job.watch, go_on)
+        if ended:
+            results = job.conclude(setup, state, history)
+            return results if workload.opaque and _FORKS else to_device(results)
+    tally.resumes = True
+    return call_compiled(run_compiled, job, (state, history), tuned=workload.tuned)
+
+
+def run_compiled(job: Job, resumed: loop.Carry | None = None) -> Any:
+    """Run `job` inside a traced program."""
+    setup = job.setup()
+    return job.conclude(setup, *loop.run(setup, job.watch, resumed))
+
+
+def _affordable_steps(workload: Workload) -> float:
+    on_cpu = jax.default_backend() == "cpu"
+    per_step = _CPU_ENTRIES_PER_STEP if on_cpu else _ACCELERATOR_ENTRIES_PER_STEP
+    compiling = 1 + workload.equations / _EQUATIONS_PER_COMPILE
+    return _HOST_STEPS * compiling / (1 + workload.entries / per_step)
+
+
+def _tally(job: Job) -> _Tally:
+    # Keyed by a hash, so that a tally keeps no model alive. A collision only compiles early.
+    key = hash(signature(run_compiled, job)[0])
+    with _LOCK:
+        return _TALLIES.setdefault(key, _Tally())

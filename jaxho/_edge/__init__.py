@@ -1,1 +1,0 @@
-"""Translation between what callers pass and the flat problem of the core."""

@@ -1,0 +1,150 @@
+"""The numbers that a fit returns, and what follows from them directly."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxho._base.arrays import namespace, without_compiling
+from jaxho._base.problem import static
+from jaxho._base.status import Status
+from jaxho._fitting.inputs import Spec
+from jaxho._fitting.statistics import Uncertainty
+from jaxho._fitting.task import Parameters
+from jaxho._inputs.layout import Layout
+from jaxho._solution import Solution
+
+
+class Numbers(NamedTuple):
+    """What a driver returns."""
+
+    solution: Solution
+    stderr: Any
+    dof: Array
+    uncertainty: Uncertainty | None
+    coarse: Array
+
+    def with_residual(self, residual: Array | None) -> "Numbers":
+        return self._replace(solution=dataclasses.replace(self.solution, residual=residual))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Context:
+    """What a result remembers besides arrays. Models are compared by identity."""
+
+    model: Any
+    spec: Spec
+    loss: str | None
+
+    def __hash__(self) -> int:
+        return hash((id(self.model), self.spec, self.loss))
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Context)
+            and self.model is other.model
+            and (self.spec, self.loss) == (other.spec, other.loss)
+        )
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Estimates:
+    """The part of a `Fit` that reports, predictions and plots are made from."""
+
+    _numbers: Numbers
+    _data: tuple[Any, Any, Any]  # x, y and sigma
+    _context: Context = static()
+
+    @property
+    def params(self) -> Any:
+        """The fitted parameters, shaped like the start."""
+        return self.solution.x
+
+    @property
+    def stderr(self) -> Any:
+        """Their standard errors: infinite if the data do not determine one, zero if it is fixed."""
+        return self._numbers.stderr
+
+    @property
+    def covariance(self) -> Array:
+        """The covariance matrix, in the order of `names`."""
+        return without_compiling(self._covariance, self._uncertainty, self.stderr)
+
+    @property
+    def chi2(self) -> Array:
+        """The sum of squared weighted residuals, after any loss. For counts, the deviance."""
+        return without_compiling(lambda cost: 2 * cost, self.solution.cost)
+
+    @property
+    def dof(self) -> Array:
+        """The points used, less the number of parameter combinations that they determine."""
+        return self._numbers.dof
+
+    @property
+    def success(self) -> Array:
+        """True only at a minimum."""
+        return self.solution.success
+
+    @property
+    def solution(self) -> Solution:
+        """The solver's `Solution`. Its residual is `(model − y) / sigma`, and zero if omitted."""
+        return self._numbers.solution
+
+    @property
+    def names(self) -> list[str]:
+        """A label for each entry of the parameters, in JAX's order: dict keys are sorted."""
+        return self._parameters.layout.names()
+
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self.solution.status)
+
+    @property
+    def _parameters(self) -> Parameters:
+        skipped = len(self._batch_shape)
+        one = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape[skipped:], leaf.dtype), self.params
+        )
+        return Parameters(Layout.of(one, self.solution.cost.dtype), self._context.spec.fixed)
+
+    @property
+    def _uncertainty(self) -> Uncertainty:
+        if self._numbers.uncertainty is None:
+            raise ValueError(
+                "A matrix-free fit has no covariance. Use a dense Jacobian for errors."
+            )
+        return self._numbers.uncertainty
+
+    @property
+    def _rounding_matters(self) -> Any:
+        return np.asarray(self._numbers.coarse) | (
+            np.asarray(self.solution.status) == Status.STALLED
+        )
+
+    def _covariance(self, uncertainty: Uncertainty, stderr: Any) -> Array:
+        root, ranked, scatter = uncertainty
+        xp, errors = namespace(root), self._flat(stderr)
+        scatter = xp.where(xp.isfinite(scatter), scatter, 0)
+        root = xp.where(ranked[..., None, :], root, 0) * scatter[..., None, None]
+        matrix = xp.matmul(root, xp.swapaxes(root, -1, -2))
+        for error in (errors[..., :, None], errors[..., None, :]):
+            matrix = xp.where(xp.isfinite(error), matrix, error)
+        free = self._parameters.free
+        return xp.where(free[:, None] & free[None, :], matrix, 0)
+
+    def _flat(self, tree: Any) -> Any:
+        """A tree shaped like the parameters, in the order of `names`."""
+        leaves, runs = jax.tree.leaves(tree), []
+        for leaf, is_complex in zip(leaves, self._parameters.layout.is_complex, strict=True):
+            leaf = leaf.reshape(
+                (*self._batch_shape, int(np.prod(leaf.shape[len(self._batch_shape) :])))
+            )
+            runs += [leaf.real, leaf.imag] if is_complex else [leaf]
+        return namespace(leaves[0]).concatenate(runs, axis=-1)
+
+    def _single(self, what: str) -> Self:
+        if self._batch_shape:
+            raise ValueError(f"{what} is for one fit. Pick one from the batch, as in fits[0].")
+        return self

@@ -1,0 +1,235 @@
+"""`fit_many`: one model, many data sets."""
+
+import dataclasses
+import math
+import re
+import warnings
+from collections.abc import Callable, Collection
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxho._base.arrays import is_transformed
+from jaxho._base.programs import call_compiled
+from jaxho._drivers import devices, stream
+from jaxho._fitting import faults
+from jaxho._fitting.engine import Batch, fit_batch
+from jaxho._fitting.estimates import Context, Numbers
+from jaxho._fitting.inputs import (
+    Inputs,
+    Spec,
+    merge,
+    read_array,
+    read_predictors,
+    read_spec,
+    widen_integers,
+)
+from jaxho._fitting.result import Fit
+from jaxho._fitting.task import Plan, make_plan, make_task
+from jaxho._inputs.blackbox import BlackBox
+from jaxho._inputs.options import Choices, Options, read_bounds, read_options
+from jaxho._inputs.shapes import shape_error
+
+# Data values in one block of a streamed batch. This bounds the working memory.
+_CPU_BLOCK_VALUES = 2**18
+_ACCELERATOR_BLOCK_VALUES = 2**24
+# Hopeless fits run to the limit, and the last digits of noisy ones are not worth a step.
+_MAX_STEPS = 200
+_PER_FIT = ("x", "sigma", "bounds")
+
+
+def fit_many(
+    model: Callable[[Any, Any], Any],
+    x: Any,
+    ys: Any,
+    p0s: Any,
+    *,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    noise: str = "gaussian",
+    bounds: tuple[Any, Any] | None = None,
+    fixed: Any = None,
+    loss: str | None = None,
+    nan_policy: str = "raise",
+    pointwise: bool = False,
+    per_fit: Collection[str] = (),
+    keep_residuals: bool = True,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+    **solver_options: Any,
+) -> Fit:
+    """Fit one model to many data sets. Arguments not listed here are those of `fit`.
+
+    The batch is streamed in blocks over all cores, so `ys` can be a memory map. Bad data
+    fail their own fit with a status and raise nothing. After Ctrl-C the finished fits are
+    returned. Inside `jit` or `grad` the batch runs as one program.
+
+    Args:
+        ys: the data sets, along the leading axis.
+        p0s: their starts: a pytree whose leaves have that leading axis.
+        per_fit: which of "x", "sigma" and "bounds" also have it. The others are shared.
+        keep_residuals: if false, `solution.residual`, which is as large as `ys`, is None.
+        mesh: devices over which to split the batch.
+        progress: show a progress bar. By default one appears after five seconds.
+        **solver_options: any option of `solve`. Here `max_steps` defaults to 200, and `rtol`
+            to 1e-5 in float64 and 1e-4 in float32. Choosing a `correction` or `damping`
+            turns off the fast first stage.
+
+    Returns:
+        A `Fit` whose attributes have a leading batch axis.
+
+    Example:
+        >>> import numpy as np
+        >>> t = np.linspace(0, 1, 10)
+        >>> fits = fit_many(lambda p, t: p * t, t, np.outer([1, 2, 3], t), np.ones(3))
+        >>> print(fits.success, fits.params.round(4))
+        [ True  True  True] [1. 2. 3.]
+    """
+    if isinstance(model, BlackBox):
+        raise TypeError(
+            "fit_many needs a model that JAX can trace. Call fit on a BlackBox in a loop."
+        )
+    per_fit = (per_fit,) if isinstance(per_fit, str) else tuple(per_fit)
+    if unknown := set(per_fit) - set(_PER_FIT):
+        raise ValueError(f"per_fit can name {_PER_FIT}, not {sorted(unknown)}.")
+    options = read_options(loss=loss, **{"max_steps": _MAX_STEPS, **solver_options})
+    mesh = devices.read_mesh(mesh)
+
+    sigmas = None if sigma is None else read_array(sigma, "sigma")
+    inputs = Inputs(
+        read_predictors(x), read_array(ys, "ys"), sigmas, _read_starts(p0s), read_bounds(bounds)
+    )
+    batch = _split(inputs, ("y", "p0", *per_fit))
+    one_start = jax.tree.map(_one_row, inputs.p0)
+    spec = read_spec(
+        x, ys, sigma, one_start, absolute_sigma, noise, fixed, nan_policy, pointwise, None
+    )
+    first = merge(jax.tree.map(_one_row, batch.own), batch.shared)
+    plan = _plan(model, first, spec, options)
+    rest = options.choices, mesh, bool(keep_residuals)
+
+    traced, total = is_transformed(), len(inputs.y)
+    spread = any(
+        isinstance(leaf, jax.Array) and not traced and len(leaf.devices()) > 1
+        for leaf in jax.tree.leaves(batch.own)
+    )
+    if traced or spread:
+        numbers, _ = call_compiled(
+            _fit_many, plan, devices.adopt(mesh, widen_integers(batch)), total, *rest
+        )
+    else:
+        block = _block_size(total, math.prod(inputs.y.shape[1:]), mesh)
+
+        def run(own: Inputs, count: int) -> tuple[Numbers, Any]:
+            return call_compiled(
+                _fit_many, plan, Batch(own, batch.shared), count, *rest, tuned=True
+            )
+
+        # A run with nothing to fit compiles the program, and shows the shapes of its results.
+        probe, serial = run(stream.take(batch.own, 0, 1, block), 0)
+        workers = 1 if mesh or serial else stream.cores()
+        numbers = stream.stream(
+            lambda *part: run(*part)[0], batch.own, probe, block, workers, progress
+        )
+
+    xp: Any = jnp if traced else np
+    shared = jax.tree.map(
+        lambda leaf: xp.broadcast_to(leaf, (total, *leaf.shape)), batch.shared[:3]
+    )
+    result = Fit(numbers, merge(batch.own[:3], shared), Context(model, spec, options.choices.loss))
+    if numbers.solution.cost.dtype == np.float32:
+        faults.warn_if_rounded(inputs.x, inputs.y)
+        if not traced and np.mean(result._rounding_matters) > 0.5:
+            warnings.warn(faults.UNRESOLVED, faults.PrecisionWarning, stacklevel=2)
+    return result
+
+
+def _read_starts(p0s: Any) -> Any:
+    """Nested lists of plain numbers are one array; anything else is a pytree of arrays."""
+
+    def is_array(node: Any) -> bool:
+        return isinstance(node, list) and all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves(node))
+
+    return jax.tree.map(lambda leaf: read_array(leaf, "p0s"), p0s, is_leaf=is_array)
+
+
+def _split(inputs: Inputs, batched: tuple[str, ...]) -> Batch:
+    if inputs.y.ndim == 0 or len(inputs.y) == 0:
+        raise ValueError("ys is empty: it needs a leading axis with one entry for each fit.")
+    own, shared = {}, {}
+    for name, value in inputs._asdict().items():
+        # A scalar bound stands for all parameters, so it can stand for all fits too.
+        def is_own(leaf: Any, name: str = name) -> bool:
+            return name in batched and (name != "bounds" or np.ndim(leaf) > 0)
+
+        own[name] = jax.tree.map(lambda leaf: leaf if is_own(leaf) else None, value)
+        shared[name] = jax.tree.map(lambda leaf: None if is_own(leaf) else leaf, value)
+        for leaf in jax.tree.leaves(own[name]):
+            with shape_error(
+                f"{'p0s' if name == 'p0' else name} has shape {np.shape(leaf)}, but needs a "
+                f"leading axis of {len(inputs.y)}, one entry for each fit. "
+                "np.broadcast_to adds one for free."
+            ):
+                chex.assert_axis_dimension(leaf, 0, len(inputs.y))
+    return Batch(Inputs(**own), widen_integers(Inputs(**shared)))
+
+
+def _block_size(total: int, values: int, mesh: Mesh | None) -> int:
+    """Fits in a block. Powers of two, so that batches of similar sizes share a program."""
+    limit = _CPU_BLOCK_VALUES if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK_VALUES
+    most = 1 << max(limit // max(values, 16), 1).bit_length() - 1
+    share = -(-total // (mesh.size if mesh else stream.cores()))
+    return min(most, max(1 << (share - 1).bit_length(), 256)) * (mesh.size if mesh else 1)
+
+
+def _one_row(leaf: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype.newbyteorder("="))
+
+
+def _plan(model: Callable[..., Any], first: Inputs, spec: Spec, options: Options) -> Plan:
+    plan = make_plan(model, first, spec, options)
+    if options.rtol is not None:
+        return plan
+    rtol = plan.data.dtype.type(1e-5 if plan.traits.eps < 1e-10 else 1e-4)
+    return dataclasses.replace(plan, settings=plan.settings._replace(rtol=rtol))
+
+
+def _fit_many(
+    plan: Plan, batch: Batch, count: Any, choices: Choices, mesh: Mesh | None, keep_residuals: bool
+) -> tuple[Numbers, bool]:
+    """The results, and whether blocks must run one at a time."""
+    first = merge(jax.tree.map(lambda leaf: leaf[0], batch.own), batch.shared)
+
+    def local(plan: Any, own: Inputs, shared: Inputs, count: Any) -> Numbers:
+        if mesh is not None:
+            count -= lax.axis_index(devices.AXIS) * len(own.y)
+        numbers = fit_batch(plan, Batch(own, shared), count, choices, serial)
+        return numbers if keep_residuals else numbers.with_residual(None)
+
+    serial = _calls_lapack(plan, first)
+    if mesh is None:
+        return local(plan, *batch, count), serial
+    split, whole = PartitionSpec(devices.AXIS), PartitionSpec()
+    sharded = jax.shard_map(
+        local, mesh=mesh, in_specs=(whole, split, whole, whole), out_specs=split, check_vma=False
+    )
+    numbers = sharded(plan, devices.pad_rows(batch.own, mesh.size), batch.shared, count)
+    return devices.replicate(
+        mesh, jax.tree.map(lambda leaf: leaf[: len(batch.own.y)], numbers)
+    ), serial
+
+
+def _calls_lapack(plan: Plan, inputs: Inputs) -> bool:
+    """jaxlib spreads batched LAPACK calls over its threads, and deadlocks if all do so at once."""
+
+    def residual() -> Any:
+        task = make_task(plan, inputs)
+        return task.problem.total(lambda block: block.residual(plan.parameters.take(task.start)))
+
+    names = "cholesky|eigh?|geq..|hessenberg|lu|qr|schur|svd|triangular_solve|tridiagonal\\w*"
+    return bool(re.search(rf"= ({names})\b", str(jax.make_jaxpr(residual)())))

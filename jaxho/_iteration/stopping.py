@@ -1,0 +1,133 @@
+"""When to stop, and whether to call it a success.
+
+Every test asks the undamped model. A short damped step or a small gradient proves
+nothing: on the floor of a narrow valley both occur far from the solution.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxho._base.arrays import largest, namespace
+from jaxho._base.state import Settings, State
+from jaxho._base.status import Status, first_of
+from jaxho._iteration.subproblem import Subproblem
+
+# Closing steps converge linearly at worst, and this many exhaust what they can gain.
+_MAX_POLISH = 12
+# An unknown is insensitive if changing it by its size moves r by less than this many √eps
+# of ‖r‖: the cost then changes by little more than its rounding error.
+_INSENSITIVE = 10
+# That says nothing once rounding is this share of the cost, as it is near a root.
+_NOISY_COST = 1e-2
+# A gain lost in rounding passes for none if the step removes under this share of ‖r‖.
+_SMALL_DECREMENT = 0.1
+# In low precision, a step must still be this short to pass for none.
+_SHORT_STEP = 1e-3
+
+
+class Optimality(NamedTuple):
+    """What the undamped model promises from the current point."""
+
+    decrement: Array  # the norm of the residual that its step would remove
+    length: Array  # the largest relative change in that step
+    small: Array  # the step is within rtol
+    converged: Array  # the tolerances are met
+    unresolved: Array  # its gain is below the rounding error of the cost
+    stationary: Array  # close enough to pass, should no step succeed
+    singular: Array  # the gradient vanishes although the model promises much
+    finite: Array
+    reliable: Array
+    sensitivity: Array
+
+
+def default_rtol(eps: float) -> float:
+    """About 1e-11 in float64 and 1e-5 in float32."""
+    return float(eps**0.7)
+
+
+def assess(sub: Subproblem, settings: Settings, state: State) -> Optimality:
+    """Judge the current point by the undamped step."""
+    xp, eps, norm, noise = sub.xp, sub.problem.traits.eps, sub.norm, sub.linear.noise
+    newton, magnitude = sub.inverse.newton(), abs(sub.point.x)
+    decrement, step = newton.decrement, xp.where(sub.free, newton.step * sub.scale, 0)
+    length = largest(step / sub.size)
+    small = xp.all(abs(step) <= settings.rtol * magnitude + eps**2 * sub.size)
+
+    # Near a root a small step still removes most of the residual. Take one, or as many as
+    # keep paying while atol is not met.
+    paying = (settings.atol > 0) & (decrement * sub.unit < state.polish.decrement / 2)
+    finished = small & ((decrement <= norm / 2) | (state.was_small & ~paying))
+
+    # A column too small for the factorisation to see must not pass for a solved one.
+    insensitive = sub.free & (sub.columns <= _INSENSITIVE * eps**0.5 * norm)
+    insensitive = insensitive & (noise < _NOISY_COST * norm**2)
+    slopes = abs(sub.gradient) * xp.reciprocal(sub.columns)
+    steepest = xp.max(xp.where(sub.free & ~insensitive, slopes, 0))
+    seen = steepest <= 2 * decrement + eps**0.5 * norm + noise / norm
+
+    unresolved = decrement**2 <= noise
+    close = (decrement <= eps**0.25 * norm) | (unresolved & (decrement <= _SMALL_DECREMENT * norm))
+    stationary = close | newton.noise_only | (length <= min(eps ** (1 / 3), _SHORT_STEP))
+
+    # Where J loses rank at a minimum, the model promises a gain that is not there. Then a
+    # level gradient counts, provided that rounding cannot be why the trials failed.
+    rounding = eps * xp.sum(sub.columns * magnitude / sub.size)
+    singular = (steepest <= eps**0.25 * norm) & (rounding <= eps ** (1 / 3) * norm)
+    return Optimality(
+        decrement=decrement * sub.unit,
+        length=length,
+        small=small,
+        converged=seen & ((decrement <= settings.rtol * norm) | finished),
+        unresolved=seen & (unresolved | (stationary & (state.polish.steps > 0))),
+        stationary=seen & stationary,
+        singular=singular,
+        finite=xp.all(xp.isfinite(sub.columns)),
+        reliable=newton.reliable,
+        sensitivity=xp.where(insensitive, sub.columns / norm, np.inf),
+    )
+
+
+def regressed(optimality: Optimality, state: State) -> Array:
+    """Whether the last closing step made things worse. Costs are too close to tell."""
+    before = state.polish
+    better = (optimality.decrement < before.decrement) | (optimality.length < before.length)
+    return (before.steps > 0) & ~better
+
+
+def _at_floor(stationary: Array) -> Array:
+    ends = np.int32(Status.PRECISION_LIMIT), np.int32(Status.STALLED)
+    return namespace(stationary).where(stationary, *ends)
+
+
+def before_search(optimality: Optimality, state: State) -> Array:
+    """The status once the point has been judged."""
+    converged, unresolved = optimality.converged, optimality.unresolved
+    return first_of(
+        state.status,
+        (~optimality.finite, Status.NONFINITE_JACOBIAN),
+        (~optimality.reliable & (converged | unresolved), Status.STALLED),
+        (converged, Status.CONVERGED),
+        (regressed(optimality, state), _at_floor(state.polish.stationary)),
+        ((state.polish.steps >= _MAX_POLISH) & unresolved, _at_floor(optimality.stationary)),
+    )
+
+
+def after_search(status: Array, optimality: Optimality, exhausted: Array | bool) -> Array:
+    """The status once the search has ended."""
+    if exhausted is False:
+        return status
+    passes = optimality.reliable & (optimality.stationary | optimality.singular)
+    return first_of(status, (exhausted, _at_floor(passes)))
+
+
+def at_limits(settings: Settings, state: State) -> Array:
+    """The status by the tests that need no Jacobian."""
+    spent = state.steps >= settings.max_steps
+    return first_of(
+        state.status,
+        (state.point.norm <= settings.atol, Status.ROOT),
+        (spent & (state.polish.steps > 0) & state.polish.stationary, Status.PRECISION_LIMIT),
+        (spent, Status.MAX_STEPS),
+    )
