@@ -41,12 +41,22 @@ def print_table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
     print()
 
 
-def main(description: str | None, parts: Mapping[str, Callable[[], None]]) -> None:
-    """Run the parts named on the command line, or all, in float64."""
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(parts)}")
-    chosen = parser.parse_args().parts or list(parts)
-    if unknown := set(chosen) - set(parts):
+def against(ratio: float, target: float, at_most: bool) -> list[str]:
+    """The cells for a ratio, its target, and whether that is met."""
+    met = ratio <= target if at_most else ratio >= target
+    return [f"{ratio:.3g}×", f"{'≤' if at_most else '≥'} {target:g}×", "yes" if met else "no"]
+
+
+def command_line(
+    parser: argparse.ArgumentParser, usual: Iterable[str], extra: Iterable[str] = ()
+) -> argparse.Namespace:
+    """Read the options and the names of `parts`, switch to float64 and describe the machine."""
+    usual = list(usual)
+    known = [*usual, *extra]
+    parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(known)}")
+    options = parser.parse_intermixed_args()
+    options.parts = options.parts or usual
+    if unknown := set(options.parts) - set(known):
         parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
     jax.config.update("jax_enable_x64", True)
     versions = (f"{name} {importlib.metadata.version(name)}" for name in ("jax", "scipy"))
@@ -54,6 +64,15 @@ def main(description: str | None, parts: Mapping[str, Callable[[], None]]) -> No
     print(
         f"{device}, {os.cpu_count()} cores, Python {platform.python_version()}", *versions, sep=", "
     )
-    for name in chosen:
-        print(f"\n## {name}\n{parts[name].__doc__}", flush=True)
-        parts[name]()
+    return options
+
+
+def run_part(name: str, part: Callable[..., None], *arguments: Any) -> None:
+    print(f"\n## {name}\n{part.__doc__}", flush=True)
+    part(*arguments)
+
+
+def main(description: str | None, parts: Mapping[str, Callable[[], None]]) -> None:
+    """Run the parts named on the command line, or all."""
+    for name in command_line(argparse.ArgumentParser(description=description), parts).parts:
+        run_part(name, parts[name])
