@@ -112,6 +112,9 @@ def levenberg_marquardt(
 
 def _update(task: Task, before: LevenbergMarquardtState) -> tuple[Any, LevenbergMarquardtState]:
     setup, carried = detach(task.setup), jax.lax.stop_gradient(before.carried)
+    # The caller sees every step, so none may go uphill.
+    method = setup.method.fallback or setup.method
+    setup = setup._replace(method=method._replace(climbs=False))
     state = iteration.start(setup)._replace(typical=carried[0], root_damping=carried[1])
     state = select(iteration.running(state), iteration.step(setup, state), state)
     state = iteration.finish(setup, state)

@@ -65,6 +65,9 @@ class Inverse(Protocol):
     def newton(self) -> Newton:
         """The undamped step."""
 
+    def null_part(self, step: Array, floor: Array) -> Array:
+        """The part of `step` along eigenvectors of JᵀJ whose eigenvalues are below `floor`."""
+
 
 class Linear(abc.ABC):
     """The residual r and its Jacobian J at one point.
@@ -75,6 +78,7 @@ class Linear(abc.ABC):
         noise: an estimate of the rounding error in the sum of squares.
         jacobian_evals, residual_evals: what this cost.
         stores_matrix: if not, a projection costs far more than an evaluation.
+        shares_factor: one factorisation serves every λ, so another damping costs next to nothing.
         estimated: J is no true Jacobian, so it cannot certify a stop.
         judges_only: J was evaluated to judge the point, and no step may follow.
     """
@@ -85,6 +89,7 @@ class Linear(abc.ABC):
     jacobian_evals: Array | int = 1
     residual_evals: Array | int = 0
     stores_matrix: bool = True
+    shares_factor: bool = True
     estimated: Array | bool = False
     judges_only: Array | bool = False
 

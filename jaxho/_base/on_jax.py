@@ -56,6 +56,14 @@ def skip_unless(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     return compute()
 
 
+def unless_it_fails(compute: Callable[[], T], otherwise: T, opaque: bool) -> T:
+    """`compute()`. Only the host can fall back on `otherwise` if compiled code raises an error.
+
+    What an `opaque` model raises is the caller's own exception, and is never caught.
+    """
+    return compute()
+
+
 def map_trials(function: Callable[[Any], T], trials: Any) -> T:
     """`function` of each entry along the leading axis of `trials`, side by side."""
     return jax.vmap(function)(trials)

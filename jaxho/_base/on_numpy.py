@@ -15,7 +15,7 @@ from numpy import isfinite as isfinite
 from numpy import matmul as matmul
 from numpy import sqrt as sqrt
 
-from jaxho._base.programs import call_compiled
+from jaxho._base.programs import call_compiled, is_callback_error
 
 T = TypeVar("T")
 
@@ -90,6 +90,15 @@ def either(condition: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
 
 def skip_unless(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
     return compute() if condition else otherwise
+
+
+def unless_it_fails(compute: Callable[[], T], otherwise: T, opaque: bool) -> T:
+    try:
+        return compute()
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if opaque or not is_callback_error(error):
+            raise
+        return otherwise
 
 
 def while_loop(going: Callable[[T], Any], advance: Callable[[T], T], carry: T) -> T:

@@ -48,6 +48,11 @@ def is_number(leaf: Any) -> bool:
     return isinstance(leaf, _NUMBERS) and not isinstance(leaf, bool | str)
 
 
+def is_callback_error(error: Exception) -> bool:
+    """Whether a program was stopped by a check inside the model, such as those of Equinox."""
+    return "callback" in str(error).lower()
+
+
 def signature(function: Callable[..., Any], arguments: Any) -> tuple[Hashable, list[Any]]:
     """What decides the program for this call, and the arrays that it takes."""
     leaves, structure = jax.tree.flatten(arguments)

@@ -17,6 +17,9 @@ class Method(NamedTuple):
     correction: Correction
     damping: Damping
     retries: bool = True  # search on within a step; lanes in lockstep take a new step instead
+    accelerated: bool = False  # try an undamped quasi-Newton step before any damped one
+    climbs: bool = True  # a doubtful stop may be left uphill, in the hope of a lower one
+    fallback: "Method | None" = None  # takes over a step on which this method keeps failing
 
 
 class Settings(NamedTuple):
@@ -26,6 +29,7 @@ class Settings(NamedTuple):
     rtol: Array
     max_steps: Array
     scale: Array | None
+    negligible: Array  # at a singular root, this share of the first ‖r‖ counts as zero
 
 
 class Setup(NamedTuple):
@@ -42,9 +46,28 @@ class Polish(NamedTuple):
     """The closing undamped steps, and how the point before the last one was judged."""
 
     steps: Array
+    setbacks: Array  # those of them that made things worse
     decrement: Array
     length: Array
     stationary: Array
+
+
+class Secants(NamedTuple):
+    """What the steps taken have shown of the curvature that JᵀJ lacks."""
+
+    newton: Array  # the Gauss–Newton step at the previous point
+    slope: Array  # the gradient of log ‖r‖ there
+    updates: Array  # rank-one terms of the inverse Hessian, one in each row
+    signs: Array  # of those terms; zero for a row that is not in use
+
+
+class Incumbent(NamedTuple):
+    """A doubtful stop that the solve has left, and returns to unless it finds a lower one."""
+
+    point: Point
+    status: Array  # zero if there is none
+    deadline: Array  # the step by which it must be beaten
+    climbs: Array  # how often a stop was left uphill
 
 
 class State(NamedTuple):
@@ -53,13 +76,15 @@ class State(NamedTuple):
     point: Point
     previous: Point  # what to go back to if a closing step does harm
     lowest: Point | None  # the best point so far, if steps may go uphill
+    first_norm: Array
     typical: Array  # the size below which an unknown is no longer scaled by its own value
     least_unit: Array  # keeps J / ‖r‖ in range as the residual vanishes
     root_damping: Array  # √λ, which has the units of the residual; zero before the first step
     failures: Array  # failed attempts since the last accepted step
     was_small: Array  # the last undamped step was within rtol
     polish: Polish
-    sensitivity: Array  # ‖column of J‖ / ‖r‖ where that is next to nothing, otherwise infinite
+    secants: Secants | None
+    incumbent: Incumbent | None
     memory: Any
     status: Array
     steps: Array

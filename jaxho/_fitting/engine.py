@@ -133,7 +133,7 @@ def _stage(plan: Plan, batch: Batch, todo: Array, width: int, earlier: Any) -> t
         state = state if quick else _keep_best(iteration.finish(found.setup(plan), state), before)
         final = final_point(state)
         summary = summarise(plan, found, final)
-        certain = (state.status > 0) & summary.reliable & jnp.all(jnp.isinf(state.sensitivity))
+        certain = (state.status > 0) & summary.reliable
         unusable = ~final.valid & (state.status != Status.NONFINITE_JACOBIAN.value)
         return (package(plan, summary, state), final), ~(certain | unusable)
 

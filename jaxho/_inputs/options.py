@@ -23,7 +23,7 @@ from jaxho._damping.sweep import Sweep
 from jaxho._drivers.watch import Watch
 from jaxho._inputs.layout import Layout
 from jaxho._inputs.losses import LOSSES, Loss, Rho
-from jaxho._iteration.stopping import default_rtol
+from jaxho._iteration.stopping import default_negligible, default_rtol
 from jaxho._linear.autodiff import prefers_forward
 from jaxho._linear.broyden import Broyden, Updated
 from jaxho._linear.dense import Dense
@@ -149,9 +149,8 @@ def settings(options: Options, layout: Layout, eps: float) -> tuple[Settings, Lo
 
     scale = None if options.x_scale is None else layout.spread(options.x_scale, 1.0, "x_scale")
     steps = number(options.max_steps, MAX_STEPS, np.int32)
-    result = Settings(
-        number(options.atol, 0), number(options.rtol, default_rtol(eps)), steps, scale
-    )
+    tolerances = number(options.atol, 0), number(options.rtol, default_rtol(eps))
+    result = Settings(*tolerances, steps, scale, number(None, default_negligible(eps)))
     rho: Rho | None = None if options.choices.loss is None else LOSSES[options.choices.loss]
     loss = Loss(number(options.loss_scale, 1), rho)
     valid = (result.atol >= 0) & (result.rtol >= 0) & (steps >= 0)
@@ -177,7 +176,13 @@ def method(choices: Choices, known: Traits, shape: tuple[int, int], lean: bool) 
             f"Use Chord({correction.order}) or Stencil({correction.order}), or leave the default."
         )
     damping = choices.damping or (Adaptive() if lean else DEFAULT_DAMPING)
-    return Method(_lineariser(choices, known, shape), correction, damping)
+    lineariser = _lineariser(choices, known, shape)
+    chosen = Method(lineariser, correction, damping)
+    if choices.broyden:  # an estimate of J shows nothing of the curvature
+        return chosen
+    if not (lean or known.opaque or choices.correction or choices.damping):
+        return Method(lineariser, LEAN_CORRECTION, Adaptive(), accelerated=True, fallback=chosen)
+    return chosen._replace(accelerated=damping.lazy)
 
 
 def _lineariser(choices: Choices, known: Traits, shape: tuple[int, int]) -> Lineariser:

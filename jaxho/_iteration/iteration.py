@@ -5,14 +5,18 @@ from jax import Array
 
 from jaxho._base import bounds
 from jaxho._base.arrays import namespace
-from jaxho._base.problem import lower_of
-from jaxho._base.state import Polish, Setup, State
+from jaxho._base.problem import Point, lower_of
+from jaxho._base.state import Incumbent, Polish, Setup, State
 from jaxho._base.status import Status, first_of
-from jaxho._iteration import stopping
-from jaxho._iteration.plateau import check_plateau
+from jaxho._iteration import escape, secant, stopping
 from jaxho._iteration.search import Search, search
 from jaxho._iteration.stopping import Optimality
 from jaxho._iteration.subproblem import Subproblem, linearise
+
+# A doubtful stop is left uphill at most this often,
+_MAX_CLIMBS = 4
+# and each time the solve has this many steps to get below it.
+_STEPS_TO_IMPROVE = 50
 
 
 def start(setup: Setup) -> State:
@@ -24,18 +28,20 @@ def start(setup: Setup) -> State:
         valid = xp.all((problem.box.lower <= x0) & (x0 <= problem.box.upper))
         status = first_of(status, (~valid, Status.INVALID_BOUNDS))
     point = problem.evaluate(inside, method.lineariser.keeps_output)
-    zero, none, no = xp.asarray(0, x0.dtype), xp.int32(0), xp.asarray(False)
+    zero, none = xp.asarray(0, x0.dtype), xp.int32(0)
     state = State(
         point=point,
         previous=point,
         lowest=None if method.damping.descends else point,
+        first_norm=point.norm,
         typical=abs(inside),
         least_unit=zero,
         root_damping=zero,
         failures=none,
-        was_small=no,
-        polish=Polish(none, zero + np.inf, zero + np.inf, no),
-        sensitivity=xp.full_like(x0, np.inf),
+        was_small=xp.asarray(False),
+        polish=_no_polish(point),
+        secants=secant.no_secants(x0) if method.retries else None,
+        incumbent=Incumbent(point.only_if(np.False_), none, none, none) if method.retries else None,
         memory=method.lineariser.first_memory(point),
         status=first_of(status, (~xp.isfinite(point.norm), Status.NONFINITE_START)),
         steps=none,
@@ -53,22 +59,33 @@ def step(setup: Setup, state: State) -> State:
     """Linearise and factor once, test for a stop, and search for a better point."""
     method, settings = setup.method, setup.settings
     sub = linearise(setup, state)
-    optimality = stopping.assess(sub, settings, state)
+    optimality, proposal, secants = stopping.assess(setup, sub, state)
     status = stopping.before_search(optimality, state)
     status = stopping.after_search(status, optimality, sub.linear.judges_only)
     # Lanes in lockstep compute a trial in any case, so they keep it after converging too.
     wanted = (status == 0) | (optimality.converged & (not method.retries))
-    found = search(sub, method, optimality, state, wanted)
+    found = search(sub, method, optimality, proposal, state, wanted)
     status = stopping.after_search(status, optimality, found.exhausted)
-    state = _advance(state, sub, optimality, found, status)
+    state = _advance(state, sub, optimality, found, status)._replace(secants=secants)
+    state = (_review if method.retries else _defer)(setup, sub, optimality, state)
     return state._replace(status=stopping.at_limits(settings, state))
 
 
 def finish(setup: Setup, state: State) -> State:
-    """Check a success for a plateau, and fall back on the best point after a failure."""
-    state = check_plateau(setup.problem, state)
-    best = lower_of(state.point, state.lowest or state.previous)
-    return state._replace(point=namespace(best.x).select(state.status <= 0, best, state.point))
+    """Fall back on the best point after a failure, or after a restart that gained nothing."""
+    xp, best = namespace(state.point.x), lower_of(state.point, state.lowest or state.previous)
+    state = state._replace(point=xp.select(state.status <= 0, best, state.point))
+    if state.incumbent is None:
+        return state
+    back = (state.incumbent.status != 0) & ~_has_improved(setup, state)
+    point, status = xp.select(back, state.incumbent[:2], (state.point, state.status))
+    return state._replace(point=point, status=status)
+
+
+def _no_polish(point: Point) -> Polish:
+    xp = namespace(point.x)
+    none, unknown = xp.int32(0), xp.asarray(np.inf, point.x.dtype)
+    return Polish(none, none, unknown, unknown, xp.asarray(False))
 
 
 def _advance(
@@ -76,18 +93,19 @@ def _advance(
 ) -> State:
     """Move to the point that was found, or back from a closing step that did harm."""
     xp, linear = sub.xp, sub.linear
-    undo = stopping.regressed(optimality, state) & ~optimality.converged
-    point = xp.select(undo, state.previous, found.point)
+    point = xp.select(optimality.regressed & ~optimality.converged, state.previous, found.point)
     # A stop that rests on an estimate of J waits for a true one.
     doubted = (status != 0) & linear.estimated
+    polishing = found.polished & ~doubted
     polish = Polish(
-        steps=xp.where(found.polished & ~doubted, state.polish.steps + 1, 0),
+        steps=xp.where(polishing, state.polish.steps + 1, 0),
+        setbacks=xp.where(polishing, optimality.setbacks, 0),
         decrement=optimality.decrement,
         length=optimality.length,
         stationary=optimality.stationary & xp.logical_not(linear.estimated),
     )
     headroom = float(np.finfo(sub.unit.dtype).tiny) ** 0.25  # fourth powers stay in range
-    return State(
+    return state._replace(
         point=point,
         previous=state.point,
         lowest=state.lowest and lower_of(state.lowest, found.point),
@@ -97,10 +115,61 @@ def _advance(
         failures=found.failures,
         was_small=optimality.small,
         polish=polish,
-        sensitivity=optimality.sensitivity,
         memory=linear.memory(point, sub.scale, doubted),
         status=xp.where(doubted, 0, status),
         steps=state.steps + found.accepted.astype(np.int32),
         jacobian_evals=state.jacobian_evals + linear.jacobian_evals,
         residual_evals=state.residual_evals + linear.residual_evals + found.evaluations,
     )
+
+
+def _has_improved(setup: Setup, state: State) -> Array:
+    assert state.incumbent is not None
+    return state.point.norm < state.incumbent.point.norm * (1 - escape.least_fall(setup))
+
+
+def _defer(setup: Setup, sub: Subproblem, optimality: Optimality, state: State) -> State:
+    """Lanes in lockstep cannot look around, so they fail a stop that would need it."""
+    doubtful = sub.xp.isfinite(optimality.sensitivity)
+    doubtful |= sub.free & escape.never_moved(setup, state.point.x, sub.size)
+    doubtful = sub.xp.any(doubtful) | ~(optimality.converged | optimality.stationary)
+    failed = doubtful & ~optimality.exact & (state.status > 0)
+    return state._replace(status=sub.xp.where(failed, np.int32(Status.STALLED), state.status))
+
+
+def _review(setup: Setup, sub: Subproblem, optimality: Optimality, state: State) -> State:
+    """Start again from beside a saddle or a plateau, and keep the stop in case that fails."""
+    xp, before = sub.xp, state.incumbent
+    assert before is not None
+    success, improved = state.status > Status.ROOT.value, _has_improved(setup, state)
+    stopped = (success | (state.status == Status.STALLED.value)) & improved & ~optimality.exact
+
+    def reviewed() -> State:
+        found = escape.survey(setup, sub, optimality, success & stopped)
+        verdict = xp.where(found.downhill, np.int32(Status.STALLED), state.status)
+        verdict = xp.where(found.plateau, np.int32(Status.NO_RESPONSE), verdict)
+        ended = state._replace(
+            status=verdict, residual_evals=state.residual_evals + found.evaluations
+        )
+        climbs = before.climbs + (~found.downhill).astype(np.int32)
+        # A large problem pays for a new start only with a plateau, or a way down in sight.
+        allowed = found.plateau | sub.linear.shares_factor
+        allowed = found.downhill | (allowed & (climbs <= _MAX_CLIMBS) & setup.method.climbs)
+        again = ended._replace(
+            point=found.point,
+            previous=found.point,
+            root_damping=xp.zeros_like(state.root_damping),
+            failures=xp.int32(0),
+            was_small=xp.asarray(False),
+            polish=_no_polish(found.point),
+            incumbent=Incumbent(state.point, verdict, state.steps + _STEPS_TO_IMPROVE, climbs),
+            memory=setup.method.lineariser.first_memory(found.point),
+            status=xp.int32(0),
+            steps=state.steps + 1,
+        )
+        room = state.steps < setup.settings.max_steps
+        return xp.select(allowed & room & (found.point.norm < np.inf), again, ended)
+
+    overdue = (before.status != 0) & ~improved & (state.steps >= before.deadline)
+    state = state._replace(status=first_of(state.status, (overdue, Status.MAX_STEPS)))
+    return xp.when(stopped, reviewed, state)

@@ -9,17 +9,29 @@ from jaxho._base import bounds
 from jaxho._base.linear import ROUNDING_MARGIN
 from jaxho._base.problem import Point
 from jaxho._base.state import Method, State
+from jaxho._iteration.secant import Proposal
 from jaxho._iteration.stopping import Optimality
 from jaxho._iteration.subproblem import Subproblem, hold_outbound
-from jaxho._iteration.trials import run_trials
+from jaxho._iteration.trials import Undamped, Winner, no_winner, run_sweep, run_trials
 
-# λ first rises from where it was. If gains vanish before a trial succeeds, it may have been
-# too high all along, so it rises once more from the bottom of the spectrum. Where costs no
-# longer tell points apart, one undamped step is tried instead.
-_RISING, _RISING_AGAIN, _POLISHING, _EXHAUSTED = map(np.int32, range(4))
+# An accelerated method first tries an undamped step. Then λ rises from where it was. If gains
+# vanish before a trial succeeds, it may have been too high all along, so it rises once more
+# from the bottom of the spectrum. Where costs no longer tell points apart, one undamped step
+# is tried instead. If the very first damping does well, λ falls while that gains more.
+_UNDAMPED, _RISING, _RISING_AGAIN, _POLISHING, _EXHAUSTED, _FALLING, _DONE = map(np.int32, range(7))
 
 # At a point that already passes for stationary, damping gets this many tries.
 _TRIES_WHEN_STATIONARY = 3
+# A method with a fallback hands a step over after this many failures.
+_FAILURES_BEFORE_FALLBACK = 3
+# An undamped step is tried first if it changes no unknown by more than this share.
+_LONGEST_UNDAMPED = 1.0
+# A trial has done well if it gains this share of what was predicted.
+_FAIR_RATIO = 0.5
+# An extrapolation must gain more than the plain step would, which is 15/16 at a double root.
+_EXTRAPOLATION_RATIO = 0.95
+# Less damping is worth a trial while the model promises under this share of its undamped gain.
+_NEARLY_UNDAMPED = 0.9
 
 
 class Search(NamedTuple):
@@ -42,23 +54,31 @@ class Search(NamedTuple):
 
 
 def search(
-    sub: Subproblem, method: Method, optimality: Optimality, state: State, wanted: Array
+    sub: Subproblem,
+    method: Method,
+    optimality: Optimality,
+    proposal: Proposal | None,
+    state: State,
+    wanted: Array,
 ) -> Search:
     """Try dampings until a step is accepted or none is left to try."""
     xp, carried = sub.xp, (state.root_damping / sub.unit) ** 2
     first = method.damping.first(sub.inverse.top, sub.unit)
     damping = _within_range(sub, xp.where(state.root_damping > 0, carried, first))
-    phase = xp.where(optimality.unresolved, _POLISHING, _RISING)
+    phase, proposal = _RISING, proposal if method.accelerated else None
+    if proposal is not None:
+        phase = xp.where(proposal.length <= _LONGEST_UNDAMPED, _UNDAMPED, _RISING)
+    phase = xp.where(optimality.unresolved, _POLISHING, phase)
     start = Search(sub.point, damping, phase, state.failures, xp.asarray(False), xp.int32(0))
     if not method.retries:
-        return xp.select(wanted, _attempt(sub, method, optimality, start, wanted), start)
+        return xp.select(wanted, _attempt(sub, method, optimality, None, start, wanted), start)
     sub = hold_outbound(sub, xp.where(optimality.unresolved, 0, damping))
 
     def going(now: Search) -> Array:
-        return wanted & ~now.accepted & ~now.exhausted
+        return wanted & (~now.accepted | (now.phase == _FALLING)) & ~now.exhausted
 
     return xp.while_loop(
-        going, lambda now: _attempt(sub, method, optimality, now, going(now)), start
+        going, lambda now: _attempt(sub, method, optimality, proposal, now, going(now)), start
     )
 
 
@@ -70,24 +90,67 @@ def _within_range(sub: Subproblem, damping: Array) -> Array:
 
 
 def _attempt(
-    sub: Subproblem, method: Method, optimality: Optimality, now: Search, wanted: Array
+    sub: Subproblem,
+    method: Method,
+    optimality: Optimality,
+    proposal: Proposal | None,
+    now: Search,
+    wanted: Array,
 ) -> Search:
     """Run one set of trials, and decide what follows."""
-    xp, rule, polishing = sub.xp, method.damping, now.phase == _POLISHING
-    winner = run_trials(sub, method, now.damping, polishing, wanted)
+    xp, rule = sub.xp, method.damping
+    polishing, direct, falling = (now.phase == p for p in (_POLISHING, _UNDAMPED, _FALLING))
+    extrapolating = np.False_ if proposal is None else direct & proposal.multiple_root
+    undamped = Undamped(polishing | direct, polishing | extrapolating, proposal)
+    winner = _trials(sub, method, now, undamped, wanted)
     gain = sub.cost_change(winner.point)
+    ratio = gain / winner.predicted
     accepted = _is_successful(sub, winner.point, gain, rule.descends, polishing)
+    if proposal is not None:
+        fair = (ratio >= _FAIR_RATIO) & (~extrapolating | (ratio >= _EXTRAPOLATION_RATIO))
+        accepted = accepted & (~direct | fair) & (~falling | (winner.point.norm < now.point.norm))
 
     def succeeded() -> Search:
-        below, ratio = sub.inverse.below(winner.damping), gain / winner.predicted
+        below = sub.inverse.below(winner.damping)
         onward = rule.after_success(winner.damping, winner.least_damped, ratio, below)
         onward = xp.where(polishing | (not rule.descends), now.damping, onward)
-        return now._replace(point=winner.point, damping=onward, failures=xp.int32(0))
+        after = now._replace(point=winner.point, damping=onward, failures=xp.int32(0))
+        if proposal is None or not (sub.linear.shares_factor and sub.linear.stores_matrix):
+            return after
+        more = (falling | ((now.phase == _RISING) & (now.failures == 0))) & fair
+        more &= winner.predicted < _NEARLY_UNDAMPED * (optimality.decrement / sub.unit) ** 2
+        lower = _within_range(sub, rule.further(winner.damping, below))
+        more &= lower < winner.damping
+        phase = xp.where(more, _FALLING, xp.where(falling, _DONE, now.phase))
+        return after._replace(damping=xp.where(more, lower, onward), phase=phase)
 
-    after = xp.either(
-        accepted, succeeded, lambda: _after_failure(sub, method, optimality, now, winner.least_gain)
+    def failed() -> Search:
+        after = _after_failure(sub, method, optimality, now, winner.least_gain)
+        if proposal is None:
+            return after
+        back = now._replace(phase=_DONE, damping=rule.after_failure(now.damping, 1))
+        return xp.select(direct, now._replace(phase=_RISING), xp.select(falling, back, after))
+
+    after = xp.either(accepted, succeeded, failed)
+    evaluations = now.evaluations + winner.evaluations
+    return after._replace(accepted=accepted | now.accepted, evaluations=evaluations)
+
+
+def _trials(
+    sub: Subproblem, method: Method, now: Search, undamped: Undamped, wanted: Array
+) -> Winner:
+    fallback = method.fallback
+    if fallback is None:
+        return run_trials(sub, method, now.damping, undamped, wanted)
+    xp, hard = sub.xp, (now.failures >= _FAILURES_BEFORE_FALLBACK) & ~undamped.chosen
+    usual = wanted & ~hard
+    winner = xp.skip_unless(
+        usual,
+        lambda: run_trials(sub, method, now.damping, undamped, usual),
+        no_winner(sub, now.damping),
     )
-    return after._replace(accepted=accepted, evaluations=now.evaluations + winner.evaluations)
+    hard &= wanted
+    return xp.when(hard, lambda: run_sweep(sub, fallback, now.damping, hard), winner)
 
 
 def _is_successful(

@@ -10,12 +10,15 @@ import numpy as np
 from jax import Array
 
 from jaxho._base.arrays import largest, namespace
-from jaxho._base.state import Settings, State
+from jaxho._base.state import Secants, Settings, Setup, State
 from jaxho._base.status import Status, first_of
+from jaxho._iteration.secant import Proposal, propose
 from jaxho._iteration.subproblem import Subproblem
 
 # Closing steps converge linearly at worst, and this many exhaust what they can gain.
-_MAX_POLISH = 12
+_MAX_POLISH = 16
+# Quasi-Newton steps do not improve steadily, so this many may fail to.
+_MAX_SETBACKS = 2
 # An unknown is insensitive if changing it by its size moves r by less than this many √eps
 # of ‖r‖: the cost then changes by little more than its rounding error.
 _INSENSITIVE = 10
@@ -25,6 +28,8 @@ _NOISY_COST = 1e-2
 _SMALL_DECREMENT = 0.1
 # In low precision, a step must still be this short to pass for none.
 _SHORT_STEP = 1e-3
+# Terms that cancel inside a model make its rounding error up to this many times what J implies.
+_CANCELLATION = 100
 
 
 class Optimality(NamedTuple):
@@ -37,9 +42,13 @@ class Optimality(NamedTuple):
     unresolved: Array  # its gain is below the rounding error of the cost
     stationary: Array  # close enough to pass, should no step succeed
     singular: Array  # the gradient vanishes although the model promises much
+    exact: Array  # the residual is so near its rounding error that no point can be much lower
+    root: Array  # it is zero for any purpose, though steps still shrink it
+    setbacks: Array  # closing steps that made things worse. Costs are too close to tell
+    regressed: Array  # the last one did, and no more are to follow
     finite: Array
     reliable: Array
-    sensitivity: Array
+    sensitivity: Array  # ‖column of J‖ / ‖r‖ where that is next to nothing, otherwise infinite
 
 
 def default_rtol(eps: float) -> float:
@@ -47,8 +56,16 @@ def default_rtol(eps: float) -> float:
     return float(eps**0.7)
 
 
-def assess(sub: Subproblem, settings: Settings, state: State) -> Optimality:
-    """Judge the current point by the undamped step."""
+def default_negligible(eps: float) -> float:
+    """About 3e-24 in float64, so that the cost has fallen by a factor of 1e47."""
+    return float(eps**1.5)
+
+
+def assess(
+    setup: Setup, sub: Subproblem, state: State
+) -> tuple[Optimality, Proposal | None, Secants | None]:
+    """Judge the current point by the undamped step, and propose an improvement to that step."""
+    settings, before = setup.settings, state.polish
     xp, eps, norm, noise = sub.xp, sub.problem.traits.eps, sub.norm, sub.linear.noise
     newton, magnitude = sub.inverse.newton(), abs(sub.point.x)
     decrement, step = newton.decrement, xp.where(sub.free, newton.step * sub.scale, 0)
@@ -62,7 +79,8 @@ def assess(sub: Subproblem, settings: Settings, state: State) -> Optimality:
 
     # A column too small for the factorisation to see must not pass for a solved one.
     insensitive = sub.free & (sub.columns <= _INSENSITIVE * eps**0.5 * norm)
-    insensitive = insensitive & (noise < _NOISY_COST * norm**2)
+    exact = noise >= _NOISY_COST * norm**2
+    insensitive = insensitive & ~exact
     slopes = abs(sub.gradient) * xp.reciprocal(sub.columns)
     steepest = xp.max(xp.where(sub.free & ~insensitive, slopes, 0))
     seen = steepest <= 2 * decrement + eps**0.5 * norm + noise / norm
@@ -75,25 +93,37 @@ def assess(sub: Subproblem, settings: Settings, state: State) -> Optimality:
     # level gradient counts, provided that rounding cannot be why the trials failed.
     rounding = eps * xp.sum(sub.columns * magnitude / sub.size)
     singular = (steepest <= eps**0.25 * norm) & (rounding <= eps ** (1 / 3) * norm)
-    return Optimality(
+
+    # A start can be far off, so residuals above 1 say nothing of what is small.
+    reference = xp.minimum(state.first_norm, 1) / sub.unit
+    floor = norm <= _CANCELLATION * xp.minimum(rounding, eps * reference)
+    proposal, secants, root = None, None, xp.asarray(False)
+    if state.secants is not None:
+        proposal, secants = propose(sub, state, step, decrement)
+        root = proposal.multiple_root & (length <= _SHORT_STEP)
+        root = root & (norm <= settings.negligible * reference)
+
+    better = (decrement * sub.unit < before.decrement) | (length < before.length)
+    setback = (before.steps > 0) & ~better
+    setbacks = before.setbacks + setback.astype(np.int32)
+    hopeful = (setbacks <= _MAX_SETBACKS) & ~newton.noise_only & setup.method.accelerated
+    optimality = Optimality(
         decrement=decrement * sub.unit,
         length=length,
         small=small,
         converged=seen & ((decrement <= settings.rtol * norm) | finished),
         unresolved=seen & (unresolved | (stationary & (state.polish.steps > 0))),
         stationary=seen & stationary,
-        singular=singular,
+        singular=singular | floor,
+        exact=exact | floor,
+        root=root,
+        setbacks=setbacks,
+        regressed=setback & ~hopeful,
         finite=xp.all(xp.isfinite(sub.columns)),
         reliable=newton.reliable,
         sensitivity=xp.where(insensitive, sub.columns / norm, np.inf),
     )
-
-
-def regressed(optimality: Optimality, state: State) -> Array:
-    """Whether the last closing step made things worse. Costs are too close to tell."""
-    before = state.polish
-    better = (optimality.decrement < before.decrement) | (optimality.length < before.length)
-    return (before.steps > 0) & ~better
+    return optimality, proposal, secants
 
 
 def _at_floor(stationary: Array) -> Array:
@@ -109,7 +139,8 @@ def before_search(optimality: Optimality, state: State) -> Array:
         (~optimality.finite, Status.NONFINITE_JACOBIAN),
         (~optimality.reliable & (converged | unresolved), Status.STALLED),
         (converged, Status.CONVERGED),
-        (regressed(optimality, state), _at_floor(state.polish.stationary)),
+        (optimality.root, Status.ROOT),
+        (optimality.regressed, _at_floor(state.polish.stationary)),
         ((state.polish.steps >= _MAX_POLISH) & unresolved, _at_floor(optimality.stationary)),
     )
 

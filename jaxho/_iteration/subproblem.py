@@ -106,11 +106,14 @@ def hold_outbound(sub: Subproblem, damping: Array) -> Subproblem:
     return sub._replace(inverse=inverse, free=sub.free & ~outbound, weights=weights)
 
 
-def damped_step(sub: Subproblem, damping: Array, guarded: Any) -> tuple[Array, DampedModel]:
-    """The damped step c1, and the model in which to correct it."""
+def damped_step(
+    sub: Subproblem, damping: Array, guarded: Any, shift: Array | None = None
+) -> tuple[Array, DampedModel]:
+    """The damped step c1 plus any `shift`, and the model in which to correct it."""
     xp, x, box, scale = sub.xp, sub.point.x, sub.problem.box, sub.scale
     invert = sub.inverse.damped(damping)
     first, moving = invert(sub.inverse.target), sub.free
+    first = first if shift is None else first + shift
     if box is not None:
         step = xp.where(moving, first, 0) * scale
         step, landed = bounds.confine(box, x, step, lambda d: sub.inverse.gain(d / scale))

@@ -1,6 +1,7 @@
 """One set of trials on a subproblem: a corrected step for each damping."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from jaxho._base.arrays import largest
 from jaxho._base.correction import Trial, count
 from jaxho._base.problem import Point
 from jaxho._base.state import Method
+from jaxho._iteration.secant import Proposal
 from jaxho._iteration.subproblem import Subproblem, damped_step
 
 # A step needs no correction if it gains this share of what the linear model predicts.
@@ -30,24 +32,56 @@ class Winner(NamedTuple):
     evaluations: Array  # of the whole set
 
 
+class Undamped(NamedTuple):
+    """Whether a trial is the Gauss–Newton step instead, and how to take it if so."""
+
+    chosen: Array
+    bare: Array  # with no guard and no correction
+    proposal: Proposal | None
+
+
+_DAMPED = Undamped(np.False_, np.False_, None)  # type: ignore[arg-type]
+
+
+def no_winner(sub: Subproblem, damping: Array) -> Winner:
+    nowhere, xp = sub.point.only_if(np.False_), sub.xp
+    return Winner(nowhere, sub.norm, damping, xp.asarray(True), sub.norm, xp.int32(0))
+
+
 def run_trials(
-    sub: Subproblem, method: Method, damping: Array, undamped: Array, wanted: Array
+    sub: Subproblem, method: Method, damping: Array, undamped: Undamped, wanted: Array
 ) -> Winner:
-    """Trials around `damping`, or one plain Gauss–Newton step if `undamped`."""
+    """Trials around `damping`, or the one `undamped` step."""
     xp, factors = sub.xp, method.damping.factors().astype(damping.dtype)
-    if factors.size == 1:
-        damping = damping * factors[0]
-        trial, predicted = _corrected(sub, method, damping, undamped, wanted)
+
+    def single() -> Winner:
+        chosen = damping * factors[0]
+        trial, predicted = _corrected(sub, method, chosen, undamped, wanted)
         point = trial.point
         if method.damping.guarded and sub.self_scaled:
             point = point.only_if(_trusted(sub, point, predicted))
-        return Winner(point, predicted, damping, xp.asarray(True), predicted, trial.evaluations)
+        return Winner(point, predicted, chosen, xp.asarray(True), predicted, trial.evaluations)
+
+    def gauss_newton() -> Winner:
+        first, model = damped_step(sub, 0 * damping, False)
+        return none._replace(point=model.probe(first, closing)[0], evaluations=count(closing))
+
+    if factors.size == 1:
+        return _unless_it_fails(sub, single, damping)
+    closing, sweeping = wanted & undamped.chosen, wanted & ~undamped.chosen
+    none = no_winner(sub, damping)
+    alone = xp.when(closing, lambda: _unless_it_fails(sub, gauss_newton, damping), none)
+    return xp.when(sweeping, lambda: run_sweep(sub, method, damping, sweeping), alone)
+
+
+def run_sweep(sub: Subproblem, method: Method, damping: Array, wanted: Array) -> Winner:
+    """All of the rule's dampings, side by side."""
+    xp, dampings = sub.xp, damping * method.damping.factors().astype(damping.dtype)
 
     def sweep() -> Winner:
-        dampings = damping * factors
         trials, predicted = xp.map_trials(
-            lambda trial: _corrected(sub, method, trial[0], np.False_, trial[1]),
-            (dampings, xp.broadcast_to(sweeping, factors.shape)),
+            lambda trial: _corrected(sub, method, trial[0], _DAMPED, trial[1]),
+            (dampings, xp.broadcast_to(wanted, dampings.shape)),
         )
         index = xp.argmin(trials.point.norm)
         point = jax.tree.map(lambda leaf: leaf[index], trials.point)
@@ -56,27 +90,30 @@ def run_trials(
             point, predicted[index], dampings[index], index == 0, predicted[-1], evaluations
         )
 
-    def gauss_newton() -> Point:
-        first, model = damped_step(sub, 0 * damping, False)
-        return model.probe(first, closing)[0]
+    return _unless_it_fails(sub, sweep, damping)
 
-    closing, sweeping = wanted & undamped, wanted & ~undamped
-    plain = xp.when(closing, gauss_newton, sub.point.only_if(np.False_))
-    alone = Winner(plain, sub.norm, damping, xp.asarray(True), sub.norm, count(closing))
-    return xp.when(sweeping, sweep, alone)
+
+def _unless_it_fails(sub: Subproblem, trials: Callable[[], Winner], damping: Array) -> Winner:
+    """If a check inside the model raises an error at some trial point, the trials have failed."""
+    winner = sub.xp.unless_it_fails(trials, None, sub.problem.traits.opaque)
+    return winner or no_winner(sub, damping)._replace(evaluations=sub.xp.int32(1))
 
 
 def _corrected(
-    sub: Subproblem, method: Method, damping: Array, undamped: Any, wanted: Array
+    sub: Subproblem, method: Method, damping: Array, undamped: Undamped, wanted: Array
 ) -> tuple[Trial, Array]:
     """The trial at one damping, and its predicted gain."""
     xp, rule, correction = sub.xp, method.damping, method.correction
-    first, model = damped_step(sub, xp.where(undamped, 0, damping), rule.guarded & ~undamped)
+    chosen, bare, proposal = undamped
+    shift = None if proposal is None else xp.where(chosen, proposal.shift, 0)
+    first, model = damped_step(sub, xp.where(chosen, 0, damping), rule.guarded & ~bare, shift)
     predicted = sub.inverse.gain(first)
+    if proposal is not None:
+        predicted = xp.where(chosen & xp.any(shift != 0), proposal.gain, predicted)
     if not rule.lazy:
         return correction.trial(model, first, wanted), predicted
     enough = sub.unit * xp.sqrt(xp.maximum(sub.norm**2 - _GOOD_RATIO * predicted, 0))
-    enough = xp.where(undamped, np.finfo(enough.dtype).max, enough)
+    enough = xp.where(bare, np.finfo(enough.dtype).max, enough)
     if sub.linear.stores_matrix:
         return correction.lazy_trial(model, first, wanted, enough), predicted
     # Here the guard is costly, so a short step that gains enough goes without it.

@@ -130,9 +130,13 @@ class Krylov:
         step = xp.where(far, np.inf, step)
         return Newton(step, decrement, ~far & (decrement <= linear.rounding), reliable)
 
+    def null_part(self, step: Array, floor: Array) -> Array:
+        product = self.weights * self._image(step)[1]
+        return step + self._solve(floor, product, self.linear.eps**0.5)
+
 
 class _ProductLinear(Linear):
-    stores_matrix = False
+    stores_matrix = shares_factor = False
 
     def __init__(self, problem: Problem, point: Point, size: Array, unit: Array) -> None:
         self.operator, self.xp = _Operator(problem, point.x, size, unit), namespace(size)

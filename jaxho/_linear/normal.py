@@ -102,6 +102,9 @@ class Normal(NamedTuple):
         step = -vecmat(diagonal * rotated, lower)
         return Newton(step, decrement, decrement <= self.rounding, self.reliable(lower, diagonal))
 
+    def null_part(self, step: Array, floor: Array) -> Array:
+        return step + self.damped(floor)(matvec(self.gram, step))
+
 
 class _NormalLinear(DenseLinear):
     def __init__(self, *arguments: Any) -> None:

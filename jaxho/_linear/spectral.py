@@ -85,6 +85,11 @@ class Spectral(NamedTuple):
         noise_only = xp.all(abs(self.target) <= self.target_noise)
         return Newton(step, norm(self.target), noise_only, xp.asarray(True))
 
+    def null_part(self, step: Array, floor: Array) -> Array:
+        xp = namespace(step)
+        kept = 1 - xp.where(self.values > 0, floor / (self.values**2 + floor), 1) ** 2
+        return step - xp.vecmat(kept * xp.matvec(self.right, step), self.right)
+
     def covariance_root(self, accuracy: float) -> CovarianceRoot:
         """For a J whose columns have unit length, and entries of this relative `accuracy`."""
         xp = namespace(self.values)
