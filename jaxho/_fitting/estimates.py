@@ -10,10 +10,11 @@ from jax import Array
 from jaxho._base.arrays import namespace, without_compiling
 from jaxho._base.problem import static
 from jaxho._base.status import Status
-from jaxho._fitting.inputs import Spec
+from jaxho._fitting.inputs import Inputs, Spec
 from jaxho._fitting.statistics import Uncertainty
 from jaxho._fitting.task import Parameters
 from jaxho._inputs.layout import Layout
+from jaxho._inputs.options import Choices, Options
 from jaxho._solution import Solution
 
 
@@ -32,20 +33,26 @@ class Numbers(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Context:
-    """What a result remembers besides arrays. Models are compared by identity."""
+    """What a result remembers besides arrays. Functions are compared by identity."""
 
     model: Any
     spec: Spec
-    loss: str | None
+    choices: Choices
+    derivative: Any
+
+    @property
+    def loss(self) -> str | None:
+        return self.choices.loss
 
     def __hash__(self) -> int:
-        return hash((id(self.model), self.spec, self.loss))
+        return hash((id(self.model), self.spec, self.choices))
 
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, Context)
             and self.model is other.model
-            and (self.spec, self.loss) == (other.spec, other.loss)
+            and self.derivative is other.derivative
+            and (self.spec, self.choices) == (other.spec, other.choices)
         )
 
 
@@ -54,8 +61,28 @@ class Estimates:
     """The part of a `Fit` that reports, predictions and plots are made from."""
 
     _numbers: Numbers
-    _data: tuple[Any, Any, Any]  # x, y and sigma
+    _inputs: Inputs
+    _numeric_options: Options  # without those that are in the context
     _context: Context = static()
+
+    @classmethod
+    def _of(
+        cls, numbers: Numbers, model: Any, inputs: Inputs, spec: Spec, options: Options
+    ) -> Self:
+        """A result that remembers all that a refit needs. A batch's `inputs` have its axis."""
+        batch = np.shape(numbers.solution.status)
+
+        def as_array(leaf: Any) -> Any:
+            return leaf if isinstance(leaf, jax.Array | np.ndarray) else np.asarray(leaf)
+
+        def for_each_fit(leaf: Any) -> Any:
+            leaf = as_array(leaf)
+            return namespace(leaf).broadcast_to(leaf, batch + leaf.shape) if batch else leaf
+
+        blank: Any = None
+        numeric = jax.tree.map(for_each_fit, options._replace(choices=blank, derivative=None))
+        context = Context(model, spec, options.choices, options.derivative)
+        return cls(numbers, jax.tree.map(as_array, inputs), numeric, context)
 
     @property
     def params(self) -> Any:
@@ -96,6 +123,17 @@ class Estimates:
     def names(self) -> list[str]:
         """A label for each entry of the parameters, in JAX's order: dict keys are sorted."""
         return self._parameters.layout.names()
+
+    @property
+    def _data(self) -> tuple[Any, Any, Any]:
+        return self._inputs.x, self._inputs.y, self._inputs.sigma
+
+    @property
+    def _options(self) -> Options:
+        context = self._context
+        return self._numeric_options._replace(
+            choices=context.choices, derivative=context.derivative
+        )
 
     @property
     def _batch_shape(self) -> tuple[int, ...]:

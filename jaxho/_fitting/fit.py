@@ -14,7 +14,7 @@ from jaxho._drivers import devices
 from jaxho._drivers.drive import Jit, drive, read_jit
 from jaxho._drivers.watch import History, Watch
 from jaxho._fitting import faults
-from jaxho._fitting.estimates import Context, Numbers
+from jaxho._fitting.estimates import Numbers
 from jaxho._fitting.inputs import Inputs, read_array, read_predictors, read_spec, widen_integers
 from jaxho._fitting.result import Fit
 from jaxho._fitting.statistics import Summary, summarise
@@ -90,7 +90,7 @@ def fit(
 
     plan = make_plan(model, inputs, spec, options)
     numbers = drive(FitJob(plan, inputs, options.choices.watch), jit, plan.workload)
-    result = Fit(numbers, inputs[:3], Context(model, spec, options.choices.loss))
+    result = Fit._of(numbers, model, inputs, spec, options)
     status, single = numbers.solution.status, plan.data.dtype == np.float32
     if single:
         faults.warn_if_rounded(inputs.x, inputs.y)

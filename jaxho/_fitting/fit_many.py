@@ -19,7 +19,7 @@ from jaxho._base.programs import call_compiled
 from jaxho._drivers import devices, stream
 from jaxho._fitting import faults
 from jaxho._fitting.engine import Batch, fit_batch
-from jaxho._fitting.estimates import Context, Numbers
+from jaxho._fitting.estimates import Numbers
 from jaxho._fitting.inputs import (
     Inputs,
     Spec,
@@ -139,9 +139,9 @@ def fit_many(
 
     xp: Any = jnp if traced else np
     shared = jax.tree.map(
-        lambda leaf: xp.broadcast_to(leaf, (total, *leaf.shape)), batch.shared[:3]
+        lambda leaf: xp.broadcast_to(leaf, (total, *np.shape(leaf))), batch.shared
     )
-    result = Fit(numbers, merge(batch.own[:3], shared), Context(model, spec, options.choices.loss))
+    result = Fit._of(numbers, model, merge(batch.own, shared), spec, options)
     if numbers.solution.cost.dtype == np.float32:
         faults.warn_if_rounded(inputs.x, inputs.y)
         if not traced and np.mean(result._rounding_matters) > 0.5:

@@ -14,21 +14,21 @@ from jaxho._base.arrays import (
     namespace,
     safe_root,
     to_device,
+    without_compiling,
 )
-from jaxho._base.problem import Point, Problem
+from jaxho._base.problem import Problem
 from jaxho._base.programs import call_compiled
 from jaxho._derivatives.tools import model_jacobian
 from jaxho._fitting.estimates import Estimates
 from jaxho._fitting.inputs import read_array, read_predictors, widen_integers
 from jaxho._fitting.noise import is_covariance
+from jaxho._fitting.propagation import central_slopes, spread
 from jaxho._fitting.statistics import Uncertainty
 from jaxho._fitting.task import Curve, as_floats, shapes_as_floats
 from jaxho._inputs.blackbox import BlackBox, flatten_black_box
 from jaxho._inputs.flat import flatten_traced
 from jaxho._inputs.layout import Layout, working_dtype
 from jaxho._inputs.residuals import runs_on_numpy
-from jaxho._iteration.subproblem import sizes
-from jaxho._linear.sources import Differences
 
 # Past this many degrees of freedom, the series for Student's t is exact to rounding.
 _MANY_DEGREES = 200
@@ -62,7 +62,8 @@ def predict(fit: Estimates, x: Any, interval: str | None, level: float, sigma: A
         return call_compiled(_values, problem, data)
     dof = np.inf if spec.absolute else fit.dof
     noise = None if interval == "confidence" else "counts" if spec.poisson else sigma
-    rest = fit._uncertainty, _quantile(level, dof, data.dtype), noise
+    stderr = without_compiling(fit._flat, fit.stderr)
+    rest = fit._uncertainty, stderr, _quantile(level, dof, data.dtype), noise
     if not runs_on_numpy(model):
         return call_compiled(_band, problem, data, *rest)
     with np.errstate(all="ignore"):
@@ -109,27 +110,19 @@ def _values(problem: Any, data: Layout) -> Array:
 
 
 def _band(
-    problem: Any, data: Layout, uncertainty: Uncertainty, quantile: Array, noise: Any
+    problem: Any, data: Layout, uncertainty: Uncertainty, stderr: Array, quantile: Array, noise: Any
 ) -> Band:
-    curve, (root, ranked, scatter) = problem.model, uncertainty
-    free, root = curve.parameters.take(curve.start), curve.parameters.take(root.T).T
-    xp, eps = namespace(free), float(np.finfo(root.dtype).eps)
-    if problem.traits.opaque:
-        point = Point(free, xp.asarray(0, free.dtype), curve(free))
-        value, slopes, _ = Differences(central=True)(problem, point, sizes(free, 0 * free))
-    else:
-        value, slopes = model_jacobian(problem, free)
-
-    # A direction that the data leave open widens the band only where the curve feels it.
-    effects = xp.matmul(slopes, root)
-    felt = abs(effects) > eps ** (1 / 3) * xp.matmul(abs(slopes), abs(root))
-    unbounded = xp.any(felt & ~ranked[None, :], axis=1) | xp.isinf(scatter)
-    variance = xp.sum(xp.where(ranked[None, :], effects, 0) ** 2, axis=1)
+    parameters, scatter = problem.model.parameters, uncertainty.scatter
+    free = parameters.take(problem.model.start)
+    value, slopes = (central_slopes if problem.traits.opaque else model_jacobian)(problem, free)
+    xp, errors = namespace(free), spread(slopes, uncertainty, stderr, parameters)
+    unbounded = xp.isinf(errors) | xp.isinf(scatter)
+    variance = xp.where(unbounded, 0, errors) ** 2
     if isinstance(noise, str):
         variance = variance + value
     elif noise is not None:
-        spread = data.flatten(xp.broadcast_to(noise, data.shapes[0]), both_parts=True)
-        variance = variance + spread**2
+        sigma = data.flatten(xp.broadcast_to(noise, data.shapes[0]), both_parts=True)
+        variance = variance + sigma**2
     half = xp.where(unbounded, np.inf, quantile * scatter * safe_root(variance))
     lower = xp.maximum(value - half, 0) if isinstance(noise, str) else value - half
     return Band(*map(data.unflatten, (value, lower, value + half)))

@@ -1,13 +1,14 @@
 """The result of a fit."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from jaxho._base.arrays import is_traced
-from jaxho._fitting import plot, predict, report
+from jaxho._fitting import plot, predict, propagation, report
 from jaxho._fitting.estimates import Estimates
 
 if TYPE_CHECKING:
@@ -48,6 +49,26 @@ class Fit(Estimates):
             The values or, with an `interval`, a named tuple `(value, lower, upper)`.
         """
         return predict.predict(self, x, interval, level, sigma)
+
+    def derive(self, function: Callable[[Any], Any]) -> propagation.Derived:
+        """Any function of the parameters, with its linearly propagated error.
+
+        Args:
+            function: takes one fit's `params`, and returns any pytree of numbers. Wrap it in
+                `BlackBox` if JAX cannot trace it.
+
+        Returns:
+            A named tuple `(value, stderr)`, each shaped like the function's result, after any
+            batch axis. An error is infinite only if the data do not determine that value.
+
+        Example:
+            >>> import jax.numpy as jnp, jaxho
+            >>> decay = lambda p, t: p["height"] * jnp.exp(-p["rate"] * t)
+            >>> fit = jaxho.fit(decay, [0, 1, 2, 3], [3.0, 1.5, 0.7, 0.4], {"height": 1, "rate": 1})
+            >>> print("{:.2f} ± {:.2f}".format(*fit.derive(lambda p: jnp.log(2) / p["rate"])))
+            0.99 ± 0.02
+        """
+        return propagation.derive(self, function)
 
     def plot(self, *, level: float = 0.95) -> "Figure":
         """A matplotlib figure of the data, the curve, its confidence band and the residuals."""
