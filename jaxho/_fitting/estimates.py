@@ -117,7 +117,11 @@ class Estimates:
     @property
     def solution(self) -> Solution:
         """The solver's `Solution`. Its residual is `(model − y) / sigma`, and zero if omitted."""
-        return self._numbers.solution
+        solution, curves = self._numbers.solution, self._context.spec.form.curves
+        if curves is None:
+            return solution
+        residual = without_compiling(curves.split, solution.residual)
+        return dataclasses.replace(solution, residual=residual)
 
     @property
     def names(self) -> list[str]:
@@ -137,7 +141,7 @@ class Estimates:
 
     @property
     def _batch_shape(self) -> tuple[int, ...]:
-        return np.shape(self.solution.status)
+        return np.shape(self._numbers.solution.status)
 
     @property
     def _parameters(self) -> Parameters:

@@ -15,7 +15,8 @@ from jaxho._drivers.drive import Jit, drive, read_jit
 from jaxho._drivers.watch import History, Watch
 from jaxho._fitting import faults
 from jaxho._fitting.estimates import Numbers
-from jaxho._fitting.inputs import Inputs, read_array, read_predictors, read_spec, widen_integers
+from jaxho._fitting.inputs import Inputs, read_spec
+from jaxho._fitting.joint import read_data
 from jaxho._fitting.result import Fit
 from jaxho._fitting.statistics import Summary, summarise
 from jaxho._fitting.task import Plan, Task, make_plan, make_task
@@ -46,8 +47,10 @@ def fit(
 
     Args:
         model: returns an array shaped like `y`. Wrap it in `BlackBox` if JAX cannot trace it.
-        x: the predictors: an array, or a tuple or dict of arrays. Integers become floats.
+        x: the predictors: an array, a data frame, or a tuple or dict of arrays. Integers
+            become floats, unless the model indexes with them.
         y: real or complex data of any shape. Lists, pandas columns and masked arrays work.
+            A tuple or dict of curves makes one joint fit.
         p0: the start: any pytree.
         sigma: standard deviations (a scalar, or shaped like `y`) or a covariance matrix.
         absolute_sigma: take `sigma` at its word. Otherwise only its ratios count, and the
@@ -81,8 +84,7 @@ def fit(
     options = read_options(loss=loss, **solver_options)
     p0, mesh = read_start(p0, "p0"), devices.read_mesh(mesh)
     spec = read_spec(x, y, sigma, p0, absolute_sigma, noise, fixed, nan_policy, pointwise, mesh)
-    sigma = None if sigma is None else read_array(sigma, "sigma")
-    x, y, sigma = widen_integers((read_predictors(x), read_array(y, "y"), sigma))
+    x, y, sigma, spec = read_data(x, y, sigma, spec)
     inputs = Inputs(x, y, sigma, p0, read_bounds(bounds))
     jit = read_jit(jit)
     if mesh is not None:

@@ -20,17 +20,11 @@ from jaxho._drivers import devices, stream
 from jaxho._fitting import faults
 from jaxho._fitting.engine import Batch, fit_batch
 from jaxho._fitting.estimates import Numbers
-from jaxho._fitting.inputs import (
-    Inputs,
-    Spec,
-    merge,
-    read_array,
-    read_predictors,
-    read_spec,
-    widen_integers,
-)
+from jaxho._fitting.inputs import Inputs, Spec, merge, read_spec
+from jaxho._fitting.ragged import check_padding, pad_curves
 from jaxho._fitting.result import Fit
 from jaxho._fitting.task import Plan, make_plan, make_task
+from jaxho._fitting.values import read_array, read_predictors, widen_integers
 from jaxho._inputs.blackbox import BlackBox
 from jaxho._inputs.options import Choices, Options, read_bounds, read_options
 from jaxho._inputs.shapes import shape_error
@@ -70,7 +64,8 @@ def fit_many(
     returned. Inside `jit` or `grad` the batch runs as one program.
 
     Args:
-        ys: the data sets, along the leading axis.
+        ys: the data sets, along the leading axis. A list may hold curves of unequal length,
+            with a list of their own `x`.
         p0s: their starts: a pytree whose leaves have that leading axis.
         per_fit: which of "x", "sigma" and "bounds" also have it. The others are shared.
         keep_residuals: if false, `solution.residual`, which is as large as `ys`, is None.
@@ -100,6 +95,7 @@ def fit_many(
     options = read_options(loss=loss, **{"max_steps": _MAX_STEPS, **solver_options})
     mesh = devices.read_mesh(mesh)
 
+    x, ys, sigma, per_fit, nan_policy, lengths = pad_curves(x, ys, sigma, per_fit, nan_policy)
     sigmas = None if sigma is None else read_array(sigma, "sigma")
     inputs = Inputs(
         read_predictors(x), read_array(ys, "ys"), sigmas, _read_starts(p0s), read_bounds(bounds)
@@ -111,6 +107,7 @@ def fit_many(
     )
     first = merge(jax.tree.map(_one_row, batch.own), batch.shared)
     plan = _plan(model, first, spec, options)
+    check_padding(model, inputs, spec, lengths)
     rest = options.choices, mesh, bool(keep_residuals)
 
     traced, total = is_transformed(), len(inputs.y)

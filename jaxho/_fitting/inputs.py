@@ -1,15 +1,15 @@
 """Reading the arguments of a fit, on the host and before any tracing."""
 
 import dataclasses
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxho._base.arrays import is_traced
+from jaxho._fitting.forms import Form
+from jaxho._fitting.values import holds_masks
 from jaxho._inputs.layout import Layout, fill
 
 
@@ -23,6 +23,7 @@ class Spec:
     fixed: tuple[bool, ...] | None  # one flag for each entry of the flat parameters
     pointwise: bool
     mesh: Mesh | None
+    form: Form
 
 
 class Inputs(NamedTuple):
@@ -46,52 +47,6 @@ def has_rows(sigma: Any, y: Any) -> bool:
     return sigma is not None and sigma.shape[:1] == y.shape[:1]
 
 
-def read_array(value: Any, name: str) -> Any:
-    """An array of numbers, without a copy where possible. Masked entries become NaN."""
-    if isinstance(value, jax.Array) or (
-        type(value) in (np.ndarray, np.memmap) and value.dtype.kind in "fc"
-    ):
-        return value
-    if isinstance(value, list | tuple) and is_traced(value):
-        return jnp.asarray(value)
-    if isinstance(value, np.ma.MaskedArray):
-        return np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
-    try:
-        array = np.asarray(value)
-        if array.dtype.kind == "O" and hasattr(value, "to_numpy"):
-            return value.to_numpy(dtype=float, na_value=np.nan)
-        if array.dtype.kind == "O" and array.ndim:
-            return array.astype(float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from error
-    if array.dtype.kind not in "biufc":
-        raise TypeError(f"{name} must hold numbers, not {array.dtype} values. Convert them first.")
-    return array
-
-
-def read_predictors(x: Any) -> Any:
-    """An array, or a dict or tuple of arrays for several predictors."""
-    if isinstance(x, Mapping):
-        return {key: read_predictors(value) for key, value in x.items()}
-    if isinstance(x, tuple) and any(isinstance(entry, Mapping) or np.ndim(entry) for entry in x):
-        entries = map(read_predictors, x)
-        return type(x)(*entries) if hasattr(x, "_fields") else tuple(entries)
-    return None if x is None else read_array(x, "x")
-
-
-def widen_integers(tree: Any) -> Any:
-    """Integers as floats, before JAX can truncate them or a model can overflow them."""
-
-    def widen(leaf: Any) -> Any:
-        return (
-            leaf.astype(np.float64)
-            if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "iu"
-            else leaf
-        )
-
-    return jax.tree.map(widen, tree)
-
-
 def read_spec(
     x: Any,
     y: Any,
@@ -111,8 +66,7 @@ def read_spec(
         raise ValueError(f"nan_policy must be 'raise' or 'omit', not {nan_policy!r}.")
     if noise == "poisson" and sigma is not None:
         raise ValueError("Poisson counts carry their own variance: leave out sigma.")
-    given = [*(x.values() if isinstance(x, dict) else x if isinstance(x, tuple) else [x]), y, sigma]
-    masked = any(isinstance(value, np.ma.MaskedArray) for value in given)
+    masked = holds_masks(x, y, sigma)
     if (
         masked
         and nan_policy == "raise"
@@ -128,6 +82,7 @@ def read_spec(
         fixed=None if fixed is None else _read_fixed(fixed, p0),
         pointwise=bool(pointwise),
         mesh=mesh,
+        form=Form.of(x),
     )
 
 

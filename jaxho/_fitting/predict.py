@@ -1,6 +1,8 @@
 """A fitted model at new points, with confidence and prediction bands."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,11 +22,12 @@ from jaxho._base.problem import Problem
 from jaxho._base.programs import call_compiled
 from jaxho._derivatives.tools import model_jacobian
 from jaxho._fitting.estimates import Estimates
-from jaxho._fitting.inputs import read_array, read_predictors, widen_integers
+from jaxho._fitting.forms import Form
 from jaxho._fitting.noise import is_covariance
 from jaxho._fitting.propagation import central_slopes, spread
 from jaxho._fitting.statistics import Uncertainty
 from jaxho._fitting.task import Curve, as_floats, shapes_as_floats
+from jaxho._fitting.values import read_array, read_predictors, widen_integers
 from jaxho._inputs.blackbox import BlackBox, flatten_black_box
 from jaxho._inputs.flat import flatten_traced
 from jaxho._inputs.layout import Layout, working_dtype
@@ -51,13 +54,16 @@ def predict(fit: Estimates, x: Any, interval: str | None, level: float, sigma: A
     if fit._batch_shape:
         return jax.vmap(lambda one: predict(one, x, interval, level, sigma))(fit)
 
-    model, spec = fit._context.model, fit._context.spec
+    spec = fit._context.spec
+    form = spec.form if x is None else Form.of(x, spec.form.curves)
+    model = form.adapt(fit._context.model, joined=False)
     if interval == "prediction" and not spec.poisson:
-        sigma = _own_sigma(fit, at_data=x is None) if sigma is None else read_array(sigma, "sigma")
+        sigma = _own_sigma(fit, at_data=x is None) if sigma is None else _read_sigma(sigma, form)
     x = fit._data[0] if x is None else widen_integers(read_predictors(x))
     if interval is None and isinstance(model, BlackBox):
-        return np.asarray(model(jax.tree.map(lambda leaf: np.asarray(leaf)[()], fit.params), x))
-    problem, data = _curve(fit, x)
+        params = jax.tree.map(lambda leaf: np.asarray(leaf)[()], fit.params)
+        return _each_curve(np.asarray, form, model(params, x))
+    problem, data = _curve(fit, model, form, x)
     if interval is None:
         return call_compiled(_values, problem, data)
     dof = np.inf if spec.absolute else fit.dof
@@ -70,18 +76,31 @@ def predict(fit: Estimates, x: Any, interval: str | None, level: float, sigma: A
         return to_device(_band(problem, data, *jax.device_get(rest)))
 
 
-def _curve(fit: Estimates, x: Any) -> tuple[Problem, Layout]:
+def _each_curve(function: Callable[[Any], Any], form: Form, value: Any) -> Any:
+    parts = form.curves and form.curves.parts(value)
+    return (
+        form.curves.collect(list(map(function, parts)))
+        if form.curves and parts
+        else function(value)
+    )
+
+
+def _read_sigma(sigma: Any, form: Form) -> Any:
+    return _each_curve(lambda part: read_array(part, "sigma"), form, sigma)
+
+
+def _curve(fit: Estimates, model: Any, form: Form, x: Any) -> tuple[Problem, Layout]:
     """A snapshot of the model at `x`, and the layout of its values."""
-    model, parameters = fit._context.model, fit._parameters
+    parameters = fit._parameters
     if isinstance(model, BlackBox):
         dtype = working_dtype(on_numpy=runs_on_numpy(model))
         parameters = dataclasses.replace(parameters, layout=Layout.of(fit.params, dtype))
-        flat = flatten_black_box(
-            BlackBox(model.function), None, parameters.layout, fit.params, (x,)
-        )
+        box = BlackBox(lambda params, x: _each_curve(np.asarray, form, model(params, x)))
+        flat = flatten_black_box(box, None, parameters.layout, fit.params, (x,))
     else:
         shapes = shapes_as_floats(x, parameters.layout.dtype)
-        flat = flatten_traced(model, None, parameters.layout, (shapes,), (), jnp.asarray)
+        arrays = functools.partial(_each_curve, jnp.asarray, form)
+        flat = flatten_traced(model, None, parameters.layout, (shapes,), (), arrays)
     layout = parameters.layout
     curve = Curve(
         flat.model, layout.flatten(fit.params), as_floats(x, layout.dtype), parameters, False
@@ -97,11 +116,10 @@ def _own_sigma(fit: Estimates, at_data: bool) -> Any:
         raise ValueError(
             "The fit has a sigma for each point, so a prediction band at new x needs sigma too."
         )
-    return (
-        namespace(sigma).sqrt(sigma.diagonal()).reshape(y.shape)
-        if is_covariance(sigma, y.shape, y.size)
-        else sigma
-    )
+    if is_covariance(sigma, y.shape, y.size):
+        sigma = namespace(sigma).sqrt(sigma.diagonal()).reshape(y.shape)
+    curves = fit._context.spec.form.curves
+    return sigma if curves is None else curves.split(sigma)
 
 
 def _values(problem: Any, data: Layout) -> Array:
@@ -121,8 +139,7 @@ def _band(
     if isinstance(noise, str):
         variance = variance + value
     elif noise is not None:
-        sigma = data.flatten(xp.broadcast_to(noise, data.shapes[0]), both_parts=True)
-        variance = variance + sigma**2
+        variance = variance + data.spread(noise, np.nan, "sigma") ** 2
     half = xp.where(unbounded, np.inf, quantile * scatter * safe_root(variance))
     lower = xp.maximum(value - half, 0) if isinstance(noise, str) else value - half
     return Band(*map(data.unflatten, (value, lower, value + half)))

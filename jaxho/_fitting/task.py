@@ -135,6 +135,7 @@ def shapes_as_floats(tree: Any, dtype: np.dtype, rows: int | None = None) -> Any
 def make_plan(model: Callable[..., Any], inputs: Inputs, spec: Spec, options: Options) -> Plan:
     """Take a snapshot of `model` for inputs of these shapes, and choose the method."""
     x, y, sigma = inputs[:3]
+    model, derivative = spec.form.adapt(model), spec.form.adapt(options.derivative, joined=False)
     dtype = working_dtype(y, inputs.p0, on_numpy=runs_on_numpy(model))
     parameters = Parameters(Layout.of(inputs.p0, dtype), spec.fixed)
     layout, unknowns = parameters.layout, int(parameters.free.sum())
@@ -143,7 +144,7 @@ def make_plan(model: Callable[..., Any], inputs: Inputs, spec: Spec, options: Op
 
     def flatten(rows: int | None) -> Flattened:
         some_x, some_y = shapes_as_floats((x, y), dtype, rows)
-        data, derivative = Layout.of(some_y, dtype), options.derivative
+        data = Layout.of(some_y, dtype)
         if isinstance(model, BlackBox):
             return flatten_black_box(model, derivative, layout, inputs.p0, (x,), data)
         adapt = functools.partial(_like_data, some_y)

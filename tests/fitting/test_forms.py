@@ -1,0 +1,149 @@
+"""Data as people hold them: labels, tables, dates and several curves."""
+
+import datetime
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxho
+from jaxho import Status
+from tests.cases import START, WIGGLE, X, Y, decay
+
+GROUP = np.arange(21) % 3
+HEIGHTS = np.array([3.0, 2.0, 1.0])
+GROUPED = HEIGHTS[GROUP] * np.exp(-0.7 * X)
+GROUPED_START = {"height": np.ones(3), "k": 1}
+
+XS = [np.linspace(0, 4, n) for n in (15, 21, 40)]
+YS = [3 * np.exp(-0.7 * x) + 0.01 * np.sin(9 * x + len(x)) for x in XS]
+
+
+def grouped(p, x):
+    return p["height"][x["group"]] * jnp.exp(-p["k"] * x["t"])
+
+
+def pair(p, x):
+    return decay(p, x[0]), decay(p, x[1])
+
+
+def assert_same(fit, expected, rtol=1e-8):
+    assert fit.success and fit.dof == expected.dof
+    np.testing.assert_allclose(fit.params, expected.params, rtol=rtol)
+    np.testing.assert_allclose(fit.stderr, expected.stderr, rtol=100 * rtol)
+
+
+@pytest.mark.parametrize(
+    "hold",
+    [
+        dict,
+        pd.DataFrame,
+        lambda x: pd.DataFrame(x).astype({"group": "category"}),
+        lambda x: pd.DataFrame(x).convert_dtypes(),
+        lambda x: pd.DataFrame(x).to_records(index=False),
+        lambda x: {"t": list(x["t"]), "group": jnp.asarray(x["group"], jnp.uint8)},
+    ],
+)
+def test_integer_labels_index(hold):
+    x = hold({"t": X, "group": GROUP})
+    fit = jaxho.fit(grouped, x, GROUPED, GROUPED_START)
+    np.testing.assert_allclose(fit.params["height"], HEIGHTS, rtol=1e-9)
+    np.testing.assert_allclose(fit.predict(), GROUPED, rtol=1e-9)
+    np.testing.assert_allclose(fit.predict(hold({"group": [1], "t": [0.0]})), [2], rtol=1e-9)
+
+
+def test_labels_may_be_traced_and_a_black_box_may_index():
+    def numpy_model(p, x):
+        return p["height"][x.group] * np.exp(-p["k"] * x.t)
+
+    frame = pd.DataFrame({"t": X, "group": GROUP})
+    boxed = jaxho.fit(jaxho.BlackBox(numpy_model), frame, GROUPED, GROUPED_START)
+    traced = jax.jit(lambda x: jaxho.fit(grouped, x, GROUPED, GROUPED_START))(
+        {"t": X, "group": GROUP}
+    )
+    for fit in (boxed, traced):
+        np.testing.assert_allclose(fit.predict(), GROUPED, rtol=1e-7)
+
+
+def test_integers_beside_labels_do_not_overflow():
+    x = {"t": np.arange(21, dtype=np.int32) * 100, "group": GROUP}
+    y = HEIGHTS[GROUP] * x["t"].astype(float) ** 7
+    fit = jaxho.fit(lambda p, x: p[x["group"]] * x["t"] ** 7, x, y, np.ones(3))
+    np.testing.assert_allclose(fit.params, HEIGHTS, rtol=1e-9)
+
+
+def test_a_table_is_still_a_matrix_and_a_models_own_error_is_raised():
+    frame = pd.DataFrame({"t": X, "group": GROUP})
+    fit = jaxho.fit(lambda p, x: x @ p, frame, 2 * X + 3 * GROUP, START)
+    np.testing.assert_allclose(fit.params, [2, 3])
+    with pytest.raises(KeyError, match="time"):
+        jaxho.fit(lambda p, x: p[x["group"]] * x["time"], frame, Y, np.ones(3))
+    with pytest.raises(TypeError, match="shapes"):
+        jaxho.fit(lambda p, x: x[:, 0] * p, frame, Y, np.ones(3))
+
+
+DAYS = pd.Series(pd.date_range("2024-01-01", periods=21, tz="UTC"))
+
+
+@pytest.mark.parametrize(
+    "x",
+    [
+        DAYS,
+        pd.DatetimeIndex(DAYS),
+        DAYS.astype("category"),
+        DAYS - DAYS[0],
+        DAYS.dt.tz_localize(None).dt.to_period("D"),
+        pd.DataFrame({"day": DAYS, "t": X}),
+        [datetime.date(2024, 1, day + 1) for day in range(21)],
+    ],
+)
+def test_dates_are_refused(x):
+    with pytest.raises(TypeError, match="not dates or durations"):
+        jaxho.fit(decay, x, Y, START)
+
+
+@pytest.mark.parametrize("model", [pair, decay])
+def test_curves_in_a_tuple_make_one_joint_fit(model):
+    sigma = np.r_[np.full(15, 0.1), 1 + XS[1]]
+    expected = jaxho.fit(decay, np.concatenate(XS[:2]), np.concatenate(YS[:2]), START, sigma=sigma)
+    for each in [(0.1, 1 + XS[1]), (0.1, np.diag((1 + XS[1]) ** 2))]:
+        fit = jaxho.fit(model, tuple(XS[:2]), tuple(YS[:2]), START, sigma=each)
+        assert_same(fit, expected)
+    assert [part.shape for part in fit.solution.residual] == [(15,), (21,)]
+    band, whole = fit.predict(interval="prediction"), expected.predict(interval="prediction")
+    np.testing.assert_allclose(np.concatenate(band.upper), whole.upper, rtol=1e-7)
+    assert [part.shape for part in fit.predict((X[:2], X[:3]))] == [(2,), (3,)]
+
+
+def test_named_curves_omit_their_own_rows_under_jit():
+    x = {"b": np.where(np.arange(15) == 4, np.nan, XS[0]), "a": XS[1]}
+    run = jax.jit(lambda y: jaxho.fit(decay, x, y, START, nan_policy="omit"))
+    fit = run({"b": YS[0], "a": YS[1]})
+    joined = (np.delete(np.concatenate(parts[:2]), 4) for parts in (XS, YS))
+    assert_same(fit, jaxho.fit(decay, *joined, START))
+    assert fit.solution.residual["b"][4] == 0
+
+
+def test_curves_that_do_not_match_the_model_are_named():
+    with pytest.raises(ValueError, match=r"\(15,\), \(21,\).* in y.*\(21,\), \(15,\)"):
+        jaxho.fit(pair, tuple(XS[1::-1]), tuple(YS[:2]), START)
+
+
+def test_a_batch_of_unequal_lengths_gives_the_single_fits():
+    xs, ys = [*XS, X, X[:1]], [*YS, np.where(X == 1, np.nan, Y + WIGGLE), Y[:1]]
+    sigmas = [1 + x for x in xs]
+    fits = jaxho.fit_many(decay, xs, ys, np.ones((5, 2)), sigma=sigmas, rtol=1e-10)
+    for i in range(3):
+        assert_same(fits[i], jaxho.fit(decay, xs[i], ys[i], START, sigma=sigmas[i]))
+    assert fits.solution.status[3:].tolist() == [Status.INVALID_DATA, Status.TOO_FEW_POINTS]
+
+
+def test_a_batch_refuses_padding_that_would_change_the_model():
+    with pytest.raises(ValueError, match="depends on the other points"):
+        jaxho.fit_many(lambda p, x: decay(p, x - x.mean()), XS, YS, np.zeros((3, 2)))
+    with pytest.raises(ValueError, match="list with an entry for each"):
+        jaxho.fit_many(decay, XS[2], YS, np.ones((3, 2)))
+    with pytest.raises(ValueError, match=r"x\[0\] has shape \(40,\), but ys\[0\] has 15"):
+        jaxho.fit_many(decay, XS[::-1], YS, np.ones((3, 2)))
