@@ -25,8 +25,8 @@ from jaxho._drivers.lanes import map_lanes
 from jaxho._drivers.queue import Record, separate_kernels, update_rows
 from jaxho._drivers.watch import Watch
 from jaxho._fitting.estimates import Numbers
-from jaxho._fitting.fit import FitJob, package
 from jaxho._fitting.inputs import Inputs, merge
+from jaxho._fitting.job import FitJob, package
 from jaxho._fitting.statistics import summarise
 from jaxho._fitting.task import Plan, Task, make_task
 from jaxho._inputs.options import Choices

@@ -2,27 +2,22 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxho._base.arrays import is_traced
-from jaxho._base.state import Setup, State
-from jaxho._derivatives.outcome import final_point
 from jaxho._drivers import devices
 from jaxho._drivers.drive import Jit, drive, read_jit
-from jaxho._drivers.watch import History, Watch
 from jaxho._fitting import faults
-from jaxho._fitting.estimates import Numbers
 from jaxho._fitting.inputs import Inputs, read_spec
+from jaxho._fitting.job import FitJob
 from jaxho._fitting.joint import read_data
 from jaxho._fitting.result import Fit
-from jaxho._fitting.statistics import Summary, summarise
-from jaxho._fitting.task import Plan, Task, make_plan, make_task
+from jaxho._fitting.task import make_plan
 from jaxho._inputs.options import read_bounds, read_options
 from jaxho._inputs.residuals import read_start
-from jaxho._solution import Solution
 
 
 def fit(
@@ -102,43 +97,3 @@ def fit(
         if single and result._rounding_matters:
             warnings.warn(faults.UNRESOLVED, faults.PrecisionWarning, stacklevel=2)
     return result
-
-
-class FitJob(NamedTuple):
-    """One fit, as a job for a driver."""
-
-    plan: Plan
-    inputs: Inputs
-    watch: Watch
-
-    def setup(self) -> Setup:
-        return make_task(self.plan, self.inputs).setup(self.plan)
-
-    def conclude(self, setup: Setup, state: State, history: History | None) -> Numbers:
-        plan, parameters = self.plan, self.plan.parameters
-        task = Task(setup.problem, parameters.layout.flatten(self.inputs.p0), setup.status)
-        if history is not None:
-            path = parameters.put(history.x, task.start)
-            history = history._replace(x=parameters.layout.unflatten(path))
-        return package(plan, summarise(plan, task, final_point(state)), state, history)
-
-
-def package(
-    plan: Plan, summary: Summary, state: State | Solution, history: History | None = None
-) -> Numbers:
-    """The results in the caller's shapes."""
-    layout = plan.parameters.layout
-    solution = Solution(
-        x=layout.unflatten(summary.params),
-        residual=summary.residual,
-        cost=summary.cost,
-        status=state.status,
-        active_bounds=layout.unflatten_marks(summary.active),
-        steps=state.steps,
-        jacobian_evals=state.jacobian_evals,
-        residual_evals=state.residual_evals,
-        history=history,
-    )
-    return Numbers(
-        solution, layout.unflatten(summary.stderr), summary.dof, summary.uncertainty, summary.coarse
-    )

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import re
 import warnings
 from collections.abc import Callable, Collection
 from typing import Any
@@ -21,9 +20,10 @@ from jaxho._fitting import faults
 from jaxho._fitting.engine import Batch, fit_batch
 from jaxho._fitting.estimates import Numbers
 from jaxho._fitting.inputs import Inputs, Spec, merge, read_spec
+from jaxho._fitting.job import calls_lapack
 from jaxho._fitting.ragged import check_padding, pad_curves
 from jaxho._fitting.result import Fit
-from jaxho._fitting.task import Plan, make_plan, make_task
+from jaxho._fitting.task import Plan, make_plan
 from jaxho._fitting.values import read_array, read_predictors, widen_integers
 from jaxho._inputs.blackbox import BlackBox
 from jaxho._inputs.options import Choices, Options, read_bounds, read_options
@@ -208,7 +208,7 @@ def _fit_many(
         numbers = fit_batch(plan, Batch(own, shared), count, choices, serial)
         return numbers if keep_residuals else numbers.with_residual(None)
 
-    serial = _calls_lapack(plan, first)
+    serial = calls_lapack(plan, first)
     if mesh is None:
         return local(plan, *batch, count), serial
     split, whole = PartitionSpec(devices.AXIS), PartitionSpec()
@@ -219,14 +219,3 @@ def _fit_many(
     return devices.replicate(
         mesh, jax.tree.map(lambda leaf: leaf[: len(batch.own.y)], numbers)
     ), serial
-
-
-def _calls_lapack(plan: Plan, inputs: Inputs) -> bool:
-    """jaxlib spreads batched LAPACK calls over its threads, and deadlocks if all do so at once."""
-
-    def residual() -> Any:
-        task = make_task(plan, inputs)
-        return task.problem.total(lambda block: block.residual(plan.parameters.take(task.start)))
-
-    names = "cholesky|eigh?|geq..|hessenberg|lu|qr|schur|svd|triangular_solve|tridiagonal\\w*"
-    return bool(re.search(rf"= ({names})\b", str(jax.make_jaxpr(residual)())))
