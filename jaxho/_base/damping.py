@@ -10,8 +10,8 @@ from jaxho._base.arrays import namespace
 
 # After a success λ falls at most twentyfold, and at worst doubles.
 _FASTEST_FALL, _FASTEST_RISE = 0.05, 2
-# Within a step it falls at least this many times from one trial to the next.
-_RETRY_FALL = 10
+# Within a step it falls by a factor between these from one trial to the next.
+_RETRY_FALLS = 10, 1e3
 # Failures in a row raise it ever faster, up to this factor.
 _MAX_RAISE = 100
 
@@ -45,9 +45,8 @@ class Damping:
 
     def further(self, chosen: Array, below: Array) -> Array:
         """A lower λ for the same step, after `chosen` has done well. `below` is as above."""
-        xp = namespace(chosen)
-        # Between two distant eigenvalues λ hardly changes the step: cross the gap at once.
-        return xp.where(below > 0, xp.minimum(chosen / _RETRY_FALL, below), chosen / _RETRY_FALL)
+        # Between two distant eigenvalues λ hardly changes the step, so it crosses the gap fast.
+        return namespace(chosen).clip(below, chosen / _RETRY_FALLS[1], chosen / _RETRY_FALLS[0])
 
     def after_failure(self, damping: Array, failures: Array) -> Array:
         """The next λ, when every trial failed for the `failures`-th time in a row."""

@@ -69,6 +69,13 @@ class Inverse(Protocol):
         """The part of `step` along eigenvectors of JᵀJ whose eigenvalues are below `floor`."""
 
 
+class CurvedInverse(Inverse, Protocol):
+    """The factorisation of a lineariser that `takes_curvature`."""
+
+    def curved(self, damping: Array, curvature: Array) -> tuple[VectorFunction, Array]:
+        """`damped`, with `curvature` added to JᵀJ if the sum is definite; and whether it is."""
+
+
 class Linear(abc.ABC):
     """The residual r and its Jacobian J at one point.
 
@@ -76,6 +83,7 @@ class Linear(abc.ABC):
         gradient: Jᵀr.
         columns: the norms of the columns of J.
         noise: an estimate of the rounding error in the sum of squares.
+        accuracy: the relative error of the entries of J.
         jacobian_evals, residual_evals: what this cost.
         stores_matrix: if not, a projection costs far more than an evaluation.
         shares_factor: one factorisation serves every λ, so another damping costs next to nothing.
@@ -86,6 +94,7 @@ class Linear(abc.ABC):
     gradient: Array
     columns: Array
     noise: Array
+    accuracy: float = 0.0
     jacobian_evals: Array | int = 1
     residual_evals: Array | int = 0
     stores_matrix: bool = True
@@ -105,6 +114,10 @@ class Linear(abc.ABC):
     def derive(self, inverse: Any, function: Callable[..., Array], steps: Sequence[Array]) -> Array:
         """Project `function(residual function, x, *steps)`, which needs JAX."""
 
+    def pull(self, other: Point) -> Array:
+        """Jᵀ times the residual at another point. See `Lineariser.takes_curvature`."""
+        raise NotImplementedError
+
     def memory(self, end: Point, scale: Array, doubted: Array) -> Any:
         """What the next step is told, after a move to `end` or a stop that was `doubted`."""
         return None
@@ -120,6 +133,11 @@ class Lineariser(abc.ABC):
     @property
     def keeps_output(self) -> bool:
         """Whether points must carry the model's output."""
+        return False
+
+    @property
+    def takes_curvature(self) -> bool:
+        """Whether it has `Linear.pull` and a `CurvedInverse`, which quasi-Newton steps need."""
         return False
 
     @property

@@ -131,3 +131,17 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
 def solve_lower(lower: Array, right: Array) -> Array:
     """`lower⁻¹ @ right`, for a lower triangular matrix."""
     return jax.scipy.linalg.solve_triangular(lower, right, lower=True)
+
+
+def invert_definite(matrix: Array) -> tuple[Array, Array]:
+    """The inverse of a small symmetric matrix, and whether that is positive definite."""
+    indices = jnp.arange(len(matrix), dtype=jnp.int32)
+
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, definite = carry
+        here, row, column = indices == k, matrix[k], matrix[:, k]
+        line = jnp.where(here, 1, row) / row[k]
+        rest = jnp.where(here[None, :], 0, matrix) - column[:, None] * line[None, :]
+        return jnp.where(here[:, None], line[None, :], rest), definite & (row[k] > 0)
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), eliminate, (matrix, np.True_))

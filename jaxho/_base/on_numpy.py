@@ -188,3 +188,11 @@ def solve_lower(lower: Any, right: Any) -> Any:
     from scipy import linalg  # slow to import, and rarely needed
 
     return linalg.solve_triangular(lower, right, lower=True, check_finite=False)
+
+
+def invert_definite(matrix: Any) -> tuple[Any, Any]:
+    try:
+        root = np.linalg.inv(np.linalg.cholesky(matrix))
+    except np.linalg.LinAlgError:
+        return matrix, np.False_
+    return root.T @ root, all(np.isfinite(root))

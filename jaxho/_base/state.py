@@ -57,8 +57,8 @@ class Secants(NamedTuple):
 
     newton: Array  # the Gauss–Newton step at the previous point
     slope: Array  # the gradient of log ‖r‖ there
-    updates: Array  # rank-one terms of the inverse Hessian, one in each row
-    signs: Array  # of those terms; zero for a row that is not in use
+    curvature: Array | None  # the estimate, if the method uses one
+    unresolved: Array  # quasi-Newton steps in a row whose gain was lost in rounding
 
 
 class Incumbent(NamedTuple):

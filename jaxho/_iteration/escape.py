@@ -14,14 +14,14 @@ import numpy as np
 from jax import Array
 
 from jaxho._base import bounds
-from jaxho._base.arrays import largest, scramble
+from jaxho._base.arrays import largest, norm, scramble
 from jaxho._base.problem import Point
 from jaxho._base.state import Setup
 from jaxho._iteration.stopping import Optimality
 from jaxho._iteration.subproblem import Subproblem
 
-# Random moves in the null space. Each is tried at full length, and the next at a tenth of it.
-_PERTURBATIONS = 8
+# Random moves in the null space. Each direction is tried both ways, and at a tenth of its length.
+_PERTURBATIONS = 12
 # One changes no unknown by more than this share, nor by more than would double the residual.
 _LONGEST = 0.3
 # J is rank-deficient if this share of a random vector lies in its null space.
@@ -87,15 +87,17 @@ def survey(setup: Setup, sub: Subproblem, optimality: Optimality, success: Array
     unmoved = success & never_moved(setup, x, size)
 
     def perturbation(seed: Array) -> tuple[Array, Array]:
-        """A direction in multiples of `lengths`, and whether it lies in the null space."""
+        """A direction in multiples of `lengths`, and any part of it that mixes columns of J."""
         noise = scramble(x, seed)
         null = sub.inverse.null_part(noise * lengths / sub.scale, floor) * sub.scale
         null = xp.where(lengths > 0, null / lengths, 0)
         deficient = largest(null) > _NULL_SHARE
         direction = xp.where(deficient, null, xp.where(unmoved & sub.free, noise, 0))
-        return direction * xp.reciprocal(largest(direction)), deficient
+        mixing = xp.where(insensitive, 0, null)
+        mixing = xp.where(largest(mixing) > _NULL_SHARE, mixing / norm(mixing), 0)
+        return direction * xp.reciprocal(largest(direction)), mixing
 
-    direction, deficient = perturbation(xp.int32(0))
+    direction, first_mixing = perturbation(xp.int32(0))
     perturbations = xp.where(xp.any(direction != 0), xp.int32(_PERTURBATIONS), 0)
     multiples, shifts = xp.asarray(_MULTIPLES, x.dtype), xp.asarray(_SHIFTS, x.dtype)
 
@@ -107,8 +109,10 @@ def survey(setup: Setup, sub: Subproblem, optimality: Optimality, success: Array
         probing, k = now.samples >= perturbations, (now.samples - perturbations) % len(_SHIFTS)
         axis = probing & (xp.arange(x.size) == xp.argmax(now.pending))
         short, back = now.samples % 2 == 1, now.samples % 4 >= 2
-        step = lengths * perturbation(now.samples // 4)[0]
-        step = xp.where(back, -step, step)
+        direction, mixing = perturbation(now.samples // 4)
+        step = xp.where(back, -lengths, lengths) * direction
+        # The samples cover a line. In a wider null space they can miss a narrow way down.
+        wide = xp.any(mixing != 0) & (abs(xp.sum(mixing * first_mixing)) < 1 - _NULL_SHARE**2)
         moved = xp.where(axis, multiples[k] * x + shifts[k] * size, x)
         moved = xp.where(probing, moved, x + xp.where(short, step / 10, step))
         moved = bounds.clip(problem.box, moved)
@@ -125,7 +129,7 @@ def survey(setup: Setup, sub: Subproblem, optimality: Optimality, success: Array
         rises = now.rises + (probing & (k < 2) & rising).astype(np.int32)
         minimum, last = rises == 2, probing & (k == len(_SHIFTS) - 1)
 
-        worth_a_climb = responds & ~blind & xp.where(probing, (k >= 2) & ~minimum, deficient)
+        worth_a_climb = responds & ~blind & xp.where(probing, (k >= 2) & ~minimum, wide)
         score = xp.where(worth_a_climb, abs(xp.log(abs(change) / _IDEAL_RISE)), np.inf)
         score = xp.where((change < -margin) & ~(blind & probing & (k >= 2)), change, score)
         responds = probing & (now.responds | responds)

@@ -40,7 +40,7 @@ def start(setup: Setup) -> State:
         failures=none,
         was_small=xp.asarray(False),
         polish=_no_polish(point),
-        secants=secant.no_secants(x0) if method.retries else None,
+        secants=secant.no_secants(method, x0) if method.retries else None,
         incumbent=Incumbent(point.only_if(np.False_), none, none, none) if method.retries else None,
         memory=method.lineariser.first_memory(point),
         status=first_of(status, (~xp.isfinite(point.norm), Status.NONFINITE_START)),

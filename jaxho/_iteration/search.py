@@ -24,12 +24,16 @@ _UNDAMPED, _RISING, _RISING_AGAIN, _POLISHING, _EXHAUSTED, _FALLING, _DONE = map
 _TRIES_WHEN_STATIONARY = 3
 # A method with a fallback hands a step over after this many failures.
 _FAILURES_BEFORE_FALLBACK = 3
+# The estimate of the curvature is set aside after this many.
+_FAILURES_WITH_CURVATURE = 2
+# The next step starts at least this far above a λ that was too low for this one.
+_SAFE_RISE = 4
 # An undamped step is tried first if it changes no unknown by more than this share.
 _LONGEST_UNDAMPED = 1.0
 # A trial has done well if it gains this share of what was predicted.
 _FAIR_RATIO = 0.5
 # An extrapolation must gain more than the plain step would, which is 15/16 at a double root.
-_EXTRAPOLATION_RATIO = 0.95
+_EXTRAPOLATION_GAIN = 0.95
 # Less damping is worth a trial while the model promises under this share of its undamped gain.
 _NEARLY_UNDAMPED = 0.9
 
@@ -39,6 +43,7 @@ class Search(NamedTuple):
 
     point: Point
     damping: Array
+    lower: Array  # the next λ while it falls
     phase: Array
     failures: Array
     accepted: Array
@@ -69,7 +74,8 @@ def search(
     if proposal is not None:
         phase = xp.where(proposal.length <= _LONGEST_UNDAMPED, _UNDAMPED, _RISING)
     phase = xp.where(optimality.unresolved, _POLISHING, phase)
-    start = Search(sub.point, damping, phase, state.failures, xp.asarray(False), xp.int32(0))
+    no, none = xp.asarray(False), xp.int32(0)
+    start = Search(sub.point, damping, damping, phase, state.failures, no, none)
     if not method.retries:
         return xp.select(wanted, _attempt(sub, method, optimality, None, start, wanted), start)
     sub = hold_outbound(sub, xp.where(optimality.unresolved, 0, damping))
@@ -100,15 +106,25 @@ def _attempt(
     """Run one set of trials, and decide what follows."""
     xp, rule = sub.xp, method.damping
     polishing, direct, falling = (now.phase == p for p in (_POLISHING, _UNDAMPED, _FALLING))
-    extrapolating = np.False_ if proposal is None else direct & proposal.multiple_root
-    undamped = Undamped(polishing | direct, polishing | extrapolating, proposal)
+    undamped, extrapolating = Undamped(polishing, polishing), np.False_
+    if proposal is not None:
+        extrapolating, lost = direct & proposal.multiple_root, direct & proposal.unresolved
+        curvature = proposal.curvature
+        if curvature is not None:
+            trusted = (now.failures < _FAILURES_WITH_CURVATURE) & (now.phase != _RISING_AGAIN)
+            curvature = xp.where(trusted, curvature, 0)
+            curvature = curvature if xp.traced or curvature.any() else None
+        shift, bare = xp.where(direct, proposal.shift, 0), polishing | extrapolating | lost
+        undamped = Undamped(polishing | direct, bare, shift, curvature)
     winner = _trials(sub, method, now, undamped, wanted)
     gain = sub.cost_change(winner.point)
     ratio = gain / winner.predicted
     accepted = _is_successful(sub, winner.point, gain, rule.descends, polishing)
     if proposal is not None:
-        fair = (ratio >= _FAIR_RATIO) & (~extrapolating | (ratio >= _EXTRAPOLATION_RATIO))
-        accepted = accepted & (~direct | fair) & (~falling | (winner.point.norm < now.point.norm))
+        fair = ratio >= _FAIR_RATIO
+        enough = xp.where(extrapolating, gain >= _EXTRAPOLATION_GAIN * sub.norm**2, fair)
+        accepted = accepted & (~direct | enough) & (~falling | (winner.point.norm < now.point.norm))
+        accepted |= lost & (gain >= -sub.linear.noise) & xp.any(winner.point.x != sub.point.x)
 
     def succeeded() -> Search:
         below = sub.inverse.below(winner.damping)
@@ -122,13 +138,13 @@ def _attempt(
         lower = _within_range(sub, rule.further(winner.damping, below))
         more &= lower < winner.damping
         phase = xp.where(more, _FALLING, xp.where(falling, _DONE, now.phase))
-        return after._replace(damping=xp.where(more, lower, onward), phase=phase)
+        return after._replace(lower=lower, phase=phase)
 
     def failed() -> Search:
         after = _after_failure(sub, method, optimality, now, winner.least_gain)
         if proposal is None:
             return after
-        back = now._replace(phase=_DONE, damping=rule.after_failure(now.damping, 1))
+        back = now._replace(phase=_DONE, damping=xp.maximum(now.damping, _SAFE_RISE * now.lower))
         return xp.select(direct, now._replace(phase=_RISING), xp.select(falling, back, after))
 
     after = xp.either(accepted, succeeded, failed)
@@ -139,18 +155,14 @@ def _attempt(
 def _trials(
     sub: Subproblem, method: Method, now: Search, undamped: Undamped, wanted: Array
 ) -> Winner:
-    fallback = method.fallback
+    xp, fallback = sub.xp, method.fallback
+    damping = xp.where(now.phase == _FALLING, now.lower, now.damping)
     if fallback is None:
-        return run_trials(sub, method, now.damping, undamped, wanted)
-    xp, hard = sub.xp, (now.failures >= _FAILURES_BEFORE_FALLBACK) & ~undamped.chosen
-    usual = wanted & ~hard
-    winner = xp.skip_unless(
-        usual,
-        lambda: run_trials(sub, method, now.damping, undamped, usual),
-        no_winner(sub, now.damping),
-    )
-    hard &= wanted
-    return xp.when(hard, lambda: run_sweep(sub, fallback, now.damping, hard), winner)
+        return run_trials(sub, method, damping, undamped, wanted)
+    hard = wanted & (now.failures >= _FAILURES_BEFORE_FALLBACK) & ~undamped.chosen
+    usual, none = wanted & ~hard, no_winner(sub, damping)
+    winner = xp.skip_unless(usual, lambda: run_trials(sub, method, damping, undamped, usual), none)
+    return xp.when(hard, lambda: run_sweep(sub, fallback, damping, hard), winner)
 
 
 def _is_successful(

@@ -97,11 +97,13 @@ def assess(
     # A start can be far off, so residuals above 1 say nothing of what is small.
     reference = xp.minimum(state.first_norm, 1) / sub.unit
     floor = norm <= _CANCELLATION * xp.minimum(rounding, eps * reference)
-    proposal, secants, root = None, None, xp.asarray(False)
+    proposal, secants, root, level = None, None, xp.asarray(False), xp.asarray(False)
     if state.secants is not None:
         proposal, secants = propose(sub, state, step, decrement)
         root = proposal.multiple_root & (length <= _SHORT_STEP)
         root = root & (norm <= settings.negligible * reference)
+        # If a column of J vanishes at a minimum, only the quasi-Newton model sees that minimum.
+        level = proposal.unresolved & xp.any(insensitive) & (steepest <= eps**0.5 * norm)
 
     better = (decrement * sub.unit < before.decrement) | (length < before.length)
     setback = (before.steps > 0) & ~better
@@ -111,7 +113,7 @@ def assess(
         decrement=decrement * sub.unit,
         length=length,
         small=small,
-        converged=seen & ((decrement <= settings.rtol * norm) | finished),
+        converged=level | (seen & ((decrement <= settings.rtol * norm) | finished)),
         unresolved=seen & (unresolved | (stationary & (state.polish.steps > 0))),
         stationary=seen & stationary,
         singular=singular | floor,

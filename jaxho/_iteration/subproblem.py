@@ -8,7 +8,7 @@ from jax import Array
 from jaxho._base import bounds
 from jaxho._base.arrays import namespace, norm
 from jaxho._base.correction import DampedModel
-from jaxho._base.linear import ROUNDING_MARGIN, Inverse, Linear
+from jaxho._base.linear import ROUNDING_MARGIN, Linear
 from jaxho._base.problem import Point, Rows
 from jaxho._base.state import Setup, State
 
@@ -25,11 +25,12 @@ class Subproblem(NamedTuple):
     problem: Rows
     point: Point
     linear: Linear
-    inverse: Inverse
+    inverse: Any  # an `Inverse`
     unit: Array  # residuals are in multiples of this
     norm: Array  # ‖r‖, in that unit
     typical: Array
     size: Array  # the natural size of each unknown
+    growth: Array  # that size, over the one that `linear` was given
     scale: Array  # 1 / D
     free: Array  # not held on a bound
     weights: Array  # from the columns of `linear` to those of `inverse`
@@ -85,6 +86,7 @@ def linearise(setup: Setup, state: State) -> Subproblem:
         norm=length,
         typical=typical,
         size=size,
+        growth=growth,
         scale=scale,
         free=free,
         weights=weights,
@@ -107,11 +109,18 @@ def hold_outbound(sub: Subproblem, damping: Array) -> Subproblem:
 
 
 def damped_step(
-    sub: Subproblem, damping: Array, guarded: Any, shift: Array | None = None
-) -> tuple[Array, DampedModel]:
-    """The damped step c1 plus any `shift`, and the model in which to correct it."""
+    sub: Subproblem,
+    damping: Array,
+    guarded: Any,
+    shift: Array | None = None,
+    curvature: Array | None = None,
+) -> tuple[Array, Array, DampedModel]:
+    """The damped step c1 plus any `shift`, its predicted gain, and the model to correct it in."""
     xp, x, box, scale = sub.xp, sub.point.x, sub.problem.box, sub.scale
-    invert = sub.inverse.damped(damping)
+    if curvature is None:
+        invert = sub.inverse.damped(damping)
+    else:
+        invert, definite = sub.inverse.curved(damping, curvature)
     first, moving = invert(sub.inverse.target), sub.free
     first = first if shift is None else first + shift
     if box is not None:
@@ -129,7 +138,10 @@ def damped_step(
         point, nonlinear = sub.linear.probe(sub.inverse, xp.select(usable, end, x), wanted)
         return point.only_if(usable & (point.norm < np.inf)), nonlinear
 
-    return first, DampedModel(
+    gain = sub.inverse.gain(first)
+    if curvature is not None:
+        gain = gain - xp.where(definite, xp.sum(first * xp.matvec(curvature, first)), 0)
+    return first, gain, DampedModel(
         probe=probe,
         derive=lambda function, steps: sub.linear.derive(
             sub.inverse, function, [step * scale for step in steps]

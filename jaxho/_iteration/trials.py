@@ -11,7 +11,6 @@ from jaxho._base.arrays import largest
 from jaxho._base.correction import Trial, count
 from jaxho._base.problem import Point
 from jaxho._base.state import Method
-from jaxho._iteration.secant import Proposal
 from jaxho._iteration.subproblem import Subproblem, damped_step
 
 # A step needs no correction if it gains this share of what the linear model predicts.
@@ -37,10 +36,11 @@ class Undamped(NamedTuple):
 
     chosen: Array
     bare: Array  # with no guard and no correction
-    proposal: Proposal | None
+    shift: Array | None = None
+    curvature: Array | None = None  # to add to JᵀJ, for a damped trial too
 
 
-_DAMPED = Undamped(np.False_, np.False_, None)  # type: ignore[arg-type]
+_DAMPED = Undamped(np.False_, np.False_)  # type: ignore[arg-type]
 
 
 def no_winner(sub: Subproblem, damping: Array) -> Winner:
@@ -63,7 +63,7 @@ def run_trials(
         return Winner(point, predicted, chosen, xp.asarray(True), predicted, trial.evaluations)
 
     def gauss_newton() -> Winner:
-        first, model = damped_step(sub, 0 * damping, False)
+        first, _, model = damped_step(sub, 0 * damping, False)
         return none._replace(point=model.probe(first, closing)[0], evaluations=count(closing))
 
     if factors.size == 1:
@@ -104,12 +104,9 @@ def _corrected(
 ) -> tuple[Trial, Array]:
     """The trial at one damping, and its predicted gain."""
     xp, rule, correction = sub.xp, method.damping, method.correction
-    chosen, bare, proposal = undamped
-    shift = None if proposal is None else xp.where(chosen, proposal.shift, 0)
-    first, model = damped_step(sub, xp.where(chosen, 0, damping), rule.guarded & ~bare, shift)
-    predicted = sub.inverse.gain(first)
-    if proposal is not None:
-        predicted = xp.where(chosen & xp.any(shift != 0), proposal.gain, predicted)
+    chosen, bare, shift, curvature = undamped
+    damping = xp.where(chosen, 0, damping)
+    first, predicted, model = damped_step(sub, damping, rule.guarded & ~bare, shift, curvature)
     if not rule.lazy:
         return correction.trial(model, first, wanted), predicted
     enough = sub.unit * xp.sqrt(xp.maximum(sub.norm**2 - _GOOD_RATIO * predicted, 0))

@@ -53,10 +53,6 @@ class Updated(Dense):
 
     refresh: int | None = None
 
-    @property
-    def keeps_output(self) -> bool:
-        return True
-
     def first_memory(self, point: Point) -> _Estimate:
         assert point.output is not None
         xp = namespace(point.x)

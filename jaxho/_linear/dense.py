@@ -50,6 +50,7 @@ class SpectralLinear(DenseLinear):
         super().__init__(*arguments)
         xp, self.lineariser = self.xp, lineariser
         self.gradient = xp.vecmat(self.residual, self.matrix)
+        self.accuracy = ROUNDING_MARGIN * lineariser.source.accuracy(self.problem.traits.eps)
         self.columns = norm(self.matrix, axis=0)
         # Rounding x alone moves row i by eps·Σ|Jij·xj|; the model can do no better.
         terms = xp.matvec(abs(self.matrix), abs(self.point.x) / self.size)
@@ -61,6 +62,9 @@ class SpectralLinear(DenseLinear):
         # LAPACK may not return from a matrix that is not finite.
         matrix, eps = finite_or_zero(self.matrix * weights[None, :]), self.problem.traits.eps
         return Spectral.of(matrix, self.residual, self.row_noise, eps, self.lineariser.decompose)
+
+    def pull(self, other: Point) -> Array:
+        return self.xp.vecmat(self.problem.link(other.output) * (1 / self.unit), self.matrix)
 
     def covariance_root(self, weights: Array) -> CovarianceRoot:
         accuracy = self.lineariser.source.accuracy(self.problem.traits.eps)
@@ -93,6 +97,14 @@ class Dense(FromSource):
     """A dense Jacobian, factored by an SVD."""
 
     decompose: Decomposition = library_svd
+
+    @property
+    def keeps_output(self) -> bool:
+        return True
+
+    @property
+    def takes_curvature(self) -> bool:
+        return True
 
     def linear(self, *arguments: Any) -> Linear:
         return SpectralLinear(self, *arguments)

@@ -74,6 +74,16 @@ class Spectral(NamedTuple):
         filtered = -xp.reciprocal(self.values + damping[..., None] * xp.reciprocal(self.values))
         return lambda projected: xp.vecmat(filtered * projected, self.right)
 
+    def curved(self, damping: Array, curvature: Array) -> tuple[VectorFunction, Array]:
+        # In a basis where JᵀJ + λI is the identity, so that J's condition is not squared.
+        xp, squares = namespace(self.values), self.values**2 + damping
+        lengths = xp.where(self.values > 0, 1 / xp.sqrt(squares), 0)
+        basis, identity = lengths[:, None] * self.right, xp.eye(lengths.size, dtype=lengths.dtype)
+        hessian = identity + xp.matmul(basis, xp.matmul(curvature, basis.T))
+        inverse, definite = xp.invert_definite(hessian)
+        images = xp.where(definite, xp.matmul(inverse, basis), basis)
+        return lambda projected: -xp.vecmat(lengths * self.values * projected, images), definite
+
     def gain(self, step: Array) -> Array:
         xp = namespace(step)
         change = self.values * xp.matvec(self.right, step)
