@@ -72,8 +72,14 @@ def _print_cases(
     print_table(
         [*header, "SciPy: sum of squares", "best", "Jacobians"],
         (
-            [name, *_cells(ours, best), ours.status, ours.jacobians]
-            + [*_cells(peer, best), peer.jacobians]
+            [
+                name,
+                *_cells(ours, best),
+                ours.status,
+                ours.jacobians,
+                *_cells(peer, best),
+                peer.jacobians,
+            ]
             for name, best, ours, peer in rows
         ),
     )

@@ -15,7 +15,7 @@ from numpy import isfinite as isfinite
 from numpy import matmul as matmul
 from numpy import sqrt as sqrt
 
-from jaxho._base.programs import call_compiled, is_callback_error
+from jaxho._base.programs import CALLBACK_ERRORS, call_compiled, is_callback_error
 
 T = TypeVar("T")
 
@@ -95,7 +95,7 @@ def skip_unless(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
 def unless_it_fails(compute: Callable[[], T], otherwise: T, opaque: bool) -> T:
     try:
         return compute()
-    except (jax.errors.JaxRuntimeError, ValueError) as error:
+    except CALLBACK_ERRORS as error:
         if opaque or not is_callback_error(error):
             raise
         return otherwise

@@ -1,8 +1,9 @@
 """The cache of compiled programs, bounded by their size."""
 
+import contextlib
 import functools
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import cachetools
@@ -24,6 +25,7 @@ _TUNING: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
 }
+CALLBACK_ERRORS = (jax.errors.JaxRuntimeError, ValueError)
 _NUMBERS = (np.ndarray, np.generic, float, int, complex, jax.Array)
 
 
@@ -50,7 +52,21 @@ def is_number(leaf: Any) -> bool:
 
 def is_callback_error(error: Exception) -> bool:
     """Whether a program was stopped by a check inside the model, such as those of Equinox."""
-    return "callback" in str(error).lower()
+    return "error calling callback" in str(error).lower()
+
+
+@contextlib.contextmanager
+def explaining_callbacks() -> Iterator[None]:
+    """Add advice to an error that such a check raises."""
+    try:
+        yield
+    except CALLBACK_ERRORS as error:
+        if is_callback_error(error):
+            error.add_note(
+                "A check inside the model raised this, at the start or at a trial point. Have "
+                "the model return NaN or infinity there instead: with Diffrax, pass throw=False."
+            )
+        raise
 
 
 def signature(function: Callable[..., Any], arguments: Any) -> tuple[Hashable, list[Any]]:

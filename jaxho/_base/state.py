@@ -56,7 +56,7 @@ class Secants(NamedTuple):
     """What the steps taken have shown of the curvature that JᵀJ lacks."""
 
     newton: Array  # the Gauss–Newton step at the previous point
-    slope: Array  # the gradient of log ‖r‖ there
+    slope: Array  # Jᵀr / ‖r‖², with J from there and r from here
     curvature: Array | None  # the estimate, if the method uses one
     unresolved: Array  # quasi-Newton steps in a row whose gain was lost in rounding
 

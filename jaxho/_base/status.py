@@ -37,7 +37,7 @@ class Status(enum.IntEnum):
 
 
 _MESSAGES = {
-    Status.ROOT: "Found a root: the norm of the residual is within atol.",
+    Status.ROOT: "Found a root: the residual is within atol, or too small to matter.",
     Status.CONVERGED: "Converged: no step can improve the result by more than rtol.",
     Status.PRECISION_LIMIT: (
         "Converged as far as floating-point precision allows: "

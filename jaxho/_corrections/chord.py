@@ -9,6 +9,9 @@ from jaxho._base.arrays import namespace, norm
 from jaxho._base.correction import Correction, DampedModel, Trial, count
 from jaxho._base.problem import Point, lower_of
 
+# The iteration has settled once a term is this share of the first.
+_SETTLED = 0.1
+
 
 class _Iterate(NamedTuple):
     step: Array
@@ -50,6 +53,8 @@ class Chord(Correction):
         if self.order == 1:
             return Trial(model.probe(first, wanted)[0], count(wanted))
 
+        size = norm(first)
+
         def advance(now: _Iterate) -> _Iterate:
             point, nonlinear = model.probe(now.step, now.going)
             bend = model.invert(nonlinear)
@@ -58,9 +63,11 @@ class Chord(Correction):
             best = lower_of(now.best, point.only_if(trusted))
             evaluations = now.evaluations + 1
             contracting = (change < now.change) & (change > 0)
+            # With a large residual the iteration settles on a point that is no lower.
+            contracting &= (enough == 0) | (point.norm < now.best.norm) | (change > _SETTLED * size)
             going = trusted & contracting & (best.norm > enough) & (evaluations < self.order)
             return _Iterate(first + bend, change, best, evaluations, going)
 
-        start = _Iterate(first, norm(first), model.no_point, count(wanted, 0), wanted)
+        start = _Iterate(first, size, model.no_point, count(wanted, 0), wanted)
         end = namespace(first).while_loop(lambda now: now.going, advance, start)
         return Trial(end.best, end.evaluations)

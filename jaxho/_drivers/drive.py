@@ -11,7 +11,13 @@ import numpy as np
 
 from jaxho._base.arrays import is_transformed, to_device
 from jaxho._base.problem import Traits
-from jaxho._base.programs import call_compiled, signature
+from jaxho._base.programs import (
+    CALLBACK_ERRORS,
+    call_compiled,
+    explaining_callbacks,
+    is_callback_error,
+    signature,
+)
 from jaxho._base.state import Method, Setup, State
 from jaxho._drivers import host, loop
 from jaxho._drivers.watch import History, Watch
@@ -94,20 +100,31 @@ def drive(job: Job, jit: Jit, workload: Workload) -> Any:
         tally, limit = _tally(job), _affordable_steps(workload)
         jit = limit < _USUAL_STEPS or (tally.steps >= limit and not tally.resumes)
     if jit is True and not workload.opaque:
-        return call_compiled(run_compiled, job, tuned=workload.tuned)
+        try:
+            return _run_now(job, None, workload)
+        except CALLBACK_ERRORS as error:
+            if not (limit < np.inf and is_callback_error(error)):
+                raise
+        tally, limit = _Tally(), np.inf  # the host can drop a trial that raises
 
     def go_on(state: State) -> bool:
         tally.steps += 1
         return not tally.resumes and int(state.steps) < limit
 
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), explaining_callbacks():
         setup = job.setup()
         state, history, ended = host.run(setup, job.watch, go_on)
         if ended:
             results = job.conclude(setup, state, history)
             return results if workload.opaque and _FORKS else to_device(results)
     tally.resumes = True
-    return call_compiled(run_compiled, job, (state, history), tuned=workload.tuned)
+    return _run_now(job, (state, history), workload)
+
+
+def _run_now(job: Job, resumed: loop.Carry | None, workload: Workload) -> Any:
+    with explaining_callbacks():
+        results = call_compiled(run_compiled, job, resumed, tuned=workload.tuned)
+        return jax.block_until_ready(results)
 
 
 def run_compiled(job: Job, resumed: loop.Carry | None = None) -> Any:

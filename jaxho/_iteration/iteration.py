@@ -66,7 +66,9 @@ def step(setup: Setup, state: State) -> State:
     wanted = (status == 0) | (optimality.converged & (not method.retries))
     found = search(sub, method, optimality, proposal, state, wanted)
     status = stopping.after_search(status, optimality, found.exhausted)
-    state = _advance(state, sub, optimality, found, status)._replace(secants=secants)
+    status = first_of(status, (optimality.last & found.accepted, Status.CONVERGED))
+    state = _advance(state, sub, optimality, found, status)
+    state = state._replace(secants=secant.at_new_point(sub, secants, state.point))
     state = (_review if method.retries else _defer)(setup, sub, optimality, state)
     return state._replace(status=stopping.at_limits(settings, state))
 

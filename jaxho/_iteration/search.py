@@ -29,9 +29,9 @@ _FAILURES_WITH_CURVATURE = 2
 # The next step starts at least this far above a λ that was too low for this one.
 _SAFE_RISE = 4
 # An undamped step is tried first if it changes no unknown by more than this share.
-_LONGEST_UNDAMPED = 1.0
+_LONGEST_UNDAMPED = 0.5
 # A trial has done well if it gains this share of what was predicted.
-_FAIR_RATIO = 0.5
+_FAIR_RATIO = 0.75
 # An extrapolation must gain more than the plain step would, which is 15/16 at a double root.
 _EXTRAPOLATION_GAIN = 0.95
 # Less damping is worth a trial while the model promises under this share of its undamped gain.

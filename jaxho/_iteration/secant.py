@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxho._base.arrays import largest, namespace, norm
+from jaxho._base.problem import Point
 from jaxho._base.state import Method, Secants, State
 from jaxho._iteration.subproblem import Subproblem, sizes
 
@@ -21,6 +22,8 @@ _MAX_UNKNOWNS = 64
 _LARGE = 0.9
 # A root is near if the undamped model would remove this share of it.
 _NEAR_ROOT = 0.999
+# It is close once ‖r‖ is this share of its first value, or of 1 if that is less.
+_CLOSE = 0.1
 # A multiplicity is measured only over steps that change no unknown by more than this share.
 _LOCAL = 0.3
 # Outside this range, it is taken for a regular root or for noise.
@@ -65,9 +68,11 @@ def propose(
         return xp.where(leads & (largest(taken / sub.size) <= _LOCAL), shift, 0)
 
     near_root, zero = decrement > _NEAR_ROOT * sub.norm, xp.zeros_like(newton)
-    shift = xp.either(near_root, extrapolation, lambda: zero)
+    # From afar, any polynomial looks like a multiple root at the origin.
+    close = sub.point.norm <= _CLOSE * xp.minimum(state.first_norm, 1)
+    shift = xp.either(near_root & close, extrapolation, lambda: zero)
     proposal = Proposal(None, shift / sub.scale, largest((newton + shift) / sub.size), np.False_)
-    secants = Secants(newton, sub.gradient / (sub.size * sub.norm**2), None, xp.int32(0))
+    secants = Secants(newton, zero, None, xp.int32(0))
     if old.curvature is None:
         return proposal, secants
 
@@ -82,10 +87,20 @@ def propose(
             secants._replace(curvature=estimate, unresolved=xp.where(lost, old.unresolved + 1, 0)),
         )
 
-    large = (sub.point.norm > _LARGE * state.previous.norm) & xp.any(taken != 0) & ~near_root
+    large = (
+        (sub.point.norm > _LARGE * state.previous.norm) & xp.any(taken != 0) & ~(near_root & close)
+    )
     none = xp.zeros_like(old.curvature)
     plain = proposal._replace(curvature=none), secants._replace(curvature=none)
     return xp.when(large, quasi_newton, plain)
+
+
+def at_new_point(sub: Subproblem, secants: Secants | None, point: Point) -> Secants | None:
+    """Apply this step's J to the residual where it ends, since the next step has only its own."""
+    if secants is None or secants.curvature is None:
+        return secants
+    slope = sub.linear.pull(point) * sub.growth / sub.size
+    return secants._replace(slope=slope * (sub.unit / point.norm) ** 2)
 
 
 def _updated(sub: Subproblem, state: State, old: Secants) -> Array:
@@ -93,8 +108,8 @@ def _updated(sub: Subproblem, state: State, old: Secants) -> Array:
     xp, before = sub.xp, state.previous
     growth = sub.size / sizes(before.x, state.typical)
     estimate = old.curvature * growth[:, None] * growth[None, :]
-    step, squares = (sub.point.x - before.x) / sub.size, (before.norm / sub.unit) ** 2
-    turn = sub.linear.pull(before) * sub.growth / squares - old.slope * sub.size
+    step = (sub.point.x - before.x) / sub.size
+    turn = sub.gradient / sub.norm**2 - old.slope * sub.size
     missed = turn - xp.matvec(estimate, step)
     product = xp.sum(missed * step)
     useful = abs(product) > _LEAST_COSINE * norm(missed) * norm(step)

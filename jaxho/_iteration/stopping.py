@@ -28,6 +28,10 @@ _NOISY_COST = 1e-2
 _SMALL_DECREMENT = 0.1
 # In low precision, a step must still be this short to pass for none.
 _SHORT_STEP = 1e-3
+# A step is the last if the rate so far would take it this far below rtol.
+_MARGIN = 0.5
+# That rate is believed once it starts from a decrement under this share of ‖r‖.
+_SETTLED = 1e-3
 # Terms that cancel inside a model make its rounding error up to this many times what J implies.
 _CANCELLATION = 100
 
@@ -44,6 +48,7 @@ class Optimality(NamedTuple):
     singular: Array  # the gradient vanishes although the model promises much
     exact: Array  # the residual is so near its rounding error that no point can be much lower
     root: Array  # it is zero for any purpose, though steps still shrink it
+    last: Array  # the next step will meet the tolerances
     setbacks: Array  # closing steps that made things worse. Costs are too close to tell
     regressed: Array  # the last one did, and no more are to follow
     finite: Array
@@ -109,6 +114,11 @@ def assess(
     setback = (before.steps > 0) & ~better
     setbacks = before.setbacks + setback.astype(np.int32)
     hopeful = (setbacks <= _MAX_SETBACKS) & ~newton.noise_only & setup.method.accelerated
+    # Where convergence is this fast, another Jacobian would only confirm it.
+    rate = decrement * sub.unit / before.decrement
+    last = before.decrement <= _SETTLED * sub.point.norm
+    last &= rate * decrement <= _MARGIN * settings.rtol * norm
+    last &= seen & stationary & (decrement <= eps**0.4 * norm) & setup.method.accelerated
     optimality = Optimality(
         decrement=decrement * sub.unit,
         length=length,
@@ -119,6 +129,7 @@ def assess(
         singular=singular | floor,
         exact=exact | floor,
         root=root,
+        last=last,
         setbacks=setbacks,
         regressed=setback & ~hopeful,
         finite=xp.all(xp.isfinite(sub.columns)),

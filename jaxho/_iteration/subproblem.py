@@ -141,12 +141,20 @@ def damped_step(
     gain = sub.inverse.gain(first)
     if curvature is not None:
         gain = gain - xp.where(definite, xp.sum(first * xp.matvec(curvature, first)), 0)
-    return first, gain, DampedModel(
-        probe=probe,
-        derive=lambda function, steps: sub.linear.derive(
-            sub.inverse, function, [step * scale for step in steps]
+    return (
+        first,
+        gain,
+        DampedModel(
+            probe=probe,
+            derive=lambda function, steps: sub.linear.derive(
+                sub.inverse, function, [step * scale for step in steps]
+            ),
+            invert=invert
+            if box is None
+            else lambda projected: xp.where(moving, invert(projected), 0),
+            bend_is_small=lambda c1, c2: (
+                xp.logical_not(guarded) | (norm(c2) <= _MAX_BEND * norm(c1))
+            ),
+            no_point=sub.point.only_if(np.False_),
         ),
-        invert=invert if box is None else lambda projected: xp.where(moving, invert(projected), 0),
-        bend_is_small=lambda c1, c2: xp.logical_not(guarded) | (norm(c2) <= _MAX_BEND * norm(c1)),
-        no_point=sub.point.only_if(np.False_),
     )

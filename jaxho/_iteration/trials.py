@@ -13,11 +13,15 @@ from jaxho._base.problem import Point
 from jaxho._base.state import Method
 from jaxho._iteration.subproblem import Subproblem, damped_step
 
-# A step needs no correction if it gains this share of what the linear model predicts.
-_GOOD_RATIO = 0.9
-# Steps are short or long by their largest change to an unknown, relative to its size.
-_SHORT_STEP = 0.1
-_LONG_STEP = 2.0
+# A step needs no correction if it gains this share of what the linear model predicts. A
+# correction costs far less than the next Jacobian, unless each one needs a pass over J.
+_ENOUGH = 0.999
+_ENOUGH_IF_COSTLY = 0.9
+# A gain was foreseen if the prediction is off by no more than this share.
+_FORESEEN = 0.1
+# Steps are judged by their largest change to an unknown, relative to its size. A short one is
+# tried before any costly guard. A moderate one cannot leap, so its gain decides however it bends.
+_SHORT_STEP, _MODERATE_STEP, _LONG_STEP = 0.1, 1.0, 2.0
 
 
 class Winner(NamedTuple):
@@ -109,12 +113,16 @@ def _corrected(
     first, predicted, model = damped_step(sub, damping, rule.guarded & ~bare, shift, curvature)
     if not rule.lazy:
         return correction.trial(model, first, wanted), predicted
-    enough = sub.unit * xp.sqrt(xp.maximum(sub.norm**2 - _GOOD_RATIO * predicted, 0))
+    length, is_small = largest(first * sub.scale / sub.size), model.bend_is_small
+    moderate = length <= _MODERATE_STEP
+    model = model._replace(bend_is_small=lambda c1, c2: is_small(c1, c2) | moderate)
+    share = _ENOUGH if sub.linear.stores_matrix else _ENOUGH_IF_COSTLY
+    enough = sub.unit * xp.sqrt(xp.maximum(sub.norm**2 - share * predicted, 0))
     enough = xp.where(bare, np.finfo(enough.dtype).max, enough)
     if sub.linear.stores_matrix:
         return correction.lazy_trial(model, first, wanted, enough), predicted
     # Here the guard is costly, so a short step that gains enough goes without it.
-    short = wanted & (largest(first * sub.scale / sub.size) <= _SHORT_STEP)
+    short = wanted & (length <= _SHORT_STEP)
     plain = xp.when(short, lambda: model.probe(first, short)[0], model.no_point)
     more = wanted & (plain.norm > enough)
     point, evaluations = xp.when(
@@ -129,5 +137,5 @@ def _trusted(sub: Subproblem, point: Point, predicted: Array) -> Array:
     Any other can lower the cost and yet land where the model no longer responds to some
     unknown, like a peak thrown out of the data. No later step could bring it back.
     """
-    foreseen = abs(sub.cost_change(point) - predicted) <= (1 - _GOOD_RATIO) * predicted
+    foreseen = abs(sub.cost_change(point) - predicted) <= _FORESEEN * predicted
     return foreseen | (largest((point.x - sub.point.x) / sub.size) <= _LONG_STEP)

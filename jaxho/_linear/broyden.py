@@ -87,4 +87,7 @@ class _UpdatedLinear(SpectralLinear):
         scaled = step / scale
         change = missed[:, None] * (scaled / scale * xp.reciprocal(xp.sum(scaled**2)))[None, :]
         matrix, age = xp.select(xp.any(step != 0), (matrix + change, age + 1), (matrix, age))
-        return _Estimate(matrix, age, doubted, doubted & (not self.refreshes))
+        # At a non-zero residual an estimate leads to its own minimum, and crawls there.
+        stalled = end.norm > self.point.norm * (1 - self.problem.traits.eps**0.25)
+        due = doubted | (stalled & self.refreshes)
+        return _Estimate(matrix, age, due, doubted & (not self.refreshes))
