@@ -144,4 +144,4 @@ def invert_definite(matrix: Array) -> tuple[Array, Array]:
         rest = jnp.where(here[None, :], 0, matrix) - column[:, None] * line[None, :]
         return jnp.where(here[:, None], line[None, :], rest), definite & (row[k] > 0)
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), eliminate, (matrix, np.True_))
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), eliminate, (matrix, True))

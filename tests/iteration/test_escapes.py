@@ -1,0 +1,137 @@
+"""Saddles, plateaus, singular roots and large residuals, on both drivers and in a batch."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxho
+from benchmarks.problems import beamline, singular, starts, valley
+from jaxho import Status
+
+TIMES = np.linspace(0, 8, 60)
+TWO_DECAYS = starts.decays([5, 3, 2, 0.3], TIMES, np)
+
+
+def sorted_pairs(params):
+    pairs = np.reshape(params, (-1, 2))
+    return pairs[np.argsort(-pairs[:, 1])].ravel()
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"jit": True}, {"damping": jaxho.Sweep()}, {"jacobian": "matrix-free"}], ids=str
+)
+def test_equal_components_part(options):
+    fit = jaxho.fit(starts.decays, TIMES, TWO_DECAYS, np.ones(4), **options)
+    assert fit.success
+    np.testing.assert_allclose(sorted_pairs(fit.params), [5, 3, 2, 0.3], rtol=1e-6)
+
+
+def test_equal_components_part_in_a_batch():
+    family = starts.FAMILIES["two decays"]
+    ys = np.stack(family.data(12))
+    fits = jaxho.fit_many(family.model, family.x, ys, np.ones((12, 4)))
+    assert fits.success.all()
+    assert {family.judge(p, y) for p, y in zip(fits.params, ys, strict=True)} == {"right"}
+
+
+@pytest.mark.parametrize("name", starts.FAMILIES)
+def test_no_wrong_answer_is_a_success(name):
+    family, verdicts = starts.FAMILIES[name], []
+    for y in family.data(5):
+        fit = jaxho.fit(family.model, family.x, y, np.array(family.start, float), jit=False)
+        verdicts.append(family.judge(fit.params, y))
+        assert fit.success == (verdicts[-1] != "wrong")
+    assert "right" in verdicts
+
+
+def test_a_start_on_a_maximum_moves_although_the_jacobian_has_full_rank():
+    sol = jaxho.solve(lambda x: jnp.stack([x, x**2 - 1]), 0.0)
+    assert sol.success and abs(sol.x) == pytest.approx(0.5**0.5)
+
+
+def test_a_plateau_that_rounding_hides_is_left():
+    t = np.arange(100.0, 131)
+    fit = jaxho.fit(starts.decay_on_offset, t, 100 * np.exp(-0.1 * (t - 100)) + 5, np.ones(3))
+    assert fit.success
+    np.testing.assert_allclose(fit.params, [100 * np.exp(10), 0.1, 5], rtol=1e-6)
+
+
+def test_a_restart_that_gains_nothing_returns_the_stop_that_it_left():
+    x = np.linspace(0, 1, 9)
+    sol = jaxho.solve(lambda p: jnp.prod(p) * x - x**2, np.array([1.0, 2, 3]), history=True)
+    assert sol.success and np.prod(sol.x) == pytest.approx(x @ x**2 / (x @ x))
+    assert sol.cost <= np.nanmin(sol.history.cost) * (1 + 1e-12)
+
+
+def test_singular_roots_and_large_residuals_end_soon_as_successes():
+    counts = {}
+    for name, case in singular.CASES.items():
+        sol = jaxho.solve(case.residual, np.array(case.start, float))
+        assert sol.success and case.is_reached(sol.cost), name
+        counts[name] = int(sol.jacobian_evals)
+    assert np.median(list(counts.values())) <= 12
+    assert max(counts["a double root on a cubic"], counts["a line of roots"]) <= 60
+
+
+@pytest.mark.parametrize("height", [1e-19, 1e-28])
+def test_tiny_data_are_not_mistaken_for_a_root(height):
+    y = height * np.exp(-0.7 * TIMES)
+    fit = jaxho.fit(lambda p, t: p[0] ** 2 * jnp.exp(-p[1] * t), TIMES, y, np.ones(2))
+    assert not fit.success or np.allclose(abs(fit.params), [height**0.5, 0.7], 1e-6, 0)
+
+
+@pytest.mark.data
+def test_beamline_spectra():
+    counts = []
+    for data in map(beamline.load, beamline.NAMES):
+        fit = jaxho.fit(data.model, data.x, data.y, data.start, sigma=data.sigma, jit=False)
+        assert fit.success and data.is_reached(fit.chi2), data.name
+        counts.append(int(fit.solution.jacobian_evals))
+    assert np.median(counts) <= 14
+
+
+def test_the_default_does_not_enter_a_valley_that_it_can_avoid():
+    sol = jaxho.solve(valley.valley, valley.PAPER_START, (1e6,), atol=1e-10)
+    assert sol.status == Status.ROOT and sol.jacobian_evals <= 12
+
+
+def infected(rates, t):
+    def change(_, y, rates):
+        infections = rates[0] * y[0] * y[1]
+        return jnp.stack([-infections, infections - rates[1] * y[1]])
+
+    return diffrax.diffeqsolve(
+        diffrax.ODETerm(change),
+        diffrax.Tsit5(),
+        0.0,
+        15.0,
+        None,
+        jnp.array([0.998, 0.002]),
+        rates,
+        saveat=diffrax.SaveAt(ts=t),
+        stepsize_controller=diffrax.PIDController(rtol=1e-6, atol=1e-8),
+    ).ys[:, 1]
+
+
+def test_an_epidemic_is_fitted_with_the_defaults_of_diffrax():
+    t = np.arange(16.0)
+    fit = jaxho.fit(infected, t, infected(jnp.array([1.5, 0.45]), t), np.ones(2))
+    assert fit.success
+    np.testing.assert_allclose(fit.params, [1.5, 0.45], rtol=1e-4)
+
+
+def test_a_trial_that_raises_is_dropped_or_explained():
+    def check(x):
+        if x < 0:
+            raise RuntimeError("negative")
+        return x
+
+    def residual(x):
+        seen = jax.pure_callback(check, x, jax.lax.stop_gradient(x), vmap_method="sequential")
+        return jnp.arctan(10 * (x - 0.01)) + 0 * seen
+
+    assert jaxho.solve(residual, 1.0).x == pytest.approx(0.01)
+    with pytest.raises(Exception, match="throw=False"):
+        jaxho.solve(residual, 1.0, jit=True)
