@@ -77,6 +77,11 @@ class Supplied(Source):
         return Jacobian(point.output, problem.derivative(point.x), namespace(size).int32(0))
 
 
+def step_base(x: Array, size: Array) -> Array:
+    """What the default step of a difference is relative to."""
+    return namespace(x).maximum(abs(x), _LEAST_SHARE * size)
+
+
 class _Columns(NamedTuple):
     slopes: Array  # one row for each unknown
     steps: Array
@@ -90,7 +95,8 @@ class Differences(Source):
     """Finite differences that stay inside the bounds.
 
     Each step is relative to its unknown. One whose effect drowns in rounding is
-    lengthened, and one that leaves the model's domain is turned round.
+    lengthened, and one that leaves the model's domain is turned round. A
+    `relative_step` too short to move its unknown gives way to the default.
     """
 
     central: bool = False
@@ -106,13 +112,12 @@ class Differences(Source):
         x, output, eps = point.x, point.output, problem.traits.eps
         assert output is not None
         xp = namespace(x)
-        relative = self.relative_step or eps ** (1 / 3 if self.central else 1 / 2)
         resolvable = eps**0.75 * largest(finite_or_zero(output))
         exempt = ~xp.isfinite(output)[None, :]
 
         def refine(now: _Columns) -> _Columns:
             one_sided = now.rounds > 0
-            slopes = self._slopes(problem, point, now.steps, one_sided, now.unsettled)
+            slopes = self.slopes(problem, point, now.steps, one_sided, now.unsettled)
             defined = xp.all(xp.isfinite(slopes) | exempt, axis=1)
             drowned = largest(slopes) * abs(now.steps) <= resolvable
             longer = xp.select(one_sided, eps**0.5 * xp.sign(now.steps), _GROWTH * now.steps)
@@ -125,15 +130,20 @@ class Differences(Source):
                 now.evaluations + (1 + self.central) * xp.sum(now.unsettled, dtype=np.int32),
             )
 
-        steps = xp.asarray(relative, x.dtype) * xp.maximum(abs(x), _LEAST_SHARE * size)
+        steps = eps ** (1 / 3 if self.central else 1 / 2) * step_base(x, size)
+        if self.relative_step is not None:
+            shares = xp.asarray(self.relative_step, x.dtype)
+            chosen = shares * xp.where(x == 0, step_base(x, size), abs(x))
+            steps = xp.where(x + chosen == x, steps, chosen)
         unknown = xp.full((x.size, output.size), np.nan, x.dtype)
         start = _Columns(unknown, steps, xp.ones(x.shape, bool), xp.int32(0), xp.int32(0))
         end = xp.while_loop(lambda now: xp.any(now.unsettled), refine, start)
         return Jacobian(output, end.slopes.T, end.evaluations)
 
-    def _slopes(
+    def slopes(
         self, problem: Problem, point: Point, steps: Array, one_sided: Array, wanted: Array
     ) -> Array:
+        """One round of differences, with a row for each unknown."""
         x, box, xp = point.x, problem.box, namespace(steps)
         if box is not None:
             up, down, length = box.upper - x, x - box.lower, abs(steps)

@@ -1,196 +1,198 @@
-"""SciPy's arguments: their checks, and their translation to the solver's."""
+"""SciPy's arguments: their checks, and their translation to the solver's.
 
-import concurrent.futures
-import contextlib
-import dataclasses
-import multiprocessing
-import operator
+What SciPy refuses is refused here with the same type of exception.
+"""
+
+import reprlib
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.optimize import Bounds
-from scipy.sparse.linalg import LinearOperator
 
+from jaxho._base.problem import Box
 from jaxho._inputs.losses import LOSSES
-from jaxho._linear.sources import Differences
 
-_EPS = float(np.finfo(float).eps)
+DEFAULT_TOLERANCE = 1e-8
+EPS = float(np.finfo(float).eps)
+# The default limit on evaluations, for each unknown.
+_EVALUATIONS = 1000
 
 
-def start(x0: Any) -> np.ndarray:
-    if np.iscomplexobj(x0):
-        raise ValueError("`x0` must be real.")
-    x0 = np.atleast_1d(np.array(x0, dtype=float))
-    if x0.ndim > 1:
-        raise ValueError("`x0` must have at most 1 dimension.")
+class Request(NamedTuple):
+    """The options of `least_squares`, as the caller wrote them."""
+
+    jac: Any = "2-point"
+    method: str = "trf"
+    ftol: float | None = DEFAULT_TOLERANCE
+    xtol: float | None = DEFAULT_TOLERANCE
+    gtol: float | None = DEFAULT_TOLERANCE
+    x_scale: Any = None
+    loss: Any = "linear"
+    f_scale: float = 1.0
+    diff_step: Any = None
+    tr_solver: str | None = None
+    tr_options: dict[str, Any] | None = None
+    jac_sparsity: Any = None
+    max_nfev: Any = None
+    verbose: int = 0
+    callback: Callable[..., Any] | None = None
+    workers: Any = None
+
+
+def shown(value: Any) -> str:
+    """A short form of what the caller passed."""
+    return reprlib.repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
+
+
+def numbers(name: str, value: Any) -> np.ndarray:
+    """`value` as an array of float64."""
+    try:
+        if not np.iscomplexobj(value):
+            return np.asarray(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{name} is {shown(value)}. Pass a number or a regular array of them.") from None
+    raise ValueError(
+        f"{name} is complex: {shown(value)}. Pass real and imaginary parts as separate entries."
+    )
+
+
+def first_entry(name: str, array: np.ndarray, faulty: np.ndarray) -> str:
+    """Such as `sigma[3] is 0.0`, for the first entry that is `faulty`."""
+    index = tuple(np.argwhere(faulty)[0].tolist())
+    return f"{name}{list(index) if index else ''} is {array[index]}"
+
+
+def one_of(name: str, value: Any, choices: Collection[Any], or_function: bool = False) -> None:
+    if not (or_function and callable(value)) and (np.ndim(value) or value not in tuple(choices)):
+        listed = ", ".join(map(repr, choices)) + (", or pass a function" if or_function else "")
+        raise ValueError(f"{name}={shown(value)} is not recognised. Choose from {listed}.")
+
+
+def _for_each(name: str, value: Any, size: int) -> np.ndarray:
+    array = numbers(name, value)
+    if array.shape not in ((), (size,)):
+        raise ValueError(
+            f"{name} has shape {array.shape}. Give one number, or a list of {size}: "
+            "one for each unknown."
+        )
+    return np.full(size, array)
+
+
+def bounds(given: Any, size: int) -> Box | None:
+    """None if no bound is finite."""
+    if isinstance(given, Bounds):
+        given = np.squeeze(given.lb), np.squeeze(given.ub)
+    if not hasattr(given, "__len__") or len(given) != 2:
+        raise (ValueError if hasattr(given, "__len__") else TypeError)(
+            f"bounds is {shown(given)}. Pass a pair: (all lower bounds, all upper bounds)."
+        )
+    lower, upper = given
+    lower, upper = (
+        _for_each("The lower bound", lower, size),
+        _for_each("The upper bound", upper, size),
+    )
+    if not (lower < upper).all():
+        index = np.argmin(lower < upper)
+        raise ValueError(
+            f"The bounds of unknown {index}, from {lower[index]} to {upper[index]}, leave it no "
+            "room. Put the lower one below the upper, or make it a constant of the function."
+        )
+    return Box(lower, upper) if np.isfinite([lower, upper]).any() else None  # type: ignore[arg-type]
+
+
+def start(name: str, given: Any) -> np.ndarray:
+    x0 = np.array(numbers(name, given), ndmin=1)
+    if x0.ndim > 1 or not x0.size:
+        raise ValueError(f"{name} has shape {x0.shape}. Pass a flat list of one or more numbers.")
+    if not np.isfinite(x0).all():
+        raise ValueError(f"{first_entry(name, x0, ~np.isfinite(x0))}. Start from finite numbers.")
     return x0
 
 
-def bounds(given: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
-    if isinstance(given, Bounds):
-        given = np.squeeze(given.lb), np.squeeze(given.ub)
-    if len(given) != 2:
-        raise ValueError("`bounds` must contain 2 elements.")
-    lower, upper = (np.asarray(side, dtype=float) for side in given)
-    if {lower.shape, upper.shape} - {(), (size,)}:
-        raise ValueError("Inconsistent shapes between bounds and `x0`.")
-    return np.resize(lower, size), np.resize(upper, size)
-
-
-def check(
-    x0: np.ndarray,
-    jac: Any,
-    lower: np.ndarray,
-    upper: np.ndarray,
-    method: str,
-    loss: Any,
-    tr_solver: Any,
-    max_nfev: Any,
-    verbose: Any,
-) -> None:
-    """Refuse what SciPy refuses, with the same exception."""
-    faults = {
-        "`method` must be 'trf', 'dogbox' or 'lm'.": method not in ("trf", "dogbox", "lm"),
-        "`jac` must be '2-point', '3-point', 'cs' or callable.": not callable(jac)
-        and jac not in ("2-point", "3-point", "cs"),
-        "`tr_solver` must be None, 'exact' or 'lsmr'.": tr_solver not in (None, "exact", "lsmr"),
-        f"`loss` must be one of {['linear', *LOSSES]} or a callable.": not callable(loss)
-        and loss not in ("linear", *LOSSES),
-        "method='lm' supports only 'linear' loss function.": method == "lm" and loss != "linear",
-        "`verbose` must be in [0, 1, 2].": verbose not in (0, 1, 2),
-        "`max_nfev` must be None or positive integer.": max_nfev is not None and max_nfev <= 0,
-        "Method 'lm' doesn't support bounds.": method == "lm" and np.isfinite([lower, upper]).any(),
-        "Each lower bound must be strictly less than each upper bound.": not np.all(lower < upper),
-        "Initial guess is outside of provided bounds": not np.all((lower <= x0) & (x0 <= upper)),
-    }
-    for message, faulty in faults.items():
-        if faulty:
-            raise ValueError(message)
-
-
-def tolerance(ftol: float | None, xtol: float | None, gtol: float | None, method: str) -> float:
-    """SciPy stops at the first tolerance that is met, so the loosest one counts."""
-    given = {"ftol": ftol, "xtol": xtol, "gtol": gtol}
-    active = [value for value in given.values() if value is not None and value >= _EPS]
-    if method == "lm" and len(active) < len(given):
+def check(request: Request, name: str, x0: np.ndarray, box: Box | None) -> None:
+    """Check the options that need no translation, and that the start `name` is in the box."""
+    one_of("method", request.method, ("trf", "dogbox", "lm"))
+    one_of("jac", request.jac, ("2-point", "3-point", "cs"), or_function=True)
+    one_of("loss", request.loss, ("linear", *LOSSES), or_function=True)
+    one_of("tr_solver", request.tr_solver, (None, "exact", "lsmr"))
+    one_of("verbose", request.verbose, (0, 1, 2))
+    if request.method == "lm" and (box is not None or request.loss != "linear"):
+        given = f"loss={shown(request.loss)}" if box is None else "finite bounds"
+        raise ValueError(f"You passed {given} with method='lm', which takes none. Use 'trf'.")
+    if box is not None and (outside := (x0 < box.lower) | (x0 > box.upper)).any():
+        index = np.argmax(outside)
         raise ValueError(
-            f"All tolerances must be higher than machine epsilon ({_EPS:.2e}) for method 'lm'."
+            f"{first_entry(name, x0, outside)}, but its bounds run from {box.lower[index]} to "
+            f"{box.upper[index]}. Start between them, or widen them."
         )
-    for name, value in given.items():
-        if value is not None and value < _EPS:
+
+
+def limit(max_nfev: Any, size: int) -> float:
+    if max_nfev is None:
+        return _EVALUATIONS * size
+    if not numbers("max_nfev", max_nfev) > 0:
+        raise ValueError(
+            f"The limit on evaluations is {max_nfev}. Allow 1 or more, or leave it out."
+        )
+    return max(float(max_nfev), 1)
+
+
+def tolerance(request: Request) -> float:
+    """The loosest of the tolerances that the caller set: one left alone never overrides them."""
+    given = {"ftol": request.ftol, "xtol": request.xtol, "gtol": request.gtol}
+    values = {name: float(numbers(name, v)) for name, v in given.items() if v is not None}
+    usable = [value for value in values.values() if value >= EPS]
+    if len(usable) < (len(given) if request.method == "lm" else 1):
+        listed = ", ".join(f"{name}={value}" for name, value in given.items())
+        needed = "all three" if request.method == "lm" else "one of them"
+        raise ValueError(
+            f"With {listed}, method={request.method!r} cannot tell when to stop. "
+            f"Set {needed} to {EPS:.3g} or more."
+        )
+    for name, value in values.items():
+        if not value >= EPS:
             warnings.warn(
-                f"`{name}` is below the machine epsilon ({_EPS:.2e}), which disables it.",
-                stacklevel=3,
+                f"{name}={value} is finer than float64 resolves, so it can never be met. "
+                f"Set it to {EPS:.3g} or more, or to None to switch it off.",
+                stacklevel=4,
             )
-    if not active:
-        raise ValueError(
-            f"At least one of the tolerances must be higher than machine epsilon ({_EPS:.2e})."
-        )
-    return float(max(active))
+    chosen = (value if value > EPS else EPS for value in values.values())
+    return max((v for v in chosen if v != DEFAULT_TOLERANCE), default=DEFAULT_TOLERANCE)
 
 
-def scale(x_scale: Any, size: int) -> Any:
-    if x_scale is None or (isinstance(x_scale, str) and x_scale == "jac"):
-        return "auto"
-    try:
-        sizes = np.asarray(x_scale, dtype=float)
-    except (TypeError, ValueError):
-        sizes = np.zeros(())
-    if not np.all(np.isfinite(sizes) & (sizes > 0)):
-        raise ValueError("`x_scale` must be 'jac' or array_like with positive numbers.")
-    if sizes.shape not in ((), (size,)):
-        raise ValueError("Inconsistent shapes between `x_scale` and `x0`.")
-    return np.resize(sizes, size)
-
-
-def differences(jac: Any, diff_step: Any, size: int) -> Differences | None:
-    if callable(jac) or jac == "cs":
+def scale(name: str, x_scale: Any, size: int) -> np.ndarray | None:
+    if x_scale is None or isinstance(x_scale, str):
+        one_of(name, x_scale, (None, "jac"))
         return None
-    steps = (
-        None
-        if diff_step is None
-        else tuple(np.broadcast_to(np.abs(diff_step), size).astype(float).tolist())
-    )
-    return Differences(central=jac == "3-point", relative_step=steps)
+    sizes = _for_each(name, x_scale, size)
+    if (faulty := ~(np.isfinite(sizes) & (sizes > 0))).any():
+        raise ValueError(f"{first_entry(name, sizes, faulty)}. Give positive, finite numbers.")
+    return sizes
 
 
-class _MapExecutor(concurrent.futures.Executor):
-    def __init__(self, mapper: Callable[..., Any]) -> None:
-        self.mapper = mapper
-
-    def map(self, fn: Callable[..., Any], *iterables: Any, **_: Any) -> Any:
-        return self.mapper(fn, *iterables)
-
-
-def executor(workers: Any) -> contextlib.AbstractContextManager[concurrent.futures.Executor | None]:
-    """SciPy's `workers`: a function like `map`, or a number of processes."""
-    if workers is None or workers == 1:
-        return contextlib.nullcontext()
-    if callable(workers):
-        return _MapExecutor(workers)
-    # Forking is not safe beside JAX's threads.
-    count = None if operator.index(workers) == -1 else workers
-    return concurrent.futures.ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
-
-
-# Callables below are classes, not closures, so that a process pool can pickle them.
-
-
-@dataclasses.dataclass(frozen=True)
-class Call:
-    function: Callable[..., Any]
-    args: tuple[Any, ...]
-    kwargs: dict[str, Any]
-
-    def __call__(self, x: np.ndarray) -> Any:
-        return self.function(x, *self.args, **self.kwargs)
-
-
-@dataclasses.dataclass(frozen=True)
-class Residual:
-    call: Call
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        values = np.atleast_1d(np.asarray(self.call(x)))
-        if values.ndim > 1:
-            raise ValueError(f"`fun` must return at most 1-d array_like, not shape {values.shape}.")
-        if np.iscomplexobj(values):
-            return np.where(values.imag, np.nan, values.real)
-        return values.copy() if values.dtype.kind == "f" else values.astype(float)
-
-
-@dataclasses.dataclass(frozen=True)
-class Matrix:
-    """The caller's Jacobian, as a dense array."""
-
-    call: Call
-    shape: tuple[int, int]
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        matrix = self.call(x)
-        if sparse.issparse(matrix) or isinstance(matrix, LinearOperator):
-            matrix = matrix @ np.eye(x.size)
-        matrix = np.atleast_2d(np.asarray(matrix, dtype=float))
-        if matrix.shape != self.shape:
-            raise ValueError(
-                f"`jac` returned the wrong shape: {matrix.shape} where {self.shape} is needed."
-            )
-        return matrix
-
-
-@dataclasses.dataclass(frozen=True)
-class ComplexStep:
-    """The Jacobian of an analytic function, from steps along the imaginary axis."""
-
-    call: Call
-    relative_step: Any
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        steps = (1e-20 if self.relative_step is None else self.relative_step) * np.where(
-            x == 0, 1, np.abs(x)
+def loss_scale(request: Request) -> float:
+    if request.loss == "linear":
+        return 1.0
+    size = abs(float(numbers("f_scale", request.f_scale)))
+    if not 0 < size < np.inf:
+        raise ValueError(
+            f"f_scale is {request.f_scale}. Give the size of residual at which outliers begin."
         )
-        columns = [np.atleast_1d(self.call(x + 1j * step)).imag for step in np.diag(steps)]
-        return np.stack(columns, axis=1) / steps
+    return size
+
+
+def relative_steps(diff_step: Any, size: int) -> tuple[float, ...] | None:
+    """A zero stands for the default step."""
+    if diff_step is None:
+        return None
+    given = numbers("diff_step", diff_step)
+    steps = abs(_for_each("diff_step", given.item() if given.size == 1 else given, size))
+    if not np.isfinite(steps).all():
+        raise ValueError(
+            f"{first_entry('diff_step', steps, ~np.isfinite(steps))}. "
+            "Give a finite share of the unknown, or 0 for the default."
+        )
+    return tuple(steps.tolist())

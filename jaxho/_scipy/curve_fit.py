@@ -1,6 +1,6 @@
 """`curve_fit`, with SciPy's arguments and results."""
 
-import dataclasses
+import functools
 import inspect
 import warnings
 from collections.abc import Callable
@@ -8,10 +8,17 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg
-from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from jaxho._scipy import arguments
-from jaxho._scipy.least_squares import least_squares
+from jaxho._base.problem import Box
+from jaxho._scipy import arguments, data, functions
+from jaxho._scipy.arguments import EPS, Request
+from jaxho._scipy.covariance import covariance
+from jaxho._scipy.minimise import Minimum, Start, minimise
+
+# SciPy hands further keywords to `leastsq` for "lm", and otherwise to `least_squares`.
+_TOLERANCES = ("ftol", "xtol", "gtol")
+_LM_KEYWORDS = {*_TOLERANCES, "maxfev", "epsfcn", "factor", "diag", "col_deriv"}
+_TRF_KEYWORDS = {*Request._fields, "maxfev"} - {"jac", "method"}
 
 
 def curve_fit(
@@ -40,183 +47,130 @@ def curve_fit(
         >>> print(best.round(2))
         [3.  0.7]
     """
-    size = _count_parameters(f) if p0 is None else np.size(p0)
-    lower, upper = arguments.bounds(bounds, size)
-    p0 = _feasible(lower, upper) if p0 is None else np.ravel(p0)
-    bounded = np.isfinite([lower, upper]).any()
-    method = method or ("trf" if bounded else "lm")
-    if method == "lm" and bounded:
-        raise ValueError(
-            "Method 'lm' only works for unconstrained problems. Use 'trf' or 'dogbox' instead."
-        )
-    if "args" in kwargs:
-        raise ValueError("'args' is not a supported keyword argument.")
-    xdata, ydata, sigma = _read_data(xdata, ydata, sigma, check_finite, nan_policy)
-    if method == "lm" and size > ydata.size:
-        raise TypeError(f"Method 'lm' cannot fit {size} parameters to {ydata.size} data points.")
+    if p0 is not None:
+        p0 = arguments.start("p0", arguments.numbers("p0", p0).ravel())
+    size = _count_parameters(f) if p0 is None else p0.size
+    box = arguments.bounds(bounds, size)
+    p0 = _default_start(box, size) if p0 is None else p0
+    method = method or ("lm" if box is None else "trf")
+    request = _read_keywords(method, "2-point" if jac is None else jac, kwargs, size)
+    arguments.check(request, "p0", p0, box)
+    xdata, ydata, sigma = data.read_data(xdata, ydata, sigma, check_finite, nan_policy)
+    if method == "lm" and ydata.size != 1:
+        _check_counts(ydata.size, size)
 
-    weighted = _Weighted(f, xdata, ydata, _factor(sigma, ydata.size))
-    by_columns = kwargs.pop("col_deriv", False)
+    values = functions.as_array("f", f(xdata, *p0))
+    first = functions.as_residual(data.misfit(values, ydata))
+    if not np.isfinite(first).all():
+        raise ValueError(
+            f"{arguments.first_entry('(f(xdata, *p0) - ydata)', first, ~np.isfinite(first))} for "
+            f"p0={arguments.shown(p0)}. Choose a p0 at which f is real and finite, and check the "
+            "data for NaNs."
+        )
+    if method == "lm":
+        _check_counts(first.size, size)
+    weighted = data.Weighted(f, xdata, ydata, data.noise_factor(sigma, first.size))
     if callable(jac):
-        jac = _WeightedJacobian(dataclasses.replace(weighted, function=jac), bool(by_columns))
-    result = least_squares(
-        weighted,
-        p0,
-        jac=jac or "2-point",
-        bounds=(lower, upper),
-        method="trf" if method == "lm" else method,
-        **_solver_options(kwargs),
-    )
+        by_columns = bool(kwargs.get("col_deriv"))
+        request = request._replace(jac=functools.partial(weighted.jacobian, jac, by_columns))
+    start = Start(p0, data.whiten(weighted.factor, first), functions.rounding_unit(values))
+    minimum = minimise(weighted, start, box, request, is_fit=True)
+    result = minimum.result
     if not result.success:
-        error = RuntimeError(f"Optimal parameters not found: {result.message}")
+        error = RuntimeError(f"The fit failed. {result.message}")
         error.add_note(f"The best parameters seen were {result.x.tolist()}.")
         raise error
-
-    exact = callable(jac) or jac == "cs"
-    covariance = _covariance(result, absolute_sigma, 1e-14 if exact else 1e-7)
-    if not np.all(np.isfinite(covariance)):
-        warnings.warn(
-            "Covariance of the parameters could not be estimated", OptimizeWarning, stacklevel=2
-        )
+    answer = result.x, covariance(minimum, absolute_sigma)
     if not full_output:
-        return result.x, covariance
-    details = {"nfev": result.nfev, "fvec": result.fun}
-    if method == "lm":
-        q, r, pivots = linalg.qr(result.jac, mode="economic", pivoting=True)
-        details |= {
-            "fjac": np.pad(r.T, ((0, 0), (0, ydata.size - size))),
-            "ipvt": pivots,
-            "qtf": q.T @ result.fun,
-        }
-    return result.x, covariance, details, result.message, result.status
+        return answer
+    return *answer, _details(minimum, method), result.message, result.status
 
 
 def _count_parameters(function: Callable[..., Any]) -> int:
-    kinds = [parameter.kind for parameter in inspect.signature(function).parameters.values()]
+    signature = inspect.signature(function)
+    kinds = [parameter.kind for parameter in signature.parameters.values()]
     count = sum(kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD for kind in kinds) - 1
     if count < 1:
-        raise ValueError("Unable to determine number of fit parameters.")
+        raise ValueError(
+            f"f{signature} names no parameter after the data. Write it as f(x, a, b), or pass p0."
+        )
     return count
 
 
-def _feasible(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+def _default_start(box: Box | None, size: int) -> np.ndarray:
     """SciPy's start: 1, or one unit inside a single bound, or midway between two."""
+    if box is None:
+        return np.ones(size)
+    lower, upper = np.asarray(box)
     above, below = np.isfinite(lower), np.isfinite(upper)
     with np.errstate(invalid="ignore"):
         return np.select(
-            [above & below, above, below], [(lower + upper) / 2, lower + 1, upper - 1], 1.0
+            [above & below, above, below], [lower / 2 + upper / 2, lower + 1, upper - 1], 1.0
         )
 
 
-def _read_data(
-    xdata: Any, ydata: Any, sigma: Any, check_finite: bool | None, nan_policy: str | None
-) -> tuple[Any, np.ndarray, Any]:
-    if nan_policy not in (None, "raise", "omit"):
-        raise ValueError(f"nan_policy must be None, 'raise' or 'omit', not {nan_policy!r}.")
-    check_finite = nan_policy is None if check_finite is None else check_finite
-    convert = np.asarray_chkfinite if check_finite else np.asarray
-    ydata = convert(ydata, float)
-    if isinstance(xdata, list | tuple | np.ndarray):
-        xdata = convert(xdata, float)
-    if ydata.size == 0:
-        raise ValueError("`ydata` must not be empty!")
-    sigma = None if sigma is None else np.asarray(sigma, dtype=float)
-    if check_finite or nan_policy is None:
-        return xdata, ydata, sigma
-
-    absent = np.isnan(np.asarray(xdata, dtype=float))
-    kept = ~(np.isnan(ydata) | absent.any(axis=tuple(range(absent.ndim - 1))))
-    if kept.all():
-        return xdata, ydata, sigma
-    if nan_policy == "raise":
-        raise ValueError("The input contains nan values")
-    if sigma is not None and sigma.size > 1:
-        sigma = sigma[np.ix_(*[kept] * sigma.ndim)]
-    return np.asarray(xdata)[..., kept], ydata[kept], sigma
-
-
-def _factor(sigma: np.ndarray | None, size: int) -> np.ndarray | None:
-    """Standard deviations, or the Cholesky factor of a covariance matrix."""
-    if sigma is None:
-        return None
-    if sigma.size == 1 or sigma.shape == (size,):
-        deviations = np.resize(sigma, size)
-        if (unusable := np.flatnonzero(~(np.abs(deviations) > 0))).size:
-            raise ValueError(f"`sigma` must not be zero or NaN, as it is at index {unusable[0]}.")
-        return deviations
-    if sigma.shape != (size, size):
-        raise ValueError("`sigma` has incorrect shape.")
-    try:
-        return linalg.cholesky(sigma, lower=True)
-    except linalg.LinAlgError as error:
-        raise ValueError("`sigma` must be positive definite.") from error
-
-
-def _solver_options(given: dict[str, Any]) -> dict[str, Any]:
-    """Translate the keywords of MINPACK's `leastsq` to those of `least_squares`."""
-    options = dict(given)
-    if limit := options.pop("maxfev", None):
-        options.setdefault("max_nfev", limit)
-    if noise := options.pop("epsfcn", None):
-        options["diff_step"] = max(noise, np.finfo(float).eps) ** 0.5
-    if (weights := options.pop("diag", None)) is not None:
-        options["x_scale"] = 1 / np.asarray(weights, dtype=float)
-    if options.pop("factor", None) is not None:
-        warnings.warn("jaxho sets no initial step bound, so `factor` has no effect.", stacklevel=3)
-    return options | {name: None for name in ("ftol", "xtol", "gtol") if options.get(name) == 0}
-
-
-@dataclasses.dataclass(frozen=True)
-class _Weighted:
-    function: Callable[..., Any]
-    xdata: Any
-    ydata: np.ndarray
-    factor: np.ndarray | None
-
-    def __call__(self, params: np.ndarray) -> np.ndarray:
-        values = np.asarray(self.function(self.xdata, *params))
-        if np.broadcast_shapes(values.shape, self.ydata.shape) not in (
-            self.ydata.shape,
-            (1, *self.ydata.shape),
-        ):
-            raise ValueError(
-                f"The model returns shape {values.shape}, but `ydata` has shape {self.ydata.shape}."
-            )
-        return self.whiten((values - self.ydata).ravel())
-
-    def whiten(self, rows: np.ndarray) -> np.ndarray:
-        if self.factor is None:
-            return rows
-        if self.factor.ndim == 1:
-            return (rows.T / self.factor).T
-        return linalg.solve_triangular(self.factor, rows, lower=True, check_finite=False)
-
-
-@dataclasses.dataclass(frozen=True)
-class _WeightedJacobian:
-    weighted: _Weighted
-    by_columns: bool
-
-    def __call__(self, params: np.ndarray) -> np.ndarray:
-        matrix = np.asarray(self.weighted.function(self.weighted.xdata, *params))
-        return self.weighted.whiten(
-            matrix.T if self.by_columns else matrix.reshape(len(matrix), -1)
+def _check_counts(points: int, size: int) -> None:
+    if points < size:
+        raise TypeError(
+            f"There are {points} data points for {size} parameters, which is too few for "
+            "method='lm'. Add data, remove parameters, or pass method='trf'."
         )
 
 
-def _covariance(result: OptimizeResult, absolute: bool, accuracy: float) -> np.ndarray:
-    """Infinite for what J, which is known to this relative `accuracy`, does not determine."""
-    rows, size = result.jac.shape
-    if not np.all(np.isfinite(result.jac)) or (rows <= size and not absolute):
-        return np.full((size, size), np.inf)
-    lengths = np.linalg.norm(result.jac, axis=0)
-    lengths[lengths == 0] = 1
-    _, values, right = np.linalg.svd(
-        np.pad(result.jac / lengths, ((0, max(size - rows, 0)), (0, 0))), full_matrices=False
-    )
-    ranked = values > accuracy * values[0]
-    root = right[ranked] / values[ranked, None] / lengths
-    covariance = root.T @ root * (1 if absolute else 2 * result.cost / (rows - ranked.sum()))
-    undetermined = np.sum(right[~ranked] ** 2, axis=0) > accuracy
-    covariance[undetermined, :] = covariance[:, undetermined] = np.inf
-    return covariance
+def _read_keywords(method: str, jac: Any, given: dict[str, Any], size: int) -> Request:
+    """Check the further keywords, and translate those of `leastsq`."""
+    arguments.one_of("method", method, ("trf", "dogbox", "lm"))
+    if "args" in given:
+        raise ValueError(
+            f"curve_fit cannot pass args={arguments.shown(given['args'])} on to f. "
+            "Bind them with a lambda or functools.partial."
+        )
+    known = _LM_KEYWORDS if method == "lm" else _TRF_KEYWORDS
+    for name in sorted(given.keys() - known):
+        other = "trf" if name in _TRF_KEYWORDS else "lm" if name in _LM_KEYWORDS else None
+        raise TypeError(
+            f"{name}={arguments.shown(given[name])} is not an option of method={method!r}. "
+            + (f"Pass method={other!r} to use it." if other else f"Choose from {sorted(known)}.")
+        )
+    options = {name: value for name, value in given.items() if name in Request._fields}
+    if given.get("maxfev"):
+        options.setdefault("max_nfev", given["maxfev"])
+    if method == "lm":
+        options |= _from_leastsq(given, size)
+    return Request(jac, method, **options)
+
+
+def _from_leastsq(given: dict[str, Any], size: int) -> dict[str, Any]:
+    options: dict[str, Any] = {}
+    for name in given.keys() & _TOLERANCES:
+        tolerance = float(arguments.numbers(name, given[name]))
+        if not tolerance >= 0:
+            raise TypeError(f"{name} is {given[name]}. Give a tolerance of zero or more.")
+        # A gtol of zero is the default, and any other zero asks for full precision.
+        unset = name == "gtol" and tolerance == 0
+        options[name] = arguments.DEFAULT_TOLERANCE if unset else max(tolerance, EPS)
+    if given.get("epsfcn"):
+        options["diff_step"] = max(float(arguments.numbers("epsfcn", given["epsfcn"])), EPS) ** 0.5
+    if (weights := arguments.scale("diag", given.get("diag"), size)) is not None:
+        options["x_scale"] = 1 / weights
+    if given.get("factor") is not None:
+        warnings.warn(
+            f"factor={given['factor']} has no effect, since jaxho puts no bound on the first "
+            "step. Leave it out.",
+            stacklevel=4,
+        )
+    return options
+
+
+def _details(minimum: Minimum, method: str) -> dict[str, Any]:
+    """SciPy's `infodict`."""
+    result = minimum.result
+    details = {"nfev": result.nfev, "fvec": result.fun}
+    if method != "lm":
+        return details
+    if result.njev is not None:
+        details["njev"] = result.njev
+    rows, size = minimum.jacobian.shape
+    q, r, pivots = linalg.qr(minimum.jacobian, mode="economic", pivoting=True, check_finite=False)
+    fjac = np.pad(r.T, ((0, 0), (0, rows - size)))
+    return details | {"fjac": fjac, "ipvt": pivots, "qtf": q.T @ result.fun}

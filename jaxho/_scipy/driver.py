@@ -6,118 +6,156 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxho._base.problem import Point, Problem, Traits
-from jaxho._base.state import Setup
+from jaxho._base.problem import Point, Problem
+from jaxho._base.state import Setup, State
 from jaxho._base.status import Status
 from jaxho._drivers import host
 from jaxho._drivers.watch import Watch
-from jaxho._inputs import options as solver_options
-from jaxho._inputs.layout import Layout, rounding_unit
-from jaxho._inputs.losses import Loss, Rho
-from jaxho._inputs.options import Options
 from jaxho._iteration import iteration
 from jaxho._iteration.subproblem import sizes
 from jaxho._linear.dense import Dense
 from jaxho._linear.sources import Jacobian, Source
+from jaxho._scipy import refinement
+
+# Steps for differences are chosen again if an unknown has since moved by this share,
+_FAR = 0.1
+# up to this many times in all.
+_MAX_REFINEMENTS = 3
+# A success is withdrawn if refined differences lower ‖r‖ by this share, and then fail.
+_CLEAR_FALL = 1e-3
+# A function that rounds to float32 inside leaves at least this error in every column.
+_SINGLE_PRECISION = 1e-8
 
 
-class Outcome(NamedTuple):
-    """Where a run stands. `status` is MAX_STEPS once it is out of evaluations."""
+class Progress(NamedTuple):
+    """Where a run stands."""
 
-    x: np.ndarray
-    residual: np.ndarray
-    cost: float
-    status: Status
+    point: Point
     steps: int
-    trials: int  # evaluations of the residual, apart from those for differences
-    jacobians: int
-    jacobian: np.ndarray | None
+    evaluations: int  # of the residual, apart from those for differences
 
 
-class _Model:
+class Model:
     """A function of a vector, extended to leading axes. Points that hold a NaN are skipped.
 
     Past the `limit` of calls it makes none, and so every trial fails.
     """
 
     def __init__(
-        self, function: Callable[..., np.ndarray], rows: int, mapper: Any, limit: float
+        self, function: Callable[..., np.ndarray], rows: int, mapper: Any, limit: float = np.inf
     ) -> None:
         self.function, self.rows, self.mapper, self.limit = function, rows, mapper, limit
-        self.known: np.ndarray | None = None  # the result of the next call
+        self.known: Any = None  # the result of the next call, which the caller has counted
         self.calls, self.refused = 0, False
 
     def __call__(self, x: Any) -> Any:
+        if self.known is not None:
+            known, self.known = self.known, None
+            return known
         points = x.reshape(-1, x.shape[-1])
-        results = np.full((len(points), self.rows), np.nan)
-        wanted = np.flatnonzero(~np.isnan(points).any(axis=1))
-        if self.calls + len(wanted) > self.limit:
-            self.refused, wanted = True, wanted[:0]
-        self.calls += len(wanted)
-        known, self.known = self.known, None
-        found = self.mapper(self.function, list(points[wanted])) if known is None else [known]
-        for index, values in zip(wanted, found, strict=False):
-            if len(values) != self.rows:
-                raise ValueError(
-                    f"The function returned {len(values)} rows after {self.rows} at the start."
-                )
-            results[index] = values
+        wanted = ~np.isnan(points).any(axis=1)
+        chosen, results = points[wanted], np.full((len(points), self.rows), np.nan)
+        if self.calls + len(chosen) > self.limit:
+            self.refused = True
+        elif len(chosen):
+            self.calls += len(chosen)
+            results[wanted] = list(self.mapper(self.function, list(chosen)))
         return results.reshape(*x.shape[:-1], self.rows)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Uncounted(Source):
-    """Takes differences of another `model`: SciPy neither counts nor limits these calls."""
+class _Jacobians(Source):
+    """Takes differences of another `model`, since SciPy neither counts nor limits those calls.
 
-    source: Source
-    model: _Model
+    It remembers the last Jacobian, which is usually the one that the result needs.
+    """
+
+    def __init__(self, source: Source, model: Model) -> None:
+        self.source, self.model, self.count = source, model, 0
+        self.last: tuple[bytes, Source, Jacobian] | None = None
 
     def __call__(self, problem: Problem, point: Point, size: Any) -> Jacobian:
-        return self.source(dataclasses.replace(problem, model=self.model), point, size)
+        key = point.x.tobytes(), self.source
+        if self.last is None or self.last[:2] != key:
+            self.count += 1
+            self.last = *key, self.source(self.uncounted(problem), point, size)
+        return self.last[2]
+
+    def uncounted(self, problem: Problem) -> Problem:
+        return Problem(self.model, problem.link, problem.derivative, problem.box, problem.traits)
 
 
-def run(
-    function: Callable[[np.ndarray], np.ndarray],
-    x0: Any,
-    first: np.ndarray,
-    bounds: tuple[np.ndarray, np.ndarray] | None,
-    options: Options,
-    rho: Rho | None,
-    max_trials: int,
-    workers: Any,
-    go_on: Callable[[Outcome], bool],
-) -> Outcome:
-    """Minimise `function`, which is `first` at `x0`. `go_on` sees the start and every step."""
-    layout, rows = Layout.of(x0, x0.dtype), len(first)
-    traits = Traits(rounding_unit(x0.dtype, first), forward=False, opaque=True)
-    settings, loss, status = solver_options.settings(options, layout, traits.eps)
-    method = solver_options.method(options.choices, traits, (rows, x0.size), lean=True)
-    assert isinstance(method.lineariser, Dense)
-    free = _Model(function, rows, map if workers is None else workers.map, np.inf)
-    source = _Uncounted(method.lineariser.source, free)
-    trials = _Model(function, rows, map, max_trials)
-    trials.known, supplied = first, options.derivative
-    derivative = None if supplied is None else lambda x: supplied(x.copy())
-    problem = Problem(trials, Loss(loss.scale, rho), derivative, layout.box(bounds), traits)
-    setup = Setup(problem, method._replace(lineariser=Dense(source)), settings, x0, status)
+class Run:
+    """One solve. `go_on` sees the start and every step, and may end it.
 
-    def outcome(state: Any, jacobian: Any = None) -> Outcome:
-        x, norm, output = state.point
-        return Outcome(
-            x=x.copy(),
-            residual=output.copy(),
-            cost=float(norm) * float(norm) / 2,
-            status=Status.MAX_STEPS if trials.refused else Status(state.status),
-            steps=int(state.steps),
-            trials=trials.calls,
-            jacobians=int(state.jacobian_evals) + (jacobian is not None),
-            jacobian=jacobian,
+    Attributes:
+        status: how it ended: MAX_STEPS if out of evaluations, UNFINISHED if `go_on` ended it.
+        jacobian: the model's, at `point`.
+        errors: the relative error in each column of that.
+    """
+
+    def __init__(
+        self, setup: Setup, first: Any, for_differences: Model, go_on: Callable[[Progress], bool]
+    ) -> None:
+        """Minimise from `setup.x0`, where the model is `first`."""
+        problem, lineariser = setup.problem, setup.method.lineariser
+        assert isinstance(problem, Problem) and isinstance(problem.model, Model)
+        assert isinstance(lineariser, Dense)
+        self.problem, self.trials, self.plain = problem, problem.model, lineariser.source
+        self.jacobians, self.go_on = _Jacobians(self.plain, for_differences), go_on
+        self.setup = setup._replace(method=setup.method._replace(lineariser=Dense(self.jacobians)))
+        self.steps, self.trials.calls = 0, 1
+        self.errors = np.full(setup.x0.size, self.plain.accuracy(problem.traits.eps))
+        self._iterate(setup.x0, first)
+
+    def refine(self, tight: bool, for_covariance: bool) -> None:
+        """Go on with better differences if plain ones stalled, or are too rough for the answer."""
+        stalled, eps = self.status == Status.STALLED, self.problem.traits.eps
+        if not (stalled or self.status > 0) or not np.isfinite(self.jacobian).all():
+            return
+        at_root = self.status == Status.ROOT or refinement.is_root(self.point, self.jacobian, eps)
+        solved = at_root and not stalled
+        if solved and not for_covariance:
+            return
+        expected = refinement.expected_errors(
+            self.point.x, self.size, self.jacobian, self.plain.accuracy(eps)
         )
+        if not (stalled or tight or refinement.is_too_rough(self.jacobian, expected)):
+            return
+        for _ in range(_MAX_REFINEMENTS):
+            before, size, status = self.point, self.size, self.status
+            problem = self.jacobians.uncounted(self.problem)
+            refined = refinement.refine(self.plain, problem, before, size, self.errors)
+            self.jacobians.source, self.errors = refined, refined.errors
+            if solved:
+                self.jacobian = np.asarray(self.jacobians(self.problem, before, size).matrix)
+                return
+            if stalled and np.isfinite(refined.steps).all():
+                self._allow_for_rounding(refined.errors.min())
+            self._iterate(before.x, before.output)
+            failed = self.status < 0 and status > 0
+            if failed and self.point.norm > (1 - _CLEAR_FALL) * before.norm:
+                self.status = status
+            ended = self.trials.refused or self.status == Status.UNFINISHED
+            if ended or np.all(abs(self.point.x - before.x) <= _FAR * size):
+                return
 
-    with np.errstate(all="ignore"):
-        state, _, ended = host.run(
-            setup, Watch(), lambda state: go_on(outcome(state)) and not trials.refused
-        )
+    def _allow_for_rounding(self, least_error: float) -> None:
+        if least_error > _SINGLE_PRECISION:
+            traits = self.problem.traits
+            traits = traits._replace(eps=max(traits.eps, float(np.finfo(np.float32).eps)))
+            self.problem = dataclasses.replace(self.problem, traits=traits)
+
+    def _iterate(self, x0: Any, first: Any) -> None:
+        setup, trials = self.setup._replace(problem=self.problem, x0=x0), self.trials
+
+        def go_on(state: State) -> bool:
+            now = Progress(state.point, self.steps + int(state.steps), trials.calls)
+            return self.go_on(now) and not trials.refused
+
+        trials.known = first
+        state, _, ended = host.run(setup, Watch(), go_on)
         state = state if ended else iteration.finish(setup, state)
-        size = sizes(state.point.x, state.typical)
-        return outcome(state, np.array(source(problem, state.point, size).matrix))
+        self.status = Status.MAX_STEPS if trials.refused else Status(state.status)
+        self.point, self.size = state.point, sizes(state.point.x, state.typical)
+        self.steps += int(state.steps)
+        self.jacobian = np.asarray(self.jacobians(self.problem, self.point, self.size).matrix)

@@ -1,24 +1,14 @@
 """`least_squares`, with SciPy's arguments and result."""
 
-import dataclasses
-import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from jaxho._base.status import Status
-from jaxho._damping.adaptive import Adaptive
-from jaxho._inputs.losses import Rho
-from jaxho._inputs.options import LEAN_CORRECTION, read_options
-from jaxho._scipy import arguments, driver
-from jaxho._scipy.driver import Outcome
-from jaxho._scipy.losses import gradient_and_jacobian, read_loss
-
-_STOPPED, _FAILED, _OUT_OF_EVALUATIONS = -2, -1, 0
-_CODES = {Status.ROOT: 1, Status.CONVERGED: 2, Status.PRECISION_LIMIT: 3}
+from jaxho._scipy import arguments, functions
+from jaxho._scipy.arguments import DEFAULT_TOLERANCE, Request
+from jaxho._scipy.minimise import Start, minimise
 
 
 def least_squares(
@@ -27,9 +17,9 @@ def least_squares(
     jac: Any = "2-point",
     bounds: Any = (-np.inf, np.inf),
     method: str = "trf",
-    ftol: float | None = 1e-8,
-    xtol: float | None = 1e-8,
-    gtol: float | None = 1e-8,
+    ftol: float | None = DEFAULT_TOLERANCE,
+    xtol: float | None = DEFAULT_TOLERANCE,
+    gtol: float | None = DEFAULT_TOLERANCE,
     x_scale: Any = None,
     loss: Any = "linear",
     f_scale: float = 1.0,
@@ -51,137 +41,44 @@ def least_squares(
         >>> print(result.success, result.x.round(6))
         True [1. 1.]
     """
-    x0 = arguments.start(x0)
-    lower, upper = arguments.bounds(bounds, x0.size)
-    arguments.check(x0, jac, lower, upper, method, loss, tr_solver, max_nfev, verbose)
-    rtol = arguments.tolerance(ftol, xtol, gtol, method)
-    if tr_solver == "lsmr" or tr_options or jac_sparsity is not None:
-        warnings.warn(
-            "jaxho.scipy uses a dense Jacobian, so tr_solver='lsmr', tr_options and jac_sparsity "
-            "have no effect. For many unknowns use jaxho.solve(..., jacobian='matrix-free').",
-            stacklevel=2,
-        )
+    x0 = arguments.start("x0", x0)
+    box = arguments.bounds(bounds, x0.size)
+    if not np.iterable(args):
+        raise TypeError(f"args is {arguments.shown(args)}. Pass a tuple: write args=(value,).")
+    extra = tuple(args), dict(kwargs or {})
+    request = Request(
+        jac=functions.Call(jac, *extra) if callable(jac) else jac,
+        method=method,
+        ftol=ftol,
+        xtol=xtol,
+        gtol=gtol,
+        x_scale=x_scale,
+        loss=loss,
+        f_scale=f_scale,
+        diff_step=diff_step,
+        tr_solver=tr_solver,
+        tr_options=tr_options,
+        jac_sparsity=jac_sparsity,
+        max_nfev=max_nfev,
+        verbose=verbose,
+        callback=callback,
+        workers=workers,
+    )
+    arguments.check(request, "x0", x0, box)
 
-    call = arguments.Call(fun, tuple(args), dict(kwargs or {}))
-    first = arguments.Residual(call)(x0.copy())
-    if not np.all(np.isfinite(first)):
-        raise ValueError("Residuals are not finite in the initial point.")
+    function = functions.Call(fun, *extra)
+    first = functions.as_residual(function(x0.copy()))
+    if not np.isfinite(first).all():
+        raise ValueError(
+            f"{arguments.first_entry('fun(x0)', first, ~np.isfinite(first))}. "
+            "Choose an x0 at which fun is real and finite, and check its data for NaNs."
+        )
+    if not first.size:
+        raise ValueError("fun returned an empty array. Return one residual or more.")
     if method == "lm" and first.size < x0.size:
         raise ValueError(
-            f"Method 'lm' needs at least as many residuals ({first.size}) as variables ({x0.size})."
+            f"fun returned {first.size} residuals for {x0.size} unknowns, which is too few for "
+            "method='lm'. Use 'trf'."
         )
-
-    rho = read_loss(loss)
-    source: Any = arguments.differences(jac, diff_step, x0.size)
-    if source is None:
-        source = (
-            arguments.ComplexStep(call, diff_step)
-            if jac == "cs"
-            else arguments.Matrix(dataclasses.replace(call, function=jac), (first.size, x0.size))
-        )
-    options = read_options(
-        correction=LEAN_CORRECTION,
-        damping=Adaptive(),
-        jacobian=source,
-        x_scale=arguments.scale(x_scale, x0.size),
-        loss_scale=float(f_scale),
-        rtol=rtol,
-        max_steps=np.inf,
-    )
-    if callable(loss) and np.shape(loss((first / f_scale) ** 2)) != (3, first.size):
-        raise ValueError(f"`loss` must return an array of shape (3, {first.size}).")
-    watcher = _Watcher(callback, verbose)
-    limit = 1000 * x0.size if max_nfev is None else max_nfev
-    box = (lower, upper) if np.isfinite([lower, upper]).any() else None
-    with arguments.executor(workers) as executor:
-        end = driver.run(
-            arguments.Residual(call), x0, first, box, options, rho, limit, executor, watcher
-        )
-    result = _result(end, watcher, rho, float(f_scale), lower, upper)
-    if verbose:
-        print(result.message)
-        print(
-            f"Function evaluations {result.nfev}, initial cost {watcher.first_cost:.4e}, "
-            f"final cost {result.cost:.4e}, first-order optimality {result.optimality:.2e}."
-        )
-    return result
-
-
-class _Watcher:
-    """Reports each step, and decides whether another may follow."""
-
-    def __init__(self, callback: Callable[..., Any] | None, verbose: int) -> None:
-        self.callback, self.verbose = callback, verbose
-        self.last: Outcome | None = None
-        self.first_cost = np.nan
-        self.stopped = False
-
-    def __call__(self, now: Outcome) -> bool:
-        last, self.last = self.last, now
-        if last is None:
-            self.first_cost = now.cost
-            self._print("Iteration", "Total nfev", "Cost", "Cost reduction", "Step norm")
-            self._print(0, now.trials, f"{now.cost:.4e}")
-        elif now.steps > last.steps:
-            fall, length = last.cost - now.cost, np.linalg.norm(now.x - last.x)
-            self._print(now.steps, now.trials, f"{now.cost:.4e}", f"{fall:.2e}", f"{length:.2e}")
-            self._call_back(now)
-        return not self.stopped
-
-    def _print(self, *cells: Any) -> None:
-        if self.verbose == 2:
-            print("".join(f"{cell:^15}" for cell in cells))
-
-    def _call_back(self, now: Outcome) -> None:
-        if self.callback is None:
-            return
-        try:
-            names = set(inspect.signature(self.callback).parameters)
-        except ValueError:  # some built-in functions have no signature
-            names = set()
-        try:
-            if names == {"intermediate_result"}:
-                so_far = OptimizeResult(
-                    x=now.x.copy(), fun=now.residual, cost=now.cost, nit=now.steps, nfev=now.trials
-                )
-                self.callback(intermediate_result=so_far)
-            else:
-                self.callback(now.x.copy())
-        except StopIteration:
-            self.stopped = True
-
-
-def _result(
-    end: Outcome,
-    watcher: _Watcher,
-    rho: Rho | None,
-    scale: float,
-    lower: np.ndarray,
-    upper: np.ndarray,
-) -> OptimizeResult:
-    if watcher.stopped:
-        status, message = _STOPPED, "Stopped because the callback raised `StopIteration`."
-    elif end.status == Status.MAX_STEPS:
-        status, message = (
-            _OUT_OF_EVALUATIONS,
-            "The maximum number of function evaluations is exceeded.",
-        )
-    else:
-        status, message = _CODES.get(end.status, _FAILED), end.status.message
-    assert end.jacobian is not None
-    gradient, jacobian = gradient_and_jacobian(rho, scale, end.residual, end.jacobian)
-    active = (end.x >= upper).astype(int) - (end.x <= lower)
-    return OptimizeResult(
-        x=end.x,
-        cost=end.cost,
-        fun=end.residual,
-        jac=jacobian,
-        grad=gradient,
-        optimality=float(np.abs(np.where(active * gradient < 0, 0, gradient)).max()),
-        active_mask=active,
-        nfev=end.trials,
-        njev=end.jacobians,
-        status=status,
-        message=message,
-        success=status > 0,
-    )
+    start = Start(x0, first, functions.rounding_unit(first))
+    return minimise(function, start, box, request, is_fit=False).result

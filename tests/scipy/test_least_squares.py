@@ -61,7 +61,8 @@ def test_results_agree(options):
     assert found.success is True and found.status > 0
     assert found.cost == pytest.approx(expected.cost, rel=1e-9)
     np.testing.assert_array_equal(found.active_mask, expected.active_mask)
-    expected.jac = expected.jac @ np.eye(2)
+    assert sparse.issparse(found.jac) == sparse.issparse(expected.jac)
+    found.jac, expected.jac = found.jac @ np.eye(2), expected.jac @ np.eye(2)
     for name in ("x", "fun", "jac", "grad", "optimality"):
         np.testing.assert_allclose(found[name], expected[name], atol=2e-5, strict=True)
 
