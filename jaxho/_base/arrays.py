@@ -34,6 +34,12 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_concrete(tree: Any) -> bool:
+    """Whether every leaf is an array of known values, and neither a tracer nor just a shape."""
+    arrays = (np.ndarray, np.generic, jax.Array)
+    return all(isinstance(leaf, arrays) for leaf in jax.tree.leaves(tree)) and not is_traced(tree)
+
+
 def is_transformed() -> bool:
     """Whether this runs inside `jit`, `vmap`, `grad`, `scan` or the like."""
     return type(find_top_trace(())).__name__ != "EvalTrace"

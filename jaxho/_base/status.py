@@ -71,14 +71,15 @@ _MESSAGES = {
     ),
     Status.INVALID_OPTIONS: (
         "An option is out of range. Give positive, finite values for x_scale and "
-        "loss_scale, and non-negative ones for atol, rtol and max_steps."
+        "loss_scale, non-negative ones for atol, rtol and max_steps, and each prior a finite "
+        "mean and a positive standard deviation."
     ),
     Status.INVALID_DATA: (
         "The data hold NaNs, infinities or negative counts. "
         "Mend them, or pass nan_policy='omit' to leave out NaNs."
     ),
     Status.INVALID_SIGMA: (
-        "sigma is not usable. Give positive, finite standard deviations "
+        "sigma is not usable. Give positive standard deviations "
         "or a symmetric, positive definite covariance matrix."
     ),
     Status.TOO_FEW_POINTS: (

@@ -1,6 +1,7 @@
 """The numbers that a fit returns, and what follows from them directly."""
 
 import dataclasses
+import sys
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -11,6 +12,7 @@ from jaxho._base.arrays import namespace, without_compiling
 from jaxho._base.problem import static
 from jaxho._base.status import Status
 from jaxho._fitting.inputs import Inputs, Spec
+from jaxho._fitting.pickling import Portable, pickles_code
 from jaxho._fitting.statistics import Uncertainty
 from jaxho._fitting.task import Parameters
 from jaxho._inputs.layout import Layout
@@ -54,6 +56,17 @@ class Context:
             and self.derivative is other.derivative
             and (self.spec, self.choices) == (other.spec, other.choices)
         )
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickled result keeps its numbers, even if its functions or devices cannot follow."""
+        spec, functions = dataclasses.replace(self.spec, mesh=None), (self.model, self.derivative)
+        model, derivative = (
+            functions if pickles_code(sys._getframe(1)) else map(Portable, functions)
+        )
+        return Context, (model, spec, self.choices, derivative)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -101,12 +114,15 @@ class Estimates:
 
     @property
     def chi2(self) -> Array:
-        """The sum of squared weighted residuals, after any loss. For counts, the deviance."""
+        """The sum of squared weighted residuals, after any loss, and of any priors.
+
+        For counts, the first part is the deviance.
+        """
         return without_compiling(lambda cost: 2 * cost, self.solution.cost)
 
     @property
     def dof(self) -> Array:
-        """The points used, less the number of parameter combinations that they determine."""
+        """The points and priors used, less the parameter combinations that they determine."""
         return self._numbers.dof
 
     @property
@@ -173,8 +189,8 @@ class Estimates:
         matrix = xp.matmul(root, xp.swapaxes(root, -1, -2))
         for error in (errors[..., :, None], errors[..., None, :]):
             matrix = xp.where(xp.isfinite(error), matrix, error)
-        free = self._parameters.free
-        return xp.where(free[:, None] & free[None, :], matrix, 0)
+        free = self._parameters.free & (errors != 0)
+        return xp.where(free[..., :, None] & free[..., None, :], matrix, 0)
 
     def _flat(self, tree: Any) -> Any:
         """A tree shaped like the parameters, in the order of `names`."""

@@ -32,19 +32,25 @@ def raise_for_data(status: Any, inputs: Inputs, spec: Spec, unknowns: int) -> No
     ending = int(np.asarray(status))
     if ending <= Status.INVALID_DATA and not is_traced(inputs):
         x, y, sigma = jax.tree.map(np.asarray, (inputs.x, inputs.y, inputs.sigma))
-        kept = np.ones(y.shape, bool)
-        if spec.omit:
-            x, kept = jax.tree.map(np.asarray, omit_missing(x, y, sigma))
+        x, kept = jax.tree.map(np.asarray, omit_missing(x, y, sigma, spec.omit))
         advice = Status(ending).message
         _blame("y", y, kept & (~np.isfinite(y) | (spec.poisson & (y.real < 0))), advice)
         for leaf in jax.tree.leaves(x):
             _blame("x", leaf, np.isnan(leaf), advice)
         if sigma is not None and not is_covariance(sigma, y.shape, y.size):
             unusable = ~((sigma.real > 0) & np.isfinite(sigma))
-            _blame("sigma", sigma, unusable & kept if sigma.shape == y.shape else unusable, advice)
+            shared = tuple(i for i in range(y.ndim) if not sigma.ndim or sigma.shape[i] == 1)
+            unusable = unusable & kept.any(axis=shared).reshape(sigma.shape)
+            _blame("sigma", sigma, unusable, advice)
         elif sigma is not None:
             _blame("sigma", sigma, np.diag(kept.ravel() & ~(np.diagonal(sigma) > 0)), advice)
-        check_counts(int(kept.sum()) * (1 + np.iscomplexobj(y)), unknowns)
+        points = int(kept.sum()) * (1 + np.iscomplexobj(y))
+        if spec.priors and not spec.absolute and ending == Status.TOO_FEW_POINTS:
+            raise ValueError(
+                f"{points} data points leave no degrees of freedom to estimate the noise from, "
+                "which the weight of a prior depends on. Give sigma with absolute_sigma=True."
+            )
+        check_counts(points + len(spec.priors), unknowns)
     raise_for_input(status)
 
 

@@ -1,7 +1,7 @@
 """`fit`: one model, one data set."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,12 @@ from jaxho._base.arrays import is_traced
 from jaxho._drivers import devices
 from jaxho._drivers.drive import Jit, drive, read_jit
 from jaxho._fitting import faults
+from jaxho._fitting.estimates import Numbers
 from jaxho._fitting.inputs import Inputs, read_spec
 from jaxho._fitting.job import FitJob
 from jaxho._fitting.joint import read_data
+from jaxho._fitting.mixed import run_with_priors
+from jaxho._fitting.priors import read_priors
 from jaxho._fitting.result import Fit
 from jaxho._fitting.task import make_plan
 from jaxho._inputs.options import read_bounds, read_options
@@ -31,6 +34,7 @@ def fit(
     noise: str = "gaussian",
     bounds: tuple[Any, Any] | None = None,
     fixed: Any = None,
+    priors: Mapping[Any, Any] | None = None,
     loss: str | None = None,
     nan_policy: str = "raise",
     pointwise: bool = False,
@@ -48,11 +52,13 @@ def fit(
             A tuple or dict of curves makes one joint fit.
         p0: the start: any pytree.
         sigma: standard deviations (a scalar, or shaped like `y`) or a covariance matrix.
+            An infinite one leaves its point out.
         absolute_sigma: take `sigma` at its word. Otherwise only its ratios count, and the
             errors are scaled by the scatter about the fit.
         noise: "gaussian", or "poisson" for the maximum likelihood fit of counts.
-        bounds: `(lower, upper)`, each a scalar or shaped like `p0`.
+        bounds: `(lower, upper)`, each a scalar or shaped like `p0`. Equal ones fix a parameter.
         fixed: parameters to hold at `p0`: a list of names, or booleans shaped like `p0`.
+        priors: Gaussian priors, as `{name: (mean, standard deviation)}`.
         loss: "huber", "soft_l1", "cauchy" or "arctan". Set its scale with `loss_scale`.
         nan_policy: "raise", or "omit" to leave out points with a NaN. Masked ones always are.
         pointwise: promise that row i of the model depends on row i of `x` alone. Long data
@@ -78,15 +84,23 @@ def fit(
     """
     options = read_options(loss=loss, **solver_options)
     p0, mesh = read_start(p0, "p0"), devices.read_mesh(mesh)
-    spec = read_spec(x, y, sigma, p0, absolute_sigma, noise, fixed, nan_policy, pointwise, mesh)
+    bounds = read_bounds(bounds)
+    spec = read_spec(
+        x, y, sigma, p0, bounds, absolute_sigma, noise, fixed, nan_policy, pointwise, mesh
+    )
     x, y, sigma, spec = read_data(x, y, sigma, spec)
-    inputs = Inputs(x, y, sigma, p0, read_bounds(bounds))
+    known, spec = read_priors(priors, p0, spec)
+    inputs = Inputs(x, y, sigma, p0, bounds, known)
     jit = read_jit(jit)
     if mesh is not None:
         inputs, jit = devices.adopt(mesh, inputs), jit is not False
 
     plan = make_plan(model, inputs, spec, options)
-    numbers = drive(FitJob(plan, inputs, options.choices.watch), jit, plan.workload)
+
+    def run(inputs: Inputs) -> Numbers:
+        return drive(FitJob(plan, inputs, options.choices.watch), jit, plan.workload)
+
+    numbers, inputs = run_with_priors(run, inputs, spec, plan.parameters.layout)
     result = Fit._of(numbers, model, inputs, spec, options)
     status, single = numbers.solution.status, plan.data.dtype == np.float32
     if single:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import chex
@@ -21,9 +21,11 @@ from jaxho._fitting.engine import Batch, fit_batch
 from jaxho._fitting.estimates import Numbers
 from jaxho._fitting.inputs import Inputs, Spec, merge, read_spec
 from jaxho._fitting.job import calls_lapack
+from jaxho._fitting.mixed import run_with_priors
+from jaxho._fitting.priors import read_priors
 from jaxho._fitting.ragged import check_padding, pad_curves
 from jaxho._fitting.result import Fit
-from jaxho._fitting.task import Plan, make_plan
+from jaxho._fitting.task import Plan, make_plan, share_covariance
 from jaxho._fitting.values import read_array, read_predictors, widen_integers
 from jaxho._inputs.blackbox import BlackBox
 from jaxho._inputs.options import Choices, Options, read_bounds, read_options
@@ -34,7 +36,9 @@ _CPU_BLOCK_VALUES = 2**18
 _ACCELERATOR_BLOCK_VALUES = 2**24
 # Hopeless fits run to the limit, and the last digits of noisy ones are not worth a step.
 _MAX_STEPS = 200
-_PER_FIT = ("x", "sigma", "bounds")
+# Histories hold every possible step of every fit.
+_MAX_HISTORY_BYTES = 2**31
+_PER_FIT = ("x", "sigma", "bounds", "priors")
 
 
 def fit_many(
@@ -48,6 +52,7 @@ def fit_many(
     noise: str = "gaussian",
     bounds: tuple[Any, Any] | None = None,
     fixed: Any = None,
+    priors: Mapping[Any, Any] | None = None,
     loss: str | None = None,
     nan_policy: str = "raise",
     pointwise: bool = False,
@@ -67,7 +72,7 @@ def fit_many(
         ys: the data sets, along the leading axis. A list may hold curves of unequal length,
             with a list of their own `x`.
         p0s: their starts: a pytree whose leaves have that leading axis.
-        per_fit: which of "x", "sigma" and "bounds" also have it. The others are shared.
+        per_fit: which of "x", "sigma", "bounds" and "priors" also have it. The rest are shared.
         keep_residuals: if false, `solution.residual`, which is as large as `ys`, is None.
         mesh: devices over which to split the batch.
         progress: show a progress bar. By default one appears after five seconds.
@@ -100,50 +105,72 @@ def fit_many(
     inputs = Inputs(
         read_predictors(x), read_array(ys, "ys"), sigmas, _read_starts(p0s), read_bounds(bounds)
     )
-    batch = _split(inputs, ("y", "p0", *per_fit))
-    one_start = jax.tree.map(_one_row, inputs.p0)
+    batched = ("y", "p0", "priors", *per_fit)
+    shared_bounds = _split(inputs, batched).shared.bounds
+    traced, total, start = is_transformed(), len(inputs.y), jax.tree.map(_one_row, inputs.p0)
+    box = None if "bounds" in per_fit else shared_bounds
     spec = read_spec(
-        x, ys, sigma, one_start, absolute_sigma, noise, fixed, nan_policy, pointwise, None
+        x, ys, sigma, start, box, absolute_sigma, noise, fixed, nan_policy, pointwise, None
     )
-    first = merge(jax.tree.map(_one_row, batch.own), batch.shared)
-    plan = _plan(model, first, spec, options)
+    known, spec = read_priors(priors, start, spec, total, "priors" in per_fit)
+    inputs = inputs._replace(priors=known)
+    own, shared = _split(inputs, batched)
+    first = merge(jax.tree.map(_one_row, own), shared)
+    plan = share_covariance(_plan(model, first, spec, options), shared.sigma)
     check_padding(model, inputs, spec, lengths)
-    rest = options.choices, mesh, bool(keep_residuals)
+    _check_history(plan, options.choices.watch.history_length, total)
 
-    traced, total = is_transformed(), len(inputs.y)
-    spread = any(
-        isinstance(leaf, jax.Array) and not traced and len(leaf.devices()) > 1
-        for leaf in jax.tree.leaves(batch.own)
-    )
-    if traced or spread:
-        numbers, _ = call_compiled(
-            _fit_many, plan, devices.adopt(mesh, widen_integers(batch)), total, *rest
-        )
-    else:
-        block = _block_size(total, math.prod(inputs.y.shape[1:]), mesh)
+    def run(inputs: Inputs) -> Numbers:
+        batch = _split(inputs, batched)
+        return _run(plan, batch, options.choices, mesh, bool(keep_residuals), progress)
 
-        def run(own: Inputs, count: int) -> tuple[Numbers, Any]:
-            return call_compiled(
-                _fit_many, plan, Batch(own, batch.shared), count, *rest, tuned=True
-            )
-
-        # A run with nothing to fit compiles the program, and shows the shapes of its results.
-        probe, serial = run(stream.take(batch.own, 0, 1, block), 0)
-        workers = 1 if mesh or serial else stream.cores()
-        numbers = stream.stream(
-            lambda *part: run(*part)[0], batch.own, probe, block, workers, progress
-        )
-
+    numbers, inputs = run_with_priors(run, inputs, spec, plan.parameters.layout)
     xp: Any = jnp if traced else np
-    shared = jax.tree.map(
-        lambda leaf: xp.broadcast_to(leaf, (total, *np.shape(leaf))), batch.shared
-    )
-    result = Fit._of(numbers, model, merge(batch.own, shared), spec, options)
+    shared = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (total, *np.shape(leaf))), shared)
+    result = Fit._of(numbers, model, merge(_split(inputs, batched).own, shared), spec, options)
     if numbers.solution.cost.dtype == np.float32:
         faults.warn_if_rounded(inputs.x, inputs.y)
         if not traced and np.mean(result._rounding_matters) > 0.5:
             warnings.warn(faults.UNRESOLVED, faults.PrecisionWarning, stacklevel=2)
     return result
+
+
+def _run(
+    plan: Plan,
+    batch: Batch,
+    choices: Choices,
+    mesh: Mesh | None,
+    keep_residuals: bool,
+    progress: bool | None,
+) -> Numbers:
+    """As one program if the batch is traced or already spread over devices, or else in blocks."""
+    total, rest = len(batch.own.y), (choices, mesh, keep_residuals)
+    if is_transformed() or any(
+        isinstance(leaf, jax.Array) and len(leaf.devices()) > 1
+        for leaf in jax.tree.leaves(batch.own)
+    ):
+        batch = devices.adopt(mesh, widen_integers(batch))
+        return call_compiled(_fit_many, plan, batch, total, *rest)[0]
+
+    def run(own: Inputs, count: int) -> tuple[Numbers, Any]:
+        return call_compiled(_fit_many, plan, Batch(own, batch.shared), count, *rest, tuned=True)
+
+    # A run with nothing to fit compiles the program, and shows the shapes of its results.
+    block = _block_size(total, math.prod(batch.own.y.shape[1:]), mesh)
+    probe, serial = run(stream.take(batch.own, 0, 1, block), 0)
+    workers = 1 if mesh or serial else stream.cores()
+    return stream.stream(lambda *part: run(*part)[0], batch.own, probe, block, workers, progress)
+
+
+def _check_history(plan: Plan, length: int | None, total: int) -> None:
+    layout = plan.parameters.layout
+    size = total * (length or 0) * ((layout.size + 2) * layout.dtype.itemsize + 8)
+    if size > _MAX_HISTORY_BYTES:
+        raise ValueError(
+            f"history=True would take {size / 2**30:.1f} GiB for {total} fits, and the limit is "
+            f"{_MAX_HISTORY_BYTES >> 30} GiB. Ask for the history of the few fits that you want "
+            "to look at, or lower max_steps."
+        )
 
 
 def _read_starts(p0s: Any) -> Any:

@@ -17,6 +17,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxho._base.arrays import is_traced, namespace, namespace_of_tree
+from jaxho._fitting.labels import without_overflow
 from jaxho._fitting.values import Columns, column_names, map_predictors, read_array
 from jaxho._inputs.blackbox import BlackBox
 
@@ -110,6 +111,17 @@ class Form:
         return Partial(_Caller(self, joined), function)
 
 
+def integers_passed(adapted: Any) -> list[np.ndarray] | None:
+    """For each leaf of x, which columns a traced model has taken as integers, if any."""
+    caller = adapted.func if isinstance(adapted, Partial) else None
+    if not (isinstance(caller, _Caller) and caller.choice and caller.choice.integers):
+        return None
+    return [
+        np.squeeze([(i, j) in caller.choice.integers for j in range(len(kind.letters))])
+        for i, kind in enumerate(caller.form.kinds)
+    ]
+
+
 class _Choice(NamedTuple):
     by_name: bool  # tables are passed as columns
     by_curve: bool  # the model is called once for each curve
@@ -177,6 +189,8 @@ class _Caller:
 
     def _call(self, choice: _Choice, function: Callable[..., Any], params: Any, x: Any) -> Any:
         x, curves = self._restore(choice, x), self.form.curves
+        if choice.integers and is_traced(params):
+            function = functools.partial(without_overflow, function)
         if curves is None:
             return function(params, x)
         if choice.by_curve:

@@ -24,6 +24,7 @@ class Spec:
     pointwise: bool
     mesh: Mesh | None
     form: Form
+    priors: tuple[int, ...] = ()  # the entries of the flat parameters that have one
 
 
 class Inputs(NamedTuple):
@@ -34,6 +35,7 @@ class Inputs(NamedTuple):
     sigma: Any
     p0: Any
     bounds: Any
+    priors: Any = None
 
 
 def merge(first: Any, second: Any) -> Any:
@@ -52,6 +54,7 @@ def read_spec(
     y: Any,
     sigma: Any,
     p0: Any,
+    bounds: Any,
     absolute_sigma: bool,
     noise: str,
     fixed: Any,
@@ -59,7 +62,10 @@ def read_spec(
     pointwise: bool,
     mesh: Mesh | None,
 ) -> Spec:
-    """Check the choices. `x`, `y` and `sigma` are as the caller gave them."""
+    """Check the choices. `x`, `y` and `sigma` are as the caller gave them.
+
+    `bounds` are those that all fits share, if any.
+    """
     if noise not in ("gaussian", "poisson"):
         raise ValueError(f"noise must be 'gaussian' or 'poisson', not {noise!r}.")
     if nan_policy not in ("raise", "omit"):
@@ -79,35 +85,48 @@ def read_spec(
         absolute=bool(absolute_sigma) or noise == "poisson",
         poisson=noise == "poisson",
         omit=masked or nan_policy == "omit",
-        fixed=None if fixed is None else _read_fixed(fixed, p0),
+        fixed=_held(fixed, bounds, p0),
         pointwise=bool(pointwise),
         mesh=mesh,
         form=Form.of(x),
     )
 
 
-def _read_fixed(fixed: Any, p0: Any) -> tuple[bool, ...]:
+def entries_named(name: str, labels: list[str], argument: str) -> np.ndarray:
+    """Which of the `labels` are `name`, or lie inside it."""
+    flags = np.array(
+        [label == name or label.startswith((f"{name}.", f"{name}[")) for label in labels]
+    )
+    if not flags.any():
+        raise ValueError(f"{argument} names {name!r}, but the parameters are {labels}.")
+    return flags
+
+
+def _held(fixed: Any, bounds: Any, p0: Any) -> tuple[bool, ...] | None:
+    """The parameters that are fixed, outright or by equal bounds."""
+    if fixed is None and bounds is None:
+        return None
+    layout = Layout.of(p0, np.dtype(np.float64))
+    flags = np.zeros(layout.size, bool) if fixed is None else _read_fixed(fixed, layout)
+    if not is_traced(bounds) and (box := layout.box(bounds)) is not None:
+        flags = flags | (box.lower == box.upper)
+    if flags.all():
+        raise ValueError("Every parameter is fixed: there is nothing to fit.")
+    return tuple(map(bool, flags)) if flags.any() else None
+
+
+def _read_fixed(fixed: Any, layout: Layout) -> np.ndarray:
     if is_traced(fixed):
         raise TypeError("fixed decides the shape of the problem, so it cannot be traced.")
-    layout = Layout.of(p0, np.dtype(np.float32))
     fixed = [fixed] if isinstance(fixed, str) else fixed
     if isinstance(fixed, list | tuple | set) and all(isinstance(name, str) for name in fixed):
         labels = layout.names()
-        covered = {
-            name: [label == name or label.startswith((f"{name}.", f"{name}[")) for label in labels]
-            for name in fixed
-        }
-        if unknown := [name for name, flags in covered.items() if not any(flags)]:
-            raise ValueError(f"fixed names {unknown}, but the parameters are {labels}.")
-        flags = np.any([*covered.values(), [False] * len(labels)], axis=0)
-    else:
-        leaves = jax.tree.leaves(fill(fixed, layout.example(), False, "fixed"))
-        if any(leaf.dtype != bool for leaf in leaves):
-            raise TypeError(
-                "fixed must hold names, or booleans shaped like p0. The values come from p0."
-            )
-        pairs = zip(leaves, layout.is_complex, strict=True)
-        flags = np.concatenate([np.tile(leaf.ravel(), 1 + twice) for leaf, twice in pairs])
-    if flags.all():
-        raise ValueError("Every parameter is fixed: there is nothing to fit.")
-    return tuple(map(bool, flags))
+        covered = [entries_named(name, labels, "fixed") for name in fixed]
+        return np.any([*covered, np.zeros(len(labels), bool)], axis=0)
+    leaves = jax.tree.leaves(fill(fixed, layout.example(), False, "fixed"))
+    if any(leaf.dtype != bool for leaf in leaves):
+        raise TypeError(
+            "fixed must hold names, or booleans shaped like p0. The values come from p0."
+        )
+    pairs = zip(leaves, layout.is_complex, strict=True)
+    return np.concatenate([np.tile(leaf.ravel(), 1 + twice) for leaf, twice in pairs])

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxho._base.arrays import namespace
+from jaxho._base.arrays import is_concrete, namespace
 from jaxho._base.problem import static
 from jaxho._base.status import Status, first_of
 from jaxho._inputs.layout import Layout
@@ -146,8 +146,9 @@ def observe(
     layout: Layout,
     poisson: bool,
     loss: Loss,
+    factored: tuple[Array, Array] | None = None,
 ) -> Noise:
-    """The noise model for `y`."""
+    """The noise model for `y`. A covariance matrix may be `factored` already, by `whiten`."""
     if poisson and any(layout.is_complex):
         raise TypeError("Poisson counts must be real.")
     xp, values, weights = namespace(y), layout.flatten(y), None
@@ -156,7 +157,7 @@ def observe(
     if flags is not None:
         values = xp.where(flags, values, 1)
     if sigma is not None and is_covariance(sigma, y.shape, y.size):
-        weights, sigma_valid = _whitener(sigma, kept, layout)
+        weights, sigma_valid = factored or whiten(sigma, kept, layout)
     elif sigma is not None:
         spread = layout.flatten(xp.broadcast_to(sigma, y.shape), both_parts=True)
         spread = spread if flags is None else xp.where(flags, spread, 1)
@@ -170,7 +171,8 @@ def observe(
     return Noise(values, weights, flags, loss, status, poisson)
 
 
-def _whitener(covariance: Array, kept: Array | None, layout: Layout) -> tuple[Array, Array]:
+def whiten(covariance: Array, kept: Array | None, layout: Layout) -> tuple[Array, Array]:
+    """The inverse of the Cholesky factor, and whether there is one."""
     if np.iscomplexobj(covariance):
         raise TypeError(
             "A covariance matrix must be real. It applies to both parts of complex data."
@@ -179,8 +181,8 @@ def _whitener(covariance: Array, kept: Array | None, layout: Layout) -> tuple[Ar
     identity = xp.eye(len(covariance), dtype=layout.dtype)
     if kept is not None:
         covariance = xp.where(kept.reshape(-1, 1) & kept.reshape(1, -1), covariance, identity)
-    deviations = xp.sqrt(xp.diagonal(covariance))
-    slack = float(np.finfo(np.float32).eps) ** 0.75 * deviations[:, None] * deviations[None, :]
+    spread = xp.sqrt(xp.diagonal(covariance))
+    slack = float(np.finfo(np.float32).eps) ** 0.75 * spread[:, None] * spread[None, :]
     whitener = xp.solve_lower(xp.cholesky(covariance), identity)
     valid = xp.all(xp.isfinite(whitener) & (abs(covariance - covariance.T) <= slack))
     if any(layout.is_complex):
@@ -188,21 +190,44 @@ def _whitener(covariance: Array, kept: Array | None, layout: Layout) -> tuple[Ar
     return whitener, valid
 
 
-def omit_missing(x: Any, y: Array, sigma: Array | None) -> tuple[Any, Array]:
-    """`x` with its NaNs replaced by values that occur in it, and which entries of `y` to keep."""
+def deviations(sigma: Array, y: Array) -> Array:
+    """The standard deviation of each entry of `y`."""
+    xp = namespace(sigma)
+    if is_covariance(sigma, y.shape, y.size):
+        return xp.sqrt(xp.diagonal(sigma)).reshape(y.shape)
+    return xp.broadcast_to(sigma, y.shape)
+
+
+def may_be_infinite(sigma: Any) -> bool:
+    """Whether some points may have no weight. Only concrete values can rule that out."""
+    if sigma is None or sigma.ndim == 0:
+        return False
+    return not is_concrete(sigma) or bool(np.isinf(np.asarray(sigma)).any())
+
+
+def omit_missing(x: Any, y: Array, sigma: Array | None, nans: bool = True) -> tuple[Any, Array]:
+    """`x` without NaNs in the rows that are left out, and which entries of `y` to keep.
+
+    Entries with an infinite sigma are left out and, if `nans`, so are those that have a NaN.
+    """
     xp = namespace(y)
-    missing = xp.isnan(y)
+    missing = xp.isnan(y) & nans
     if sigma is not None:
         matrix = is_covariance(sigma, y.shape, y.size)
-        missing = missing | xp.isnan(xp.diagonal(sigma).reshape(y.shape) if matrix else sigma)
+        spread = xp.diagonal(sigma).reshape(y.shape) if matrix else sigma
+        missing = missing | (xp.isnan(spread) & nans) | ((spread.real == np.inf) & (sigma.ndim > 0))
     leaves, structure = jax.tree.flatten(x)
     for i, leaf in enumerate(leaves):
         axes = _row_axes(leaf.shape, y.shape)
         if axes and leaf.dtype.kind in "fc":
-            absent = xp.isnan(leaf)
-            rows = xp.any(absent, axis=tuple(set(range(leaf.ndim)) - set(axes)))
-            missing = missing | rows.reshape(rows.shape + (1,) * (y.ndim - rows.ndim))
+            absent, others = xp.isnan(leaf), tuple(sorted(set(range(leaf.ndim)) - set(axes)))
             filler = xp.max(xp.where(absent, -np.inf, leaf.real), axis=axes, keepdims=True)
+            if nans:
+                rows = xp.any(absent, axis=others)
+                missing = missing | rows.reshape(rows.shape + (1,) * (y.ndim - rows.ndim))
+            else:
+                rows = xp.all(missing, axis=tuple(range(len(axes), y.ndim)))
+                absent = absent & xp.expand_dims(rows, others)
             leaves[i] = xp.where(
                 absent, xp.where(xp.isfinite(filler), filler, 1).astype(leaf.dtype), leaf
             )

@@ -1,18 +1,21 @@
 """A picture of a fit."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxho._fitting.estimates import Estimates
-from jaxho._fitting.noise import is_covariance, omit_missing
+from jaxho._fitting.noise import deviations, observe, omit_missing
 from jaxho._fitting.predict import predict
+from jaxho._inputs.layout import Layout
+from jaxho._inputs.losses import Loss
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CURVE_POINTS = 400
+_MAX_BARS = 200
 _MAX_MARKERS = 5000
 _MAX_SERIES = 10
 
@@ -25,59 +28,65 @@ def pyplot() -> Any:
     return pyplot
 
 
+class _Series(NamedTuple):
+    """One real curve, as it is drawn."""
+
+    name: str
+    at: np.ndarray
+    observed: np.ndarray
+    errors: np.ndarray | None
+    residual: np.ndarray
+    grid: np.ndarray
+    band: list[np.ndarray]
+
+
 def draw(fit: Estimates, level: float) -> "Figure":
     """With one predictor, plot against it; with several, against the number of the point."""
     x, y, sigma = jax.tree.map(np.asarray, fit._data)
-    kept = np.asarray(omit_missing(x, y, sigma)[1])
-    by_predictor = isinstance(x, np.ndarray) and x.shape == y.shape[:1] and np.isrealobj(x)
-    in_series = y.ndim == 1 or (y.ndim == 2 and y.shape[1] <= _MAX_SERIES)
-    by_predictor &= in_series
+    kept, curves = omit_missing(x, y, sigma)[1], fit._context.spec.form.curves
 
-    def series(values: Any) -> np.ndarray:
-        values = np.asarray(values)
-        values = values.reshape(len(values), -1) if in_series else values.reshape(-1, 1)
-        return np.hstack([values.real, values.imag]) if np.iscomplexobj(y) else values
+    def apart(values: Any) -> list[Any]:
+        if curves is None:
+            return [values]
+        return curves.parts(values) or curves.parts(curves.split(np.asarray(values))) or []
 
-    observed = series(np.where(kept, y, np.nan * y))
-    at = x if by_predictor else np.arange(len(observed))
-    log = bool(by_predictor and np.nanmin(at) > 0 and np.nanmedian(at) < np.nanmax(at) / 30)
-    grid, band = _curve(fit, at if by_predictor else None, log, level)
-    if grid is None:
-        grid, band = at, [np.broadcast_to(part, y.shape) for part in band]
-    order = np.argsort(grid)
-    value, lower, upper = (series(part)[order] for part in band)
-    residual = -series(np.where(kept, fit.solution.residual, np.nan * y))
-    errors = None
-    if sigma is not None and len(at) <= 200:
-        matrix = is_covariance(sigma, y.shape, y.size)
-        spread = (
-            np.sqrt(np.diagonal(sigma)).reshape(y.shape)
-            if matrix
-            else np.broadcast_to(sigma, y.shape)
-        )
-        errors = np.abs(
-            series(spread * (1 + 1j) if np.iscomplexobj(y) and np.isrealobj(spread) else spread)
-        )
+    def shown(values: Any) -> list[Any]:
+        return apart(np.where(kept, values, np.nan * y))
+
+    ys, residuals = shown(y), shown(-_residual(fit, kept))
+    spreads = [None] * len(ys) if sigma is None else shown(_both_parts(deviations(sigma, y), y))
+    own_x = curves.parts(x) if curves else None
+    xs = own_x or [x] * len(ys)
+    by_predictor = all(map(_is_axis, xs, ys))
+    every = np.concatenate(xs) if by_predictor else np.zeros(1)
+    log = bool(np.nanmin(every) > 0 and np.nanmedian(every) < np.nanmax(every) / 30)
+
+    grids: list[Any] = [None] * len(ys)
+    bands = None
+    if by_predictor:
+        space = np.geomspace if log else np.linspace
+        fine = [space(np.nanmin(part), np.nanmax(part), _CURVE_POINTS) for part in xs]
+        try:
+            bands = list(
+                map(apart, _band(fit, curves.collect(fine) if curves and own_x else fine[0], level))
+            )
+            tied = any(np.shape(part)[:1] != (_CURVE_POINTS,) for part in bands[0])
+            grids, bands = (grids, None) if tied else (fine, bands)
+        except (TypeError, ValueError, IndexError):  # the model is tied to its data
+            pass
+    bands = bands or list(map(apart, _band(fit, None, level)))
+
+    names = ["data"] if curves is None else curves.names or [f"curve {k}" for k in range(len(ys))]
+    series = []
+    for k, name in enumerate(names):
+        axis, band = xs[k] if by_predictor else None, [part[k] for part in bands]
+        series += _columns(str(name), axis, (ys[k], spreads[k], residuals[k]), grids[k], band)
 
     figure, (top, bottom) = pyplot().subplots(
         2, sharex=True, height_ratios=[3, 1], layout="constrained"
     )
-    shown = slice(None, None, -(-len(at) // _MAX_MARKERS))
-    style = {"marker": "o", "linestyle": "", "markersize": 4 if len(at) <= 200 else 1.5}
-    for k, name in enumerate(_series_names(observed.shape[1], np.iscomplexobj(y))):
-        colour = f"C{k}"
-        bars = None if errors is None else errors[:, k]
-        top.errorbar(
-            at[shown], observed[shown, k], bars, color=colour, alpha=0.7, label=name, **style
-        )
-        line = "C1" if observed.shape[1] == 1 else colour
-        top.plot(grid[order], value[:, k], color=line, zorder=3, label="fit" if k == 0 else None)
-        label = f"{100 * level:g}% confidence" if k == 0 else None
-        top.fill_between(
-            grid[order], lower[:, k], upper[:, k], color=line, alpha=0.25, linewidth=0, label=label
-        )
-        bottom.plot(at[shown], residual[shown, k], color=colour, alpha=0.7, **style)
-
+    for k, one in enumerate(series):
+        _draw_series(top, bottom, one, k, "C1" if len(series) == 1 else f"C{k}", level)
     bottom.axhline(0, color="0.4", linewidth=0.8)
     weighted = (
         "deviance" if fit._context.spec.poisson else "y − fit" if sigma is None else "(y − fit) / σ"
@@ -86,32 +95,94 @@ def draw(fit: Estimates, level: float) -> "Figure":
         xlabel="x" if by_predictor else "point", ylabel=weighted, xscale="log" if log else "linear"
     )
     top.set(ylabel="y", title=None if fit.success else "The fit FAILED")
-    top.legend()
+    for label in top.legend().get_texts():
+        label.set_parse_math(False)
     return figure
 
 
-def _curve(fit: Estimates, x: np.ndarray | None, log: bool, level: float) -> tuple[Any, Any]:
-    """The band on a fine grid or, if the model is tied to its data, at the data alone."""
-
-    def band(at: np.ndarray | None) -> Any:
-        if fit._numbers.uncertainty is None:
-            return [predict(fit, at, None, level, None)] * 3
-        return predict(fit, at, "confidence", level, None)
-
-    if x is not None:
-        grid = (np.geomspace if log else np.linspace)(np.nanmin(x), np.nanmax(x), _CURVE_POINTS)
-        try:
-            result = band(grid)
-            if np.shape(result[0])[:1] == grid.shape:
-                return grid, result
-        except (TypeError, ValueError):
-            pass
-    return None, band(None)
+def _in_series(y: np.ndarray) -> bool:
+    return y.ndim == 1 or (y.ndim == 2 and y.shape[1] <= _MAX_SERIES)
 
 
-def _series_names(count: int, is_complex: bool) -> list[str]:
+def _is_axis(x: Any, y: np.ndarray) -> bool:
+    return (
+        isinstance(x, np.ndarray) and x.shape == y.shape[:1] and np.isrealobj(x) and _in_series(y)
+    )
+
+
+def _both_parts(spread: Any, y: np.ndarray) -> np.ndarray:
+    spread = np.where(np.isfinite(spread), spread, 0)
+    return spread * (1 + 1j) if np.iscomplexobj(y) and np.isrealobj(spread) else spread
+
+
+def _residual(fit: Estimates, kept: Any) -> np.ndarray:
+    """The weighted residual, worked out again if a batch did not keep it."""
+    if (residual := fit._numbers.solution.residual) is not None:
+        return np.asarray(residual)
+    x, y, sigma = jax.tree.map(np.asarray, fit._data)
+    layout, plain = Layout.of(y, np.dtype(float)), Loss(np.ones(()), None)
+    values = np.broadcast_to(predict(fit, None, None, 0.5, None), y.shape)
+    with np.errstate(all="ignore"):
+        noise = observe(x, y, sigma, kept, layout, fit._context.spec.poisson, plain)
+        return layout.unflatten(noise.standardise(layout.flatten(values)))
+
+
+def _band(fit: Estimates, x: Any, level: float) -> Any:
+    if fit._numbers.uncertainty is None:
+        return [predict(fit, x, None, level, None)] * 3
+    return predict(fit, x, "confidence", level, None)
+
+
+def _columns(
+    name: str, x: Any, data: tuple[Any, Any, Any], grid: Any, band: list[Any]
+) -> list[_Series]:
+    """A series for each output of one curve, and for each part of a complex one."""
+    y = data[0]
+
+    def columns(values: Any) -> np.ndarray:
+        values = np.asarray(values)
+        values = values.reshape(len(values), -1) if _in_series(y) else values.reshape(-1, 1)
+        return (np.hstack([values.real, values.imag]) if np.iscomplexobj(y) else values).T
+
+    observed, residual = columns(y), columns(data[2])
+    at = np.arange(observed.shape[1]) if x is None else x
+    errors = None if data[1] is None or len(at) > _MAX_BARS else np.abs(columns(data[1]))
+    if grid is None:
+        grid, band = at, [np.broadcast_to(part, y.shape) for part in band]
+    order = np.argsort(grid)
+    lines = np.stack(list(map(columns, band)), axis=1)[..., order]
+    return [
+        _Series(
+            label,
+            at,
+            observed[k],
+            None if errors is None else errors[k],
+            residual[k],
+            grid[order],
+            list(lines[k]),
+        )
+        for k, label in enumerate(_series_names(name, len(observed), np.iscomplexobj(y)))
+    ]
+
+
+def _draw_series(top: Any, bottom: Any, series: _Series, k: int, line: str, level: float) -> None:
+    shown, (value, lower, upper) = (
+        slice(None, None, -(-len(series.at) // _MAX_MARKERS)),
+        series.band,
+    )
+    at, size = series.at[shown], 4 if len(series.at) <= _MAX_BARS else 1.5
+    style = {"marker": "o", "linestyle": "", "markersize": size, "color": f"C{k}", "alpha": 0.7}
+    top.errorbar(at, series.observed[shown], series.errors, label=series.name, **style)
+    top.plot(series.grid, value, color=line, zorder=3, label="fit" if k == 0 else None)
+    label = f"{100 * level:g}% confidence" if k == 0 else None
+    top.fill_between(series.grid, lower, upper, color=line, alpha=0.25, linewidth=0, label=label)
+    bottom.plot(at, series.residual[shown], **style)
+
+
+def _series_names(stem: str, count: int, is_complex: bool) -> list[str]:
     outputs = count // (1 + is_complex)
-    names = ["data"] if outputs == 1 else [f"output {k}" for k in range(outputs)]
+    prefix = "" if stem == "data" else f"{stem}, "
+    names = [stem] if outputs == 1 else [f"{prefix}output {k}" for k in range(outputs)]
     return (
         [f"{name}, {part}" for part in ("real", "imaginary") for name in names]
         if is_complex

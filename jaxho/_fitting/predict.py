@@ -23,7 +23,7 @@ from jaxho._base.programs import call_compiled
 from jaxho._derivatives.tools import model_jacobian
 from jaxho._fitting.estimates import Estimates
 from jaxho._fitting.forms import Form
-from jaxho._fitting.noise import is_covariance
+from jaxho._fitting.noise import deviations
 from jaxho._fitting.propagation import central_slopes, spread
 from jaxho._fitting.statistics import Uncertainty
 from jaxho._fitting.task import Curve, as_floats, shapes_as_floats
@@ -69,7 +69,7 @@ def predict(fit: Estimates, x: Any, interval: str | None, level: float, sigma: A
     dof = np.inf if spec.absolute else fit.dof
     noise = None if interval == "confidence" else "counts" if spec.poisson else sigma
     stderr = without_compiling(fit._flat, fit.stderr)
-    rest = fit._uncertainty, stderr, _quantile(level, dof, data.dtype), noise
+    rest = fit._uncertainty, stderr, _quantile(level, dof, data.dtype), noise, spec.absolute
     if not runs_on_numpy(model):
         return call_compiled(_band, problem, data, *rest)
     with np.errstate(all="ignore"):
@@ -116,9 +116,7 @@ def _own_sigma(fit: Estimates, at_data: bool) -> Any:
         raise ValueError(
             "The fit has a sigma for each point, so a prediction band at new x needs sigma too."
         )
-    if is_covariance(sigma, y.shape, y.size):
-        sigma = namespace(sigma).sqrt(sigma.diagonal()).reshape(y.shape)
-    curves = fit._context.spec.form.curves
+    sigma, curves = deviations(sigma, y), fit._context.spec.form.curves
     return sigma if curves is None else curves.split(sigma)
 
 
@@ -128,18 +126,27 @@ def _values(problem: Any, data: Layout) -> Array:
 
 
 def _band(
-    problem: Any, data: Layout, uncertainty: Uncertainty, stderr: Array, quantile: Array, noise: Any
+    problem: Any,
+    data: Layout,
+    uncertainty: Uncertainty,
+    stderr: Array,
+    quantile: Array,
+    noise: Any,
+    absolute: bool,
 ) -> Band:
     parameters, scatter = problem.model.parameters, uncertainty.scatter
     free = parameters.take(problem.model.start)
     value, slopes = (central_slopes if problem.traits.opaque else model_jacobian)(problem, free)
     xp, errors = namespace(free), spread(slopes, uncertainty, stderr, parameters)
     unbounded = xp.isinf(errors) | xp.isinf(scatter)
+    scatter = xp.where(xp.isinf(scatter), 1, scatter)
     variance = xp.where(unbounded, 0, errors) ** 2
+    # With known noise, the scatter is what a loss adds to the errors. New data do not have it.
+    share = scatter**-2 if absolute else 1
     if isinstance(noise, str):
-        variance = variance + value
+        variance = variance + share * value
     elif noise is not None:
-        variance = variance + data.spread(noise, np.nan, "sigma") ** 2
+        variance = variance + share * data.spread(noise, np.nan, "sigma") ** 2
     half = xp.where(unbounded, np.inf, quantile * scatter * safe_root(variance))
     lower = xp.maximum(value - half, 0) if isinstance(noise, str) else value - half
     return Band(*map(data.unflatten, (value, lower, value + half)))

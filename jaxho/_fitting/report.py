@@ -13,6 +13,8 @@ from jaxho._fitting.estimates import Estimates
 from jaxho._fitting.faults import UNRESOLVED
 
 _STRONG_CORRELATION = 0.8
+# An error of this many times its value dwarfs it.
+_DWARFS = 10
 _MAX_ROWS = 200
 _MAX_LISTED = 10
 
@@ -88,6 +90,7 @@ def _compose(fit: Estimates) -> _Report:
     chi2, dof = float(fit.chi2), int(fit.dof)
     label = "deviance" if fit._context.spec.poisson else "χ²"
     loss = f" after the {fit._context.loss} loss" if fit._context.loss else ""
+    loss += ", priors included," if fit._context.spec.priors else ""
     reduced = f", reduced {label} = {chi2 / dof:.4g}" if dof > 0 else ""
     notes = [f"… and {len(names) - _MAX_ROWS} more parameters."] if len(names) > _MAX_ROWS else []
     notes.append(f"{label} = {chi2:.6g}{loss} with {dof} degrees of freedom{reduced}")
@@ -134,6 +137,16 @@ def _correlations(fit: Estimates, names: list[str], errors: np.ndarray) -> list[
     ]
 
 
+def _dwarfed(fit: Estimates, errors: np.ndarray) -> np.ndarray:
+    """Which errors are finite but dwarf their values. An exact fit may find an exact zero."""
+    values = np.abs(fit._flat(fit.params))
+    rounding = np.finfo(values.dtype).eps ** 0.75
+    y = np.asarray(fit._inputs.y)
+    exact = np.sqrt(fit.chi2) < rounding * np.abs(y[np.isfinite(y)]).max(initial=0)
+    floor = rounding * values.max() if exact and not fit._context.spec.absolute else 0
+    return np.isfinite(errors) & (errors > np.maximum(_DWARFS * values, floor))
+
+
 def warnings(fit: Estimates) -> list[str]:
     fit = _on_host(fit)
     names, spec = fit.names, fit._context.spec
@@ -156,6 +169,11 @@ def warnings(fit: Estimates) -> list[str]:
         )
     elif np.isinf(errors).any():
         found.append(f"The data do not determine {listed(np.isinf(errors))}.")
+    if (dwarfed := _dwarfed(fit, errors) & (active == 0)).any():
+        found.append(
+            f"The error is over {_DWARFS} times the value for {listed(dwarfed)}. The data cannot "
+            "tell such a parameter from zero, or the model barely responds to it."
+        )
     if active.any():
         found.append(f"On a bound: {listed(active != 0)}. The errors take no account of bounds.")
     if spec.absolute and dof > 0 and float(fit.chi2) > dof + 10 * math.sqrt(2 * dof):

@@ -5,9 +5,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
-import numpy as np
 
-from jaxho._base.arrays import is_traced
+from jaxho._base.arrays import is_concrete
 from jaxho._fitting import plot, predict, propagation, report
 from jaxho._fitting.estimates import Estimates
 
@@ -82,10 +81,7 @@ class Fit(Estimates):
         return jax.tree.map(lambda leaf: leaf[index], self)
 
     def __repr__(self) -> str:
-        concrete = all(
-            isinstance(leaf, jax.Array | np.ndarray | np.generic) for leaf in jax.tree.leaves(self)
-        )
-        return self.report() if concrete and not is_traced(self) else "Fit(...)"
+        return self.report() if is_concrete(self) else "Fit(...)"
 
     def _repr_html_(self) -> str:
         return report.html(self)

@@ -21,8 +21,10 @@ from jaxho._derivatives.tools import (
     secants,
 )
 from jaxho._fitting.noise import Information, Noise
+from jaxho._fitting.priors import information, noise_of, priors_of, sandwich, with_priors
 from jaxho._fitting.task import Plan, Task
 from jaxho._inputs.layout import Layout
+from jaxho._inputs.losses import Loss
 
 # Rounding limits a fit if it makes up this share of the residual,
 _ROUNDING_SHARE = 0.3
@@ -30,6 +32,10 @@ _ROUNDING_SHARE = 0.3
 _EXACT_FIT = 1e-4
 # or if correlations magnify it to this relative error in a parameter.
 _COARSE_PARAMETER = 1e-3
+# Past this many known standard deviations a residual is an outlier, and not normal noise.
+_OUTLIER = 4.0
+# Nodes for a mean over the normal distribution, dense near zero for a loss of any scale.
+_NODES = np.geomspace(1e-4, 9, 160)
 
 
 class Uncertainty(NamedTuple):
@@ -61,7 +67,7 @@ class Summary(NamedTuple):
 class _Sums(NamedTuple):
     cost: Array
     points: Array
-    influence: Array  # Σψ², in the final unit, where ψ is the slope of the loss
+    influence: Array  # Σψ², where ψ is the slope of the loss; in the final unit unless absolute
     stiffness: Array  # Σψ′
     variation: Array  # of the weighted data about their mean, in the final unit
 
@@ -71,15 +77,23 @@ def summarise(plan: Plan, task: Task, final: FinalPoint) -> Summary:
     problem, start = mask_derivatives(final.valid, (task.problem, task.start))
     xp, parameters = namespace(final.point.x), plan.parameters
     x = implicit.solution(plan.method.lineariser, problem, final)
-    residual, sums = problem.run(_residual_and_sums, plan.data, x, final)
-    zeros = xp.zeros_like(start)
+    residual, sums = problem.run(_residual_and_sums, plan.data, plan.spec.absolute, x, final)
+    zeros, params, box = xp.zeros_like(start), parameters.put(x, start), problem.box
+    # Equal bounds that were not known beforehand fix a parameter too.
+    pinned = xp.zeros(x.shape, bool) if box is None else box.lower == box.upper
+    active = xp.where(pinned, 0, bounds.side(box, final.point.x))
+    unknowns, cost, points = xp.sum(~pinned, dtype=np.int32), sums.cost, sums.points
+    priors, indices = priors_of(problem) if plan.spec.priors else None, np.array(plan.spec.priors)
+    if priors is not None:
+        cost = cost + xp.sum(((params[indices] - priors.mean) * priors.weights()) ** 2) / 2
+        points = points + priors.count()
     summary = Summary(
-        params=parameters.put(x, start),
+        params=params,
         stderr=zeros + np.nan,
-        active=parameters.put(bounds.side(problem.box, final.point.x), zeros.astype(np.int8)),
+        active=parameters.put(active, zeros.astype(np.int8)),
         residual=residual,
-        cost=sums.cost,
-        dof=sums.points - x.size,
+        cost=cost,
+        dof=points - unknowns,
         uncertainty=None,
         coarse=xp.asarray(False),
         reliable=xp.asarray(True),
@@ -88,15 +102,30 @@ def summarise(plan: Plan, task: Task, final: FinalPoint) -> Summary:
     if lineariser is None:
         return mask_derivatives(final.valid, summary)
 
-    found, root, rounding = _covariance_root(lineariser, problem.map_links(Information), x, final)
-    dof = sums.points - xp.sum(found.ranked, dtype=np.int32)
-    scatter = _scatter(sums, dof, plan.spec.absolute, final.unit)
+    slope = sums.stiffness / xp.maximum(sums.points, 1).astype(x.dtype)
+    slope = xp.where(slope > 0, slope, 1)  # otherwise the scatter is infinite
+    if priors is not None:  # a loss flattens the cost of the data, and not that of the priors
+        priors = priors._replace(sd=priors.sd * xp.sqrt(slope)) if plan.loss.rho else priors
+        problem = with_priors(problem, priors)
+    problem = problem.map_links(information)
+    found, root, rounding = _covariance_root(lineariser, problem, x, final, pinned)
+    rank = xp.sum(found.ranked, dtype=np.int32)
+    dof = points - rank
+    scatter = _scatter(sums, slope, dof, plan.spec.absolute, final.unit)
+    if priors is not None and not plan.spec.absolute:
+        scatter = xp.where(priors.used & (sums.stiffness > 0), priors.scatter, scatter)
+    if priors is not None and plan.loss.rho:
+        rows = parameters.put(root.T, zeros).T[indices] * priors.weights()[:, None]
+        ratio = xp.where(
+            (scatter > 0) & (scatter < np.inf), priors.scatter * xp.reciprocal(scatter), 1
+        )
+        root = sandwich(root, xp.where(found.ranked[None, :], rows, 0), ratio**2 / slope - 1)
     relative = xp.where(found.ranked[None, :], root, 0) / final.size[:, None]
     # Scaled by the largest entry, since squares of a root for tiny residuals can overflow.
     peak = xp.stop_gradient(largest(relative))
     errors = safe_root(xp.sum((relative * xp.reciprocal(peak)[:, None]) ** 2, axis=1)) * peak
     known = ~found.undetermined & xp.isfinite(scatter)
-    stderr = xp.where(known, errors * xp.where(known, scatter, 0) * final.size, np.inf)
+    stderr = xp.where(known | pinned, errors * xp.where(known, scatter, 0) * final.size, np.inf)
 
     length, signal = final.point.norm / final.unit, xp.sqrt(sums.variation)
     drowned = (rounding > _ROUNDING_SHARE * length) & (length > _EXACT_FIT * signal)
@@ -105,55 +134,74 @@ def summarise(plan: Plan, task: Task, final: FinalPoint) -> Summary:
         stderr=parameters.put(xp.where(final.valid, stderr, np.nan), zeros),
         dof=dof,
         uncertainty=Uncertainty(parameters.put(root.T, zeros).T, found.ranked, scatter),
-        coarse=drowned | magnified | ~xp.all(found.ranked),
+        coarse=drowned | magnified | (rank < unknowns),
         reliable=found.reliable,
     )
     return mask_derivatives(final.valid, summary)
 
 
 def _residual_and_sums(
-    problem: Rows, data: Layout, x: Array, final: FinalPoint
+    problem: Rows, data: Layout, absolute: bool, x: Array, final: FinalPoint
 ) -> tuple[Array, _Sums]:
     def standardised(block: Problem) -> Array:
-        return block.link.standardise(model_output(block, x, final.point.output))
+        return noise_of(block.link).standardise(
+            model_output(block, x, final.point.output)[: data.size]
+        )
+
+    def sums(block: Problem, residual: Array) -> _Sums:
+        return _sums(noise_of(block.link), residual, absolute, final.unit)
 
     if isinstance(problem, Problem):  # one evaluation serves both
         residual = standardised(problem)
-        return data.unflatten(residual), _sums(problem.link, residual, final.unit)
+        return data.unflatten(residual), sums(problem, residual)
     return (
         problem.collect(lambda block: data.unflatten(standardised(block))),
-        problem.total(lambda block: _sums(block.link, standardised(block), final.unit)),
+        problem.total(lambda block: sums(block, standardised(block))),
     )
 
 
-def _sums(noise: Noise, residual: Array, unit: Array) -> _Sums:
+def _sums(noise: Noise, residual: Array, absolute: bool, unit: Array) -> _Sums:
     xp, points = namespace(residual), noise.count()
 
     def total(values: Array) -> Array:
         return xp.sum(values if noise.kept is None else xp.where(noise.kept, values, 0))
 
     influence, slopes = noise.loss.influence(residual)
+    squares = (influence if absolute else influence / unit) ** 2
+    if absolute and noise.loss.rho:
+        # Where the noise is known, so are the means of ψ² and ψ′, but for the outliers.
+        outlying = abs(residual) > _OUTLIER
+        square, slope = _normal_means(noise.loss, xp.asarray(_NODES, residual.dtype))
+        squares, slopes = xp.where(outlying, squares, square), xp.where(outlying, slopes, slope)
+    elif absolute:
+        squares = slopes
     variation = xp.asarray(0, residual.dtype)
     if residual.dtype == np.float32:
         mean = total(noise.y) / xp.maximum(points, 1).astype(residual.dtype)
         flat = Information(noise)(xp.full_like(noise.y, mean)) - Information(noise)(noise.y)
         variation = xp.stop_gradient(xp.sum((flat / unit) ** 2))
     cost = xp.sum(noise.loss(residual) ** 2) / 2
-    return _Sums(cost, points, xp.sum((influence / unit) ** 2), total(slopes), variation)
+    return _Sums(cost, points, total(squares), total(slopes), variation)
 
 
-def _scatter(sums: _Sums, dof: Array, absolute: bool, unit: Array) -> Array:
-    """Huber's estimate (Robust Statistics, 1981), which is √(χ²/dof) without a loss."""
-    xp = namespace(unit)
-    slope = sums.stiffness / sums.points.astype(unit.dtype)
-    usable = (slope > 0) & (absolute | (dof > 0))
-    slope, dof = xp.where(usable, slope, 1), xp.maximum(dof, 1).astype(unit.dtype)
-    scatter = slope**-0.5 if absolute else unit * safe_root(sums.influence / dof) / slope
-    return xp.where(usable, scatter, np.inf)
+def _normal_means(loss: Loss, nodes: Array) -> tuple[Array, Array]:
+    """The means of ψ² and ψ′ under unit normal noise. That of ψ′ equals that of rψ."""
+    xp, influence = namespace(nodes), loss.influence(nodes)[0]
+    weights = nodes * xp.exp(-(nodes**2) / 2)
+    weights = weights / xp.sum(weights * nodes**2)
+    return xp.sum(weights * influence**2), xp.sum(weights * nodes * influence)
+
+
+def _scatter(sums: _Sums, slope: Array, dof: Array, absolute: bool, unit: Array) -> Array:
+    """Huber's estimate (Robust Statistics, 1981). Without a loss it is √(χ²/dof), or 1."""
+    xp, count = namespace(unit), sums.points if absolute else dof
+    mean_square = sums.influence / xp.maximum(count, 1).astype(unit.dtype)
+    scatter = (1 if absolute else unit) * safe_root(mean_square) / slope
+    return xp.where((sums.stiffness > 0) & (count > 0), scatter, np.inf)
 
 
 def _covariance_root(
-    lineariser: Lineariser, problem: Rows, x: Array, final: FinalPoint
+    lineariser: Lineariser, problem: Rows, x: Array, final: FinalPoint, pinned: Array
 ) -> tuple[CovarianceRoot, Array, Array]:
     """Factor the information matrix, with every column scaled to unit length.
 
@@ -163,9 +211,10 @@ def _covariance_root(
     """
     xp, (point, size, unit, _) = namespace(x), final
     linear = lineariser(xp.stop_gradient(problem), point, None, size, unit)
-    weights = xp.reciprocal(linear.columns)
+    weights = xp.where(pinned, 0, xp.reciprocal(linear.columns))
     found = linear.covariance_root(weights)
     root = (size * xp.where(weights > 0, weights, 1) / unit)[:, None] * found.directions
+    root = xp.where(pinned[:, None], 0, root)
     root = differentiate_as(_reorthonormalise, (problem, x, root, found.ranked, size), root)
     eps = problem.traits.eps
     return found, root, rounding_error(eps, linear.columns, point.x / size, point.norm / unit)

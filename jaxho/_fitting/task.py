@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,15 +14,19 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxho._base.arrays import namespace, namespace_of_tree
+from jaxho._base.arrays import is_concrete, namespace, namespace_of_tree
 from jaxho._base.blocks import Blocks
 from jaxho._base.problem import Box, Problem, Rows, Traits, static
 from jaxho._base.state import Method, Settings, Setup
 from jaxho._base.status import Status, first_of
 from jaxho._drivers.devices import pad_rows
 from jaxho._drivers.drive import Workload
+from jaxho._fitting.forms import integers_passed
 from jaxho._fitting.inputs import Inputs, Spec, has_rows
-from jaxho._fitting.noise import is_covariance, observe, omit_missing
+from jaxho._fitting.labels import check_labels
+from jaxho._fitting.noise import is_covariance, may_be_infinite, observe, omit_missing, whiten
+from jaxho._fitting.priors import Priors, add_priors, noise_of
+from jaxho._fitting.slips import explain_signature
 from jaxho._inputs import options as solver_options
 from jaxho._inputs.blackbox import BlackBox, flatten_black_box
 from jaxho._inputs.flat import Flattened, flatten_traced
@@ -76,10 +81,12 @@ class Plan:
     settings: Settings
     loss: Loss
     status: Array
+    factored: tuple[Array, Array] | None  # a covariance matrix that a batch shares
     parameters: Parameters = static()
     data: Layout = static()  # of one block
     rows: int = static()  # of all blocks on all devices
     in_blocks: bool = static()
+    omits: bool = static()  # some points may be left out
     spec: Spec = static()
     traits: Traits = static()
     method: Method = static()
@@ -135,12 +142,13 @@ def shapes_as_floats(tree: Any, dtype: np.dtype, rows: int | None = None) -> Any
 def make_plan(model: Callable[..., Any], inputs: Inputs, spec: Spec, options: Options) -> Plan:
     """Take a snapshot of `model` for inputs of these shapes, and choose the method."""
     x, y, sigma = inputs[:3]
+    signature = explain_signature(model)
     model, derivative = spec.form.adapt(model), spec.form.adapt(options.derivative, joined=False)
     dtype = working_dtype(y, inputs.p0, on_numpy=runs_on_numpy(model))
     parameters = Parameters(Layout.of(inputs.p0, dtype), spec.fixed)
     layout, unknowns = parameters.layout, int(parameters.free.sum())
     points = y.size * (1 + np.iscomplexobj(y))
-    check_counts(points, unknowns)
+    check_counts(points + len(spec.priors), unknowns)
 
     def flatten(rows: int | None) -> Flattened:
         some_x, some_y = shapes_as_floats((x, y), dtype, rows)
@@ -151,7 +159,10 @@ def make_plan(model: Callable[..., Any], inputs: Inputs, spec: Spec, options: Op
         return flatten_traced(model, derivative, layout, (some_x,), (), adapt, data)
 
     height = _block_height(x, y, sigma, unknowns, spec, options, isinstance(model, BlackBox))
-    flat = flatten(height)
+    with signature:
+        flat = flatten(height)
+    if (labels := integers_passed(model)) is not None and is_concrete(x):
+        check_labels(model, layout.example(complex_too=True), as_floats(x, dtype), labels, dtype)
     if height is not None and not flat.traits.forward:
         _refuse_mesh(spec)
         height, flat = None, flatten(None)
@@ -162,7 +173,8 @@ def make_plan(model: Callable[..., Any], inputs: Inputs, spec: Spec, options: Op
     if settings.scale is not None:
         settings = settings._replace(scale=parameters.take(settings.scale))
     lean = not (isinstance(model, BlackBox) and model.executor is not None)
-    method = solver_options.method(options.choices, flat.traits, (flat.output.size, unknowns), lean)
+    shape = flat.output.size + len(spec.priors), unknowns
+    method = solver_options.method(options.choices, flat.traits, shape, lean)
     method = method if height is None else method._replace(lineariser=Tall())
     workload = Workload.of(method, flat.traits, (points, unknowns), flat.equations)
     return Plan(
@@ -171,15 +183,30 @@ def make_plan(model: Callable[..., Any], inputs: Inputs, spec: Spec, options: Op
         settings=settings,
         loss=loss,
         status=status,
+        factored=None,
         parameters=parameters,
         data=flat.output,
         rows=y.shape[0] if y.ndim else 1,
         in_blocks=height is not None,
+        omits=spec.omit or may_be_infinite(sigma),
         spec=spec,
         traits=flat.traits,
         method=method,
         workload=workload._replace(tuned=spec.pointwise),
     )
+
+
+def share_covariance(plan: Plan, sigma: Any) -> Plan:
+    """Factor the `sigma` of a whole batch once, unless each fit may omit other rows of it."""
+    shape = plan.data.shapes[0]
+    if sigma is None or plan.spec.omit or plan.in_blocks:
+        return plan
+    if not is_covariance(sigma, shape, math.prod(shape)):
+        return plan
+    sigma = as_floats(sigma, plan.data.dtype)
+    with np.errstate(all="ignore"):
+        factored = whiten(sigma, sigma.diagonal() != np.inf, plan.data)
+    return dataclasses.replace(plan, factored=factored)
 
 
 def check_counts(points: int, unknowns: int) -> None:
@@ -240,59 +267,69 @@ def _refuse_mesh(spec: Spec) -> None:
 def make_task(plan: Plan, inputs: Inputs) -> Task:
     """The problem for one set of data."""
     parameters = plan.parameters
-    x, y, sigma = as_floats((inputs.x, inputs.y, inputs.sigma), plan.data.dtype)
+    x, y, sigma, priors = as_floats((*inputs[:3], inputs.priors), plan.data.dtype)
     start, box = parameters.layout.flatten(inputs.p0), parameters.layout.box(inputs.bounds)
-    xp, status = namespace(y), plan.status
+    xp, status, unknowns = namespace(y), plan.status, int(parameters.free.sum())
     if box is not None:
         inside = xp.all((box.lower <= start) & (start <= box.upper) | xp.isnan(start))
         status = first_of(status, (~inside, Status.INVALID_BOUNDS))
         start = xp.where(parameters.free | inside, start, xp.clip(start, *box))
         box = Box(*map(parameters.take, box))
+        unknowns -= xp.sum(box.lower == box.upper)
 
     problem: Rows
     if plan.in_blocks:
         by_row, mesh = has_rows(sigma, y), plan.spec.mesh
         rows = pad_rows((x, y, sigma if by_row else None), 1 if mesh is None else mesh.size)
-        make = Partial(_block, plan, start, None if by_row else sigma)
+        make = Partial(_block, plan, start, priors, None if by_row else sigma)
         problem = Blocks(make, rows, box, plan.traits, plan.rows, plan.data.shapes[0][0], mesh, ())
     else:
-        problem = dataclasses.replace(_block(plan, start, None, (x, y, sigma), None), box=box)
+        problem = _block(plan, start, priors, None, (x, y, sigma), None)
+        problem = dataclasses.replace(problem, box=box)
 
     bad_data, bad_sigma, points = problem.run(_faults)
     status = first_of(
         status,
         (bad_data > 0, Status.INVALID_DATA),
         (bad_sigma > 0, Status.INVALID_SIGMA),
-        (points < int(parameters.free.sum()), Status.TOO_FEW_POINTS),
+        (points + (0 if priors is None else priors.count()) < unknowns, Status.TOO_FEW_POINTS),
     )
-    return Task(problem, start, status)
+    return Task(problem, start, status if priors is None else priors.status(status))
 
 
 def _faults(problem: Rows) -> tuple[Array, Array, Array]:
     """How many blocks have bad data, and a bad sigma; and how many points there are."""
 
     def faults(block: Problem) -> tuple[Array, Array, Array]:
-        found = block.link.status
+        noise = noise_of(block.link)
+        found = noise.status
         data, sigma = found == Status.INVALID_DATA.value, found == Status.INVALID_SIGMA.value
-        return data.astype(np.int32), sigma.astype(np.int32), block.link.count()
+        return data.astype(np.int32), sigma.astype(np.int32), noise.count()
 
     return problem.total(faults)
 
 
 def _block(
-    plan: Plan, start: Array, shared_sigma: Array | None, rows: Any, fresh: Array | None
+    plan: Plan,
+    start: Array,
+    priors: Priors | None,
+    shared_sigma: Array | None,
+    rows: Any,
+    fresh: Array | None,
 ) -> Problem:
     x, y, sigma = rows
     sigma = shared_sigma if sigma is None else sigma
-    kept = None
-    if plan.spec.omit:
-        x, kept = omit_missing(x, y, sigma)
+    kept, share = None, plan.data.dtype.type(1)
+    if plan.omits:
+        x, kept = omit_missing(x, y, sigma, plan.spec.omit)
     if fresh is not None:
+        share = jnp.sum(fresh, dtype=plan.data.dtype) / plan.rows
         fresh = jnp.broadcast_to(fresh.reshape(-1, *(1,) * (y.ndim - 1)), y.shape)
         kept = fresh if kept is None else kept & fresh
-    noise = observe(x, y, sigma, kept, plan.data, plan.spec.poisson, plan.loss)
+    noise = observe(x, y, sigma, kept, plan.data, plan.spec.poisson, plan.loss, plan.factored)
     model = Curve(plan.curve, start, x, plan.parameters, False)
     derivative = (
         None if plan.slopes is None else Curve(plan.slopes, start, x, plan.parameters, True)
     )
-    return Problem(model, noise, derivative, None, plan.traits)
+    block = Problem(model, noise, derivative, None, plan.traits)
+    return block if priors is None else add_priors(block, priors, plan.spec.priors, share)

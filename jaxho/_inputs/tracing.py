@@ -23,8 +23,19 @@ from jaxho._base.programs import is_number
 from jaxho._inputs.fingerprint import Fingerprint, fingerprint, is_data, with_constants
 
 _UNTRACEABLE = (
-    "jaxho traces the model with JAX. Write it with jax.numpy and close over any sizes, "
-    "or wrap it in jaxho.BlackBox to run it as plain Python."
+    "jaxho traces the model with JAX. Write it with jax.numpy, index only JAX arrays, use "
+    "jnp.where in place of `if` and close over any sizes; or wrap it in jaxho.BlackBox to "
+    "run it as plain Python."
+)
+_MASKED = (
+    "jaxho traces the model with JAX, so no shape can depend on values. For a piecewise model "
+    "write jnp.where(x < 5, one, other) in place of x[x < 5]. To fit part of the data, select "
+    "it from x and y before the call. jaxho.BlackBox runs a model as plain Python."
+)
+_NEED_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
 )
 
 
@@ -94,7 +105,10 @@ def trace(
 
     try:
         closed, shape = jax.make_jaxpr(model, return_shape=True)(traced, *examples)
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+    except jax.errors.NonConcreteBooleanIndexError as error:
+        error.add_note(_MASKED)
+        raise
+    except _NEED_VALUES as error:
         error.add_note(_UNTRACEABLE)
         raise
     jaxpr, values = closed.jaxpr, [*closed.consts, *traced]

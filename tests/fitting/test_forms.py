@@ -74,6 +74,21 @@ def test_integers_beside_labels_do_not_overflow():
     np.testing.assert_allclose(fit.params, HEIGHTS, rtol=1e-9)
 
 
+@pytest.mark.parametrize("x64", [True, False])
+def test_integers_that_also_index_do_not_overflow(x64):
+    x = np.column_stack([np.arange(21) * 100, GROUP])
+    y = HEIGHTS[GROUP] * (x[:, 0] + 1.0) ** 7 / 1e20
+    with jax.enable_x64(x64):
+        fit = jaxho.fit(lambda p, x: p[x[:, 1]] * (x[:, 0] + 1) ** 7 / 1e20, x, y, np.ones(3))
+    np.testing.assert_allclose(fit.params, HEIGHTS, rtol=1e-5)
+
+
+@pytest.mark.parametrize("hold", [dict, pd.DataFrame])
+def test_a_label_out_of_range_is_refused(hold):
+    with pytest.raises(IndexError, match=r"index 3 .* size 3"):
+        jaxho.fit(grouped, hold({"t": X, "group": GROUP + 1}), GROUPED, GROUPED_START)
+
+
 def test_a_table_is_still_a_matrix_and_a_models_own_error_is_raised():
     frame = pd.DataFrame({"t": X, "group": GROUP})
     fit = jaxho.fit(lambda p, x: x @ p, frame, 2 * X + 3 * GROUP, START)
@@ -115,6 +130,15 @@ def test_curves_in_a_tuple_make_one_joint_fit(model):
     band, whole = fit.predict(interval="prediction"), expected.predict(interval="prediction")
     np.testing.assert_allclose(np.concatenate(band.upper), whole.upper, rtol=1e-7)
     assert [part.shape for part in fit.predict((X[:2], X[:3]))] == [(2,), (3,)]
+
+
+def test_joint_curves_are_drawn_against_their_own_x():
+    fit = jaxho.fit(pair, (XS[0], XS[1] + 1), (YS[0], YS[1] / 2), START, sigma=(0.1, 0.2))
+    top = fit.plot().axes[0]
+    assert {"curve 0", "curve 1"} <= {text.get_text() for text in top.get_legend().get_texts()}
+    lines = [line.get_xydata() for line in top.lines if len(line.get_xdata()) > 100]
+    assert [line[0, 0] for line in lines] == [0, 1]
+    np.testing.assert_allclose(lines[1][:, 1], decay(fit.params, lines[1][:, 0]))
 
 
 def test_named_curves_omit_their_own_rows_under_jit():

@@ -166,7 +166,7 @@ def test_masks_missing_values_and_nans_in_x_all_omit_a_row():
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [("sigma", 0), ("sigma", -1), ("sigma", np.inf), ("y", np.nan), ("y", np.inf), ("x", np.nan)],
+    [("sigma", 0), ("sigma", -1), ("sigma", -np.inf), ("y", np.nan), ("y", np.inf), ("x", np.nan)],
 )
 def test_a_bad_entry_is_named_with_its_index(name, value):
     data = {"x": X.copy(), "y": Y.copy(), "sigma": np.ones(21)}
