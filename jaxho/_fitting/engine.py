@@ -188,6 +188,8 @@ def _keep_best(state: State, before: Any) -> State:
     if before is None:
         return state
     numbers, final = before
+    if final.point.output is None:  # the first stage kept none, and both fill one table
+        state = state._replace(point=state.point._replace(output=None))
     better = (state.status <= 0) & (final.point.norm < state.point.norm)
     return state._replace(
         point=select(better, final.point, state.point),
