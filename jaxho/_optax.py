@@ -1,5 +1,6 @@
 """One step of the iteration behind Optax's `init` and `update`."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from jax import Array
 from jaxho._base.correction import Correction
 from jaxho._base.damping import Damping
 from jaxho._base.on_jax import select
+from jaxho._base.problem import Box
 from jaxho._base.programs import call_compiled
 from jaxho._drivers.loop import detach
 from jaxho._inputs.blackbox import BlackBox
@@ -53,7 +55,8 @@ def levenberg_marquardt(
     `update(updates, state, params, *, residual_fn, args=())` returns the step that lowers
     `½‖residual_fn(params, *args)‖²`, or zero if none does. It works from the residual, so it
     ignores `updates`, which may be None: put it first in a chain. `args` may hold a new
-    minibatch each time.
+    minibatch each time. Each update has its parameter's dtype, though the step is computed in
+    float32 at least.
 
     Example:
         >>> import jax.numpy as jnp, optax
@@ -80,10 +83,14 @@ def levenberg_marquardt(
     bounds = read_bounds(bounds)
 
     def init(params: Any) -> LevenbergMarquardtState:
-        params = read_start(params, "params")
-        start = Layout.of(params, working_dtype(params)).flatten(params)
-        zero, none = jnp.zeros((), start.dtype), jnp.int32(0)
-        return LevenbergMarquardtState(none, zero + jnp.inf, none, (jnp.abs(start), zero))
+        # `optax.tree_map_params` passes a tree without leaves, to see where it lands in the state.
+        typical, dtype = params, working_dtype(params)
+        if jax.tree.leaves(params):
+            params = read_start(params, "params")
+            layout = Layout.of(params, dtype)
+            typical = layout.unflatten(jnp.abs(layout.flatten(params)))
+        zero, none = jnp.zeros((), dtype), jnp.int32(0)
+        return LevenbergMarquardtState(none, zero + jnp.inf, none, (typical, zero))
 
     def update(
         updates: Any,
@@ -103,15 +110,24 @@ def levenberg_marquardt(
                 "Optax steps need a residual that JAX can trace. Use jaxho.solve for a BlackBox."
             )
         params, args = read_start(params, "params"), read_args(args)
-        return call_compiled(
-            _update, make_task(residual_fn, params, args, bounds, options)[0], state
-        )
+        task = make_task(residual_fn, params, args, bounds, options)[0]
+        return call_compiled(_update, task, state, params)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _update(task: Task, before: LevenbergMarquardtState) -> tuple[Any, LevenbergMarquardtState]:
-    setup, carried = detach(task.setup), jax.lax.stop_gradient(before.carried)
+def _update(
+    task: Task, before: LevenbergMarquardtState, params: Any
+) -> tuple[Any, LevenbergMarquardtState]:
+    setup, layout = detach(task.setup), task.unknowns
+    typical, root_damping = jax.lax.stop_gradient(before.carried)
+    carried = layout.flatten(typical), root_damping.astype(layout.dtype)
+    if setup.problem.box is not None:
+        lower, upper = (
+            layout.flatten(_each_part(_representable, params, layout, bound, setup.x0))
+            for bound in setup.problem.box
+        )
+        setup = setup._replace(problem=dataclasses.replace(setup.problem, box=Box(lower, upper)))  # type: ignore[type-var]
     # The caller sees every step, so none may go uphill.
     method = setup.method.fallback or setup.method
     setup = setup._replace(method=method._replace(climbs=False))
@@ -120,18 +136,45 @@ def _update(task: Task, before: LevenbergMarquardtState) -> tuple[Any, Levenberg
     state = iteration.finish(setup, state)
     moved = state.steps > 0
     # A batch that allows no step says nothing of the damping that the next one needs.
-    carried = select(moved, (state.typical, state.root_damping), carried)
+    typical, root_damping = select(moved, (state.typical, state.root_damping), carried)
     after = LevenbergMarquardtState(
-        optax.safe_increment(before.count), state.point.norm**2 / 2, state.status, carried
+        optax.safe_increment(before.count),
+        state.point.norm**2 / 2,
+        state.status,
+        (layout.unflatten(typical), root_damping),
     )
-    step = _difference(jnp.where(moved, state.point.x, setup.x0), setup.x0, setup.problem.box)
-    return task.unknowns.unflatten(step), after
+    end, box = jnp.where(moved, state.point.x, setup.x0), setup.problem.box or ()
+    return _each_part(_difference, params, layout, end, setup.x0, *box), after
 
 
-def _difference(end: Array, start: Array, box: Any) -> Array:
+def _each_part(function: Callable[..., Array], params: Any, layout: Layout, *vectors: Array) -> Any:
+    """The tree of `function(dtype, *pieces)`, for each parameter's dtype and share of `vectors`."""
+
+    def apply(param: Array, *pieces: Array) -> Array:
+        if jnp.iscomplexobj(param):
+            parts = (apply(*map(part, (param, *pieces))) for part in (jnp.real, jnp.imag))
+            return jax.lax.complex(*parts)
+        return function(layout.dtype if param.weak_type else param.dtype, *pieces)
+
+    return jax.tree.map(apply, params, *map(layout.unflatten, vectors))
+
+
+def _rounded(dtype: Any, value: Array) -> Array:
+    """The barrier stops XLA from keeping excess precision."""
+    return jax.lax.optimization_barrier(value.astype(dtype))
+
+
+def _representable(dtype: Any, bound: Array, start: Array) -> Array:
+    """`bound`, rounded towards `start`: a parameter must be able to sit on it."""
+    near = _rounded(dtype, bound)
+    beyond = jnp.where(bound > start, near > bound, near < bound)
+    return jnp.where(beyond, jnp.nextafter(near, start.astype(dtype)), near)
+
+
+def _difference(dtype: Any, end: Array, start: Array, *box: Array) -> Array:
     """`end − start`, rounded so that adding it to `start` cannot cross a bound."""
-    step = jnp.where(jnp.isfinite(start), end - start, 0)
-    if box is None:
+    step = _rounded(dtype, jnp.where(jnp.isfinite(start), end - start, 0))
+    if not box:
         return step
-    landing = start + jax.lax.optimization_barrier(step)
-    return jnp.where((landing < box.lower) | (landing > box.upper), jnp.nextafter(step, 0), step)
+    landing = _rounded(dtype, start + step)
+    return jnp.where((landing < box[0]) | (landing > box[1]), jnp.nextafter(step, 0), step)

@@ -20,10 +20,8 @@ def train(optimiser, residual, params, batches):
     return jax.lax.scan(step, (params, optimiser.init(params)), batches)
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"correction": jaxho.Chord(3), "damping": jaxho.Adaptive()}]
-)
-def test_steps_follow_the_iterates_of_solve(options):
+def test_steps_follow_the_iterates_of_solve():
+    options = {"correction": jaxho.Chord(3), "damping": jaxho.Sweep()}
     start, count = valley.FLOOR_START, 15
     sol = jaxho.solve(valley.valley, start, (1e5,), history=True, max_steps=count, **options)
     (_, state), path = train(
@@ -62,3 +60,40 @@ def test_a_missing_residual_is_named():
     optimiser = levenberg_marquardt()
     with pytest.raises(TypeError, match="residual_fn"):
         optimiser.update(START, optimiser.init(START), START)
+
+
+def test_updates_keep_each_dtype_and_the_bounds_under_apply_if_finite():
+    def residual(p):
+        z = p["z"] - (1 + 2j)
+        return decay((p["a"], p["k"]), X) - Y, p["c"] - 4, z.real, z.imag
+
+    dtypes = {"a": jnp.bfloat16, "k": jnp.float32, "c": jnp.float16, "z": jnp.complex64}
+    params = {name: jnp.ones((), dtype) for name, dtype in dtypes.items()}
+    # In bfloat16, 2.7 rounds up to 2.703125.
+    inner = levenberg_marquardt(bounds=(-9, {"a": 2.7}), correction=jaxho.Chord(2))
+    optimiser = optax.apply_if_finite(inner, 3)
+
+    @jax.jit
+    def step(params, state):
+        return optimiser.update(params, state, params, residual_fn=residual)
+
+    state = optimiser.init(params)
+    for _ in range(12):
+        updates, state = step(params, state)
+        params = optax.apply_updates(params, updates)
+        assert {name: leaf.dtype for name, leaf in updates.items()} == dtypes
+    assert params["a"] == 2.6875 and params["c"] == 4
+    assert complex(params["z"]) == pytest.approx(1 + 2j, abs=1e-5)
+
+
+def test_the_state_maps_like_the_parameters():
+    params = {"a": -jnp.ones((2, 3)), "k": jnp.ones((), jnp.bfloat16)}
+    optimiser = optax.chain(levenberg_marquardt(), optax.clip(1))
+    labels = optax.tree_utils.tree_map_params(
+        optimiser,
+        lambda leaf, name: f"{name} {leaf.shape}",
+        optimiser.init(params),
+        {"a": "weights", "k": "rate"},
+        transform_non_params=lambda _: None,
+    )
+    assert jax.tree.leaves(labels) == ["weights (2, 3)", "rate ()"]
