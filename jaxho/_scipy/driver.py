@@ -53,13 +53,14 @@ class Model:
             known, self.known = self.known, None
             return known
         points = x.reshape(-1, x.shape[-1])
-        wanted = ~np.isnan(points).any(axis=1)
-        chosen, results = points[wanted], np.full((len(points), self.rows), np.nan)
-        if self.calls + len(chosen) > self.limit:
-            self.refused = True
-        elif len(chosen):
-            self.calls += len(chosen)
-            results[wanted] = list(self.mapper(self.function, list(chosen)))
+        if np.count_nonzero(gaps := np.isnan(points)):
+            results, wanted = np.full((len(points), self.rows), np.nan), ~gaps.any(axis=1)
+            results[wanted] = self(points[wanted])
+        elif self.calls + len(points) > self.limit:
+            results, self.refused = np.full((len(points), self.rows), np.nan), True
+        else:
+            self.calls += len(points)
+            results = np.array(list(self.mapper(self.function, list(points.copy()))), float)
         return results.reshape(*x.shape[:-1], self.rows)
 
 
