@@ -133,6 +133,13 @@ def run_compiled(job: Job, resumed: loop.Carry | None = None) -> Any:
     return job.conclude(setup, *loop.run(setup, job.watch, resumed))
 
 
+def compiling_pays(work: Any, workload: Workload, steps: int) -> bool:
+    """Count the `steps` that `work` would take on the host, and say if they now add up to more."""
+    tally = _tally(work)
+    tally.steps += steps
+    return tally.steps >= _affordable_steps(workload)
+
+
 def _affordable_steps(workload: Workload) -> float:
     on_cpu = jax.default_backend() == "cpu"
     per_step = _CPU_ENTRIES_PER_STEP if on_cpu else _ACCELERATOR_ENTRIES_PER_STEP

@@ -149,13 +149,6 @@ class Estimates:
         return self._inputs.x, self._inputs.y, self._inputs.sigma
 
     @property
-    def _options(self) -> Options:
-        context = self._context
-        return self._numeric_options._replace(
-            choices=context.choices, derivative=context.derivative
-        )
-
-    @property
     def _batch_shape(self) -> tuple[int, ...]:
         return np.shape(self._numbers.solution.status)
 

@@ -49,8 +49,7 @@ class Band(NamedTuple):
 def predict(fit: Estimates, x: Any, interval: str | None, level: float, sigma: Any) -> Any:
     if interval not in (None, "confidence", "prediction"):
         raise ValueError(f"interval must be None, 'confidence' or 'prediction', not {interval!r}.")
-    if not is_traced(level) and not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, not {level}.")
+    check_level(level)
     if fit._batch_shape:
         return jax.vmap(lambda one: predict(one, x, interval, level, sigma))(fit)
 
@@ -69,7 +68,8 @@ def predict(fit: Estimates, x: Any, interval: str | None, level: float, sigma: A
     dof = np.inf if spec.absolute else fit.dof
     noise = None if interval == "confidence" else "counts" if spec.poisson else sigma
     stderr = without_compiling(fit._flat, fit.stderr)
-    rest = fit._uncertainty, stderr, _quantile(level, dof, data.dtype), noise, spec.absolute
+    quantile = student_quantile(level, dof, data.dtype)
+    rest = fit._uncertainty, stderr, quantile, noise, spec.absolute
     if not runs_on_numpy(model):
         return call_compiled(_band, problem, data, *rest)
     with np.errstate(all="ignore"):
@@ -152,13 +152,18 @@ def _band(
     return Band(*map(data.unflatten, (value, lower, value + half)))
 
 
-def _quantile(level: Any, dof: Any, dtype: np.dtype) -> Array:
+def check_level(level: Any) -> None:
+    if not is_traced(level) and not (np.ndim(level) == 0 and 0 < level < 1):
+        raise ValueError(f"level must be between 0 and 1, not {level}.")
+
+
+def student_quantile(level: Any, dof: Any, dtype: np.dtype) -> Array:
     """The half-width of the central `level` of Student's t, which is normal at infinite dof."""
     if is_traced((level, dof)):
-        return _traced_quantile(jnp.asarray(level, dtype), jnp.asarray(dof, dtype))
+        return _traced_quantile(jnp.full(np.shape(dof), level, dtype), jnp.asarray(dof, dtype))
     from scipy.special import stdtrit  # slow to import
 
-    return dtype.type(-stdtrit(max(float(dof), 1), (1 - float(level)) / 2))
+    return -stdtrit(np.maximum(np.asarray(dof, float), 1), (1 - float(level)) / 2).astype(dtype)
 
 
 @jax.jit

@@ -147,17 +147,18 @@ def _dwarfed(fit: Estimates, errors: np.ndarray) -> np.ndarray:
     return np.isfinite(errors) & (errors > np.maximum(_DWARFS * values, floor))
 
 
+def listed(names: list[str], flags: np.ndarray) -> str:
+    chosen = [_printable(names[i]) for i in np.flatnonzero(flags)]
+    more = f" and {len(chosen) - _MAX_LISTED} more" if len(chosen) > _MAX_LISTED else ""
+    return ", ".join(chosen[:_MAX_LISTED]) + more
+
+
 def warnings(fit: Estimates) -> list[str]:
     fit = _on_host(fit)
     names, spec = fit.names, fit._context.spec
     errors, active = (
         np.asarray(fit._flat(tree)) for tree in (fit.stderr, fit.solution.active_bounds)
     )
-
-    def listed(flags: np.ndarray) -> str:
-        chosen = [_printable(names[i]) for i in np.flatnonzero(flags)]
-        more = f" and {len(chosen) - _MAX_LISTED} more" if len(chosen) > _MAX_LISTED else ""
-        return ", ".join(chosen[:_MAX_LISTED]) + more
 
     found = [] if fit.success else [fit.solution.message]
     dof = int(fit.dof)
@@ -168,14 +169,16 @@ def warnings(fit: Estimates) -> list[str]:
             "No degrees of freedom are left to estimate the noise from. Give an absolute sigma."
         )
     elif np.isinf(errors).any():
-        found.append(f"The data do not determine {listed(np.isinf(errors))}.")
+        found.append(f"The data do not determine {listed(names, np.isinf(errors))}.")
     if (dwarfed := _dwarfed(fit, errors) & (active == 0)).any():
         found.append(
-            f"The error is over {_DWARFS} times the value for {listed(dwarfed)}. The data cannot "
-            "tell such a parameter from zero, or the model barely responds to it."
+            f"The error is over {_DWARFS} times the value for {listed(names, dwarfed)}. The data "
+            "cannot tell such a parameter from zero, or the model barely responds to it."
         )
     if active.any():
-        found.append(f"On a bound: {listed(active != 0)}. The errors take no account of bounds.")
+        found.append(
+            f"On a bound: {listed(names, active != 0)}. The errors take no account of bounds."
+        )
     if spec.absolute and dof > 0 and float(fit.chi2) > dof + 10 * math.sqrt(2 * dof):
         found.append(
             "The scatter is far larger than the stated noise, so the errors are too small."

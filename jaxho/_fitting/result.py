@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 from jaxho._base.arrays import is_concrete
-from jaxho._fitting import plot, predict, propagation, report
+from jaxho._drivers.drive import Jit
+from jaxho._fitting import intervals, plot, predict, propagation, report
 from jaxho._fitting.estimates import Estimates
 
 if TYPE_CHECKING:
@@ -48,6 +49,43 @@ class Fit(Estimates):
             The values or, with an `interval`, a named tuple `(value, lower, upper)`.
         """
         return predict.predict(self, x, interval, level, sigma)
+
+    def interval(
+        self,
+        level: float = 0.95,
+        method: str = "profile",
+        *,
+        samples: int = 2000,
+        seed: int = 0,
+        jit: Jit = "auto",
+    ) -> intervals.Interval:
+        """A confidence interval for each parameter, inside its bounds.
+
+        Args:
+            level: the probability that an interval covers.
+            method: "profile" moves one parameter and refits the others until χ² has risen
+                by a threshold. "linear" is `params ± t · stderr`. "bootstrap" refits
+                simulated data, and takes percentiles.
+            samples, seed: how many data sets a bootstrap simulates, and from what seed.
+            jit: whether to compile the refits, as in `fit`.
+
+        Returns:
+            `(lower, upper)`, each shaped like `params`. An end is infinite if the data leave
+            that side open, and NaN if its refits failed. The pair also has the attributes
+            `failures`, a count, and `lowest`, the best parameters that a profile met.
+
+        Warns:
+            UserWarning: if refits fail, or find a lower minimum than the fit did.
+
+        Example:
+            >>> import jax.numpy as jnp, jaxho
+            >>> demand = lambda p, t: p["a"] * (1 - jnp.exp(-p["k"] * t))
+            >>> t, y = [1, 2, 3, 4, 5, 7], [8.3, 10.3, 19, 16, 15.6, 19.8]
+            >>> lower, upper = jaxho.fit(demand, t, y, {"a": 20, "k": 0.5}).interval(0.9)
+            >>> print(f"{lower['k']:.2f} to {upper['k']:.2f}")
+            0.20 to 1.26
+        """
+        return intervals.interval(self, level, method, samples, seed, jit)
 
     def derive(self, function: Callable[[Any], Any]) -> propagation.Derived:
         """Any function of the parameters, with its linearly propagated error.
