@@ -17,6 +17,7 @@ from jaxho._fitting.fit_many import fit_many
 from jaxho._fitting.result import Fit
 from jaxho._inputs.blackbox import BlackBox
 from jaxho._linear.broyden import Broyden
+from jaxho._linear.sparse import Sparse
 from jaxho._pathway import pathway_terms
 from jaxho._solution import Solution
 from jaxho._solve import solve
@@ -36,6 +37,7 @@ __all__ = [
     "Fit",
     "PrecisionWarning",
     "Solution",
+    "Sparse",
     "Status",
     "Stencil",
     "Sweep",

@@ -29,6 +29,7 @@ from jaxho._linear.broyden import Broyden, Updated
 from jaxho._linear.dense import Dense
 from jaxho._linear.krylov import MatrixFree
 from jaxho._linear.sources import Automatic, Differences, Source, Supplied
+from jaxho._linear.sparse import Coloured, Sparse
 
 MAX_STEPS = 1000
 # These two stand for "not chosen", so they give way where the model cannot support them.
@@ -48,7 +49,7 @@ class Choices:
 
     correction: Correction | None
     damping: Damping | None
-    source: str | Differences  # a name from _JACOBIANS, or "supplied"
+    source: str | Differences | Sparse  # a name from _JACOBIANS, or "supplied"
     broyden: Broyden | None
     loss: str | None
     watch: Watch
@@ -117,14 +118,15 @@ def read_options(
     derivative = None
     if callable(jacobian) and not isinstance(jacobian, Differences):
         derivative, jacobian = jacobian, "supplied"
-    elif not isinstance(jacobian, str | Differences) or (
+    elif not isinstance(jacobian, str | Differences | Sparse) or (
         isinstance(jacobian, str) and jacobian not in _JACOBIANS
     ):
         raise ValueError(
-            f"jacobian must be a function, Broyden() or one of {_JACOBIANS}, not {jacobian!r}."
+            f"jacobian must be a function, Broyden(), Sparse(pattern) or one of {_JACOBIANS}, "
+            f"not {jacobian!r}."
         )
-    if broyden and jacobian == "matrix-free":
-        raise ValueError("Broyden updates a dense Jacobian, so its source cannot be 'matrix-free'.")
+    if broyden and (jacobian == "matrix-free" or isinstance(jacobian, Sparse)):
+        raise ValueError(f"Broyden updates a dense Jacobian, so its source cannot be {jacobian!r}.")
     correction = None if correction is DEFAULT_CORRECTION else correction
     damping = None if damping is DEFAULT_DAMPING else damping
     choices = Choices(correction, damping, jacobian, broyden, loss, Watch(length, bool(progress)))
@@ -166,7 +168,7 @@ def method(choices: Choices, known: Traits, shape: tuple[int, int], lean: bool) 
             f"A history of {choices.watch.history_length} points of {shape[1]} unknowns is past "
             f"the limit of {_MAX_HISTORY_ENTRIES} entries. Lower max_steps, or use progress=True."
         )
-    lean = lean or choices.source == "matrix-free"
+    lean = lean or choices.source == "matrix-free" or isinstance(choices.source, Sparse)
     correction = choices.correction
     if correction is None:
         correction = LEAN_CORRECTION if lean else DEFAULT_CORRECTION if known.forward else Chord(4)
@@ -186,6 +188,9 @@ def method(choices: Choices, known: Traits, shape: tuple[int, int], lean: bool) 
 
 
 def _lineariser(choices: Choices, known: Traits, shape: tuple[int, int]) -> Lineariser:
+    if isinstance(choices.source, Sparse):
+        source = _source(choices.source.source, known, shape)
+        return Coloured(choices.source.pattern, source if isinstance(source, Differences) else None)
     if (choices.source in ("forward", "matrix-free") and not known.forward) or (
         choices.source == "reverse" and known.opaque
     ):

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -83,7 +84,7 @@ def step_base(x: Array, size: Array) -> Array:
 
 
 class _Columns(NamedTuple):
-    slopes: Array  # one row for each unknown
+    slopes: Array
     steps: Array
     unsettled: Array
     rounds: Array
@@ -96,7 +97,8 @@ class Differences(Source):
 
     Each step is relative to its unknown. One whose effect drowns in rounding is
     lengthened, and one that leaves the model's domain is turned round. A
-    `relative_step` too short to move its unknown gives way to the default.
+    `relative_step` too short to move its unknown gives way to the default. The methods from
+    `unknown_slopes` on say how slopes are stored: here, in one row for each unknown.
     """
 
     central: bool = False
@@ -113,21 +115,21 @@ class Differences(Source):
         assert output is not None
         xp = namespace(x)
         resolvable = eps**0.75 * largest(finite_or_zero(output))
-        exempt = ~xp.isfinite(output)[None, :]
+        exempt = self.of_rows(~xp.isfinite(output))
 
         def refine(now: _Columns) -> _Columns:
             one_sided = now.rounds > 0
             slopes = self.slopes(problem, point, now.steps, one_sided, now.unsettled)
-            defined = xp.all(xp.isfinite(slopes) | exempt, axis=1)
-            drowned = largest(slopes) * abs(now.steps) <= resolvable
+            defined = self.for_all_rows(xp.isfinite(slopes) | exempt)
+            drowned = self.for_all_rows(abs(slopes * self.of_unknowns(now.steps)) <= resolvable)
             longer = xp.select(one_sided, eps**0.5 * xp.sign(now.steps), _GROWTH * now.steps)
             grow = drowned & (abs(longer) > abs(now.steps))
             return _Columns(
-                xp.where((now.unsettled & defined)[:, None], slopes, now.slopes),
+                xp.where(self.of_unknowns(now.unsettled & defined), slopes, now.slopes),
                 xp.where(defined, longer, xp.select(one_sided, -now.steps, now.steps)),
                 now.unsettled & (~defined | grow) & (now.rounds + 1 < _MAX_ROUNDS),
                 now.rounds + 1,
-                now.evaluations + (1 + self.central) * xp.sum(now.unsettled, dtype=np.int32),
+                now.evaluations + (1 + self.central) * self.cost(now.unsettled),
             )
 
         steps = eps ** (1 / 3 if self.central else 1 / 2) * step_base(x, size)
@@ -135,7 +137,7 @@ class Differences(Source):
             shares = xp.asarray(self.relative_step, x.dtype)
             chosen = shares * xp.where(x == 0, step_base(x, size), abs(x))
             steps = xp.where(x + chosen == x, steps, chosen)
-        unknown = xp.full((x.size, output.size), np.nan, x.dtype)
+        unknown = self.unknown_slopes(point)
         start = _Columns(unknown, steps, xp.ones(x.shape, bool), xp.int32(0), xp.int32(0))
         end = xp.while_loop(lambda now: xp.any(now.unsettled), refine, start)
         return Jacobian(output, end.slopes.T, end.evaluations)
@@ -152,28 +154,52 @@ class Differences(Source):
             steps = xp.where(tight, xp.where(up >= down, room, -room), steps)
             one_sided = one_sided | tight
         if not self.central:
-            return _secants(problem, point, bounds.clip(box, x + steps)[None], wanted)[0]
+            return self.secants(problem, point, bounds.clip(box, x + steps)[None], wanted)[0]
         ends = bounds.clip(box, xp.stack([x + steps, x + xp.where(one_sided, 2 * steps, -steps)]))
-        (first, second), (a, b) = _secants(problem, point, ends, wanted), ends - x[None]
-        return (b[:, None] * first - a[:, None] * second) * xp.reciprocal(b - a)[:, None]
+        first, second = self.secants(problem, point, ends, wanted)
+        a, b = map(self.of_unknowns, ends - x[None])
+        return (b * first - a * second) * xp.reciprocal(b - a)
+
+    def unknown_slopes(self, point: Point) -> Array:
+        assert point.output is not None
+        return namespace(point.x).full((point.x.size, point.output.size), np.nan, point.x.dtype)
+
+    def of_unknowns(self, values: Array) -> Array:
+        """A value for each unknown, as one for each slope."""
+        return values[:, None]
+
+    def of_rows(self, values: Array) -> Array:
+        return values[None, :]
+
+    def for_all_rows(self, holds: Array) -> Array:
+        """The unknowns for all of whose slopes a condition `holds`."""
+        return namespace(holds).all(holds, axis=1)
+
+    def cost(self, wanted: Array) -> Array:
+        """The evaluations for one secant along each `wanted` unknown."""
+        return namespace(wanted).sum(wanted, dtype=np.int32)
+
+    def secants(self, problem: Problem, point: Point, ends: Array, wanted: Array) -> Array:
+        """Entry k holds the slopes of the model when each unknown j moves to `ends[k, j]`."""
+        x, output, xp = point.x, point.output, namespace(ends)
+        assert output is not None
+        indices = xp.arange(x.size, dtype=np.int32)
+        per_step = xp.reciprocal(ends - x[None])
+
+        def slope(entry: Array) -> Array:
+            k, j = entry // x.size, entry % x.size
+            shifted = xp.where(indices == j[..., None], ends[k, j][..., None], x)
+            return (problem.output(shifted, wanted[j]) - output) * per_step[k, j][..., None]
+
+        return map_in_chunks(slope, ends.size, x).reshape(*ends.shape, -1)
 
 
-def _secants(problem: Problem, point: Point, ends: Array, wanted: Array) -> Array:
-    """Entry (k, j) is the slope of the model when unknown j alone moves to `ends[k, j]`."""
-    x, output, xp = point.x, point.output, namespace(ends)
-    assert output is not None
-    indices = xp.arange(x.size, dtype=np.int32)
-    per_step = xp.reciprocal(ends - x[None])
-
-    def slope(entry: Array) -> Array:
-        k, j = entry // x.size, entry % x.size
-        shifted = xp.where(indices == j[..., None], ends[k, j][..., None], x)
-        return (problem.output(shifted, wanted[j]) - output) * per_step[k, j][..., None]
-
-    entries = xp.arange(ends.size, dtype=np.int32)
-    chunks = -(-ends.size * x.size // CHUNK_ENTRIES)
+def map_in_chunks(function: Callable[[Array], Array], count: int, x: Array) -> Array:
+    """A row for each index below `count`, by a `function` that makes a point like `x` of it."""
+    xp = namespace(x)
+    entries, chunks = xp.arange(count, dtype=np.int32), -(-count * x.size // CHUNK_ENTRIES)
     if chunks == 1:
-        return xp.map_trials(slope, entries).reshape(*ends.shape, -1)
-    padded = xp.resize(entries, (chunks, -(-ends.size // chunks)))
-    _, slopes = xp.scan(lambda _, chunk: (None, xp.map_trials(slope, chunk)), None, padded)
-    return slopes.reshape(padded.size, -1)[: ends.size].reshape(*ends.shape, -1)
+        return xp.map_trials(function, entries)
+    padded = xp.resize(entries, (chunks, -(-count // chunks)))
+    _, rows = xp.scan(lambda _, chunk: (None, xp.map_trials(function, chunk)), None, padded)
+    return rows.reshape(padded.size, -1)[:count]

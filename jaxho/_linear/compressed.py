@@ -1,0 +1,195 @@
+"""The entries of a sparse Jacobian, from one derivative or difference for each colour."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxho._base import bounds
+from jaxho._base.arrays import finite_or_zero, largest, namespace, scramble
+from jaxho._base.problem import Point, Problem, VectorFunction
+from jaxho._linear.autodiff import transposed_pullback
+from jaxho._linear.pattern import Pattern, colour
+from jaxho._linear.sources import Differences, Jacobian, map_in_chunks
+
+# A row has changed if it did by this many rounding units of the largest row.
+_ROUNDING_UNITS = 1e3
+
+
+class Colouring:
+    """A pattern, and where each of its entries is among the derivatives along its colours."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern, self.colours = pattern, colour(pattern)
+        self.count = int(self.colours.max()) + 1
+        self.places = self.colours[pattern.columns].astype(np.intp) * pattern.shape[0] + pattern.rows
+
+
+class Missing(NamedTuple):
+    """Whether some row depends on an unknown that the pattern leaves out, and which."""
+
+    found: Array
+    row: Array
+
+
+def _pushforward(model: VectorFunction, forward: bool, x: Array) -> tuple[Array, VectorFunction]:
+    if forward:
+        return jax.linearize(model, x)
+    output, pull = jax.vjp(model, x)
+    push = transposed_pullback(pull, output)
+    assert push is not None
+    return output, push
+
+
+def has_pushforward(problem: Problem, x: Array) -> bool:
+    """Whether JAX can multiply by J, if only by transposing the model's reverse rules."""
+    if problem.traits.forward or problem.traits.opaque:
+        return problem.traits.forward
+    found = []
+
+    def attempt(model: VectorFunction, x: Array) -> None:
+        output, pull = jax.vjp(model, x)
+        found.append(transposed_pullback(pull, output) is not None)
+
+    jax.eval_shape(attempt, problem.model, x)
+    return found[0]
+
+
+def _along_colours(
+    model: VectorFunction, forward: bool, x: Array, colours: Array, labels: Array, extra: Array
+) -> tuple[Array, Array]:
+    """The output, and its derivatives along the colours `labels` and then along `extra`."""
+    output, push = _pushforward(model, forward, x)
+
+    def along(label: Array) -> Array:
+        return push(jnp.where(label == labels.size, extra, (colours == label).astype(x.dtype)))
+
+    # One at a time: under `vmap`, XLA evaluates the model's own functions again for each colour.
+    return output, lax.map(along, jnp.arange(labels.size + 1))
+
+
+def _along(model: VectorFunction, forward: bool, x: Array, tangent: Array) -> Array:
+    return _pushforward(model, forward, x)[1](tangent)
+
+
+def by_autodiff(
+    colouring: Colouring, problem: Problem, point: Point, size: Array
+) -> tuple[Jacobian, Missing]:
+    """The entries, checked against the derivative along a random direction."""
+    xp, model, forward = namespace(size), problem.model, problem.traits.forward
+    direction, labels = size * _random_direction(point), np.arange(colouring.count)
+    output, slopes = xp.call(
+        _along_colours, model, forward, point.x, colouring.colours, labels, direction
+    )
+    exact = Jacobian(output, slopes.reshape(-1)[colouring.places], xp.int32(0))
+    along = functools.partial(xp.call, _along, model, forward, point.x)
+    eps = problem.traits.eps
+    missing = _check(colouring.pattern, exact.matrix, direction, slopes[-1], along, eps, eps, 0)
+    finite = xp.isfinite(exact.matrix)
+
+    def repaired() -> Jacobian:
+        rough = _Coloured(True, None, colouring)(problem, point._replace(output=output), size)
+        return rough._replace(matrix=xp.where(finite, exact.matrix, rough.matrix))
+
+    return xp.when(~xp.all(finite), repaired, exact), missing
+
+
+def by_differences(
+    colouring: Colouring, rule: Differences, problem: Problem, point: Point, size: Array
+) -> tuple[Jacobian, Missing]:
+    """The entries, checked against the difference along a random direction."""
+    x, output, eps = point.x, point.output, problem.traits.eps
+    assert output is not None
+    xp = namespace(x)
+    jacobian = _Coloured(rule.central, rule.relative_step, colouring)(problem, point, size)
+    move = eps**0.5 * size * _random_direction(point)
+    move = xp.where(bounds.blocked(problem.box, x, move), -move, move)
+    move, evaluations = bounds.clip(problem.box, x + move) - x, [xp.int32(1)]
+
+    def along(move: Array) -> Array:
+        return problem.output(bounds.clip(problem.box, x + move)) - output
+
+    level = abs(output) + colouring.pattern.matvec(abs(jacobian.matrix), abs(x))
+    missing = _check(
+        colouring.pattern, jacobian.matrix, move, along(move), along, eps, eps**0.5, level
+    )
+    return jacobian._replace(evaluations=jacobian.evaluations + evaluations[0]), missing
+
+
+def _random_direction(point: Point) -> Array:
+    """No entry is near zero. It differs from point to point, so no fault stays hidden."""
+    xp = namespace(point.x)
+    noise = scramble(point.x, xp.frexp(point.norm)[0] * 2**24)
+    return (xp.sign(noise) + noise) / 2
+
+
+def _check(
+    pattern: Pattern,
+    entries: Array,
+    direction: Array,
+    response: Array,
+    along: VectorFunction,
+    eps: float,
+    accuracy: float,
+    level: Array | int,
+) -> Missing:
+    """Find the row that J explains worst, and see if it responds to unknowns outside it.
+
+    That second test is exact, so an inaccurate J is never blamed on the pattern. `along`
+    gives a response like that to `direction`, as a difference of values of this `level`.
+    """
+    xp = namespace(direction)
+    reach = pattern.matvec(abs(entries), abs(direction))
+    noise = _ROUNDING_UNITS * eps * (level + largest(finite_or_zero(reach)))
+    allowed = noise + accuracy**0.5 * reach + np.finfo(reach.dtype).tiny
+    excess = abs(response - pattern.matvec(entries, direction)) / allowed
+    row = xp.argmax(xp.where(excess > 1, excess, 0))
+
+    def confirmed() -> Array:
+        inside = pattern.column_sums((pattern.rows == row).astype(reach.dtype)) > 0
+        return abs(along(xp.where(inside, 0, direction))[row]) > allowed[row] / 2
+
+    return Missing(xp.when(excess[row] > 1, confirmed, xp.asarray(False)), row)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Coloured(Differences):
+    """Differences that move all unknowns of one colour at once. Slopes are the entries."""
+
+    colouring: Colouring = None  # type: ignore[assignment]
+
+    def unknown_slopes(self, point: Point) -> Array:
+        return namespace(point.x).full(self.colouring.pattern.size, np.nan, point.x.dtype)
+
+    def of_unknowns(self, values: Array) -> Array:
+        return values[self.colouring.pattern.columns]
+
+    def of_rows(self, values: Array) -> Array:
+        return values[self.colouring.pattern.rows]
+
+    def for_all_rows(self, holds: Array) -> Array:
+        return self.colouring.pattern.column_sums((~holds).astype(np.float32)) == 0
+
+    def _wanted_colours(self, wanted: Array) -> Array:
+        xp, colouring = namespace(wanted), self.colouring
+        return xp.any((colouring.colours == np.arange(colouring.count)[:, None]) & wanted, axis=1)
+
+    def cost(self, wanted: Array) -> Array:
+        return namespace(wanted).sum(self._wanted_colours(wanted), dtype=np.int32)
+
+    def secants(self, problem: Problem, point: Point, ends: Array, wanted: Array) -> Array:
+        xp, colouring = namespace(ends), self.colouring
+        needed = self._wanted_colours(wanted)
+
+        def change(entry: Array) -> Array:
+            k, label = entry // colouring.count, entry % colouring.count
+            moved = xp.where((colouring.colours == label[..., None]) & wanted, ends[k], point.x)
+            return problem.output(moved, needed[label]) - point.output
+
+        changes = map_in_chunks(change, len(ends) * colouring.count, point.x)
+        per_step = xp.reciprocal(ends - point.x[None])[:, colouring.pattern.columns]
+        return changes.reshape(len(ends), -1)[:, colouring.places] * per_step

@@ -1,0 +1,234 @@
+"""Damped linear least squares with a sparse J, in float64 on the host.
+
+QDLDL factors the normal equations, which resolve only half the digits of J. So the factor is
+of a slightly regularised matrix, which is definite whatever the rank of J, and conjugate
+gradients with J itself remove the regularisation where it matters.
+"""
+
+import threading
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxho._linear.pattern import Pattern
+
+_EPS = float(np.finfo(np.float64).eps)
+# The diagonal of JᵀJ grows by this many of its own rounding errors,
+_REGULARISATION = 64
+# or by enough to hide a singular value that is only the rounding of a coarser J: this share
+# of that rounding unit.
+_COARSE_REGULARISATION = 1e-2
+# An unknown is held still by this multiple of its diagonal entry.
+_HELD = 1e40
+# A damped step may miss this share of its gain: the next one makes up for it.
+_STEP_TOLERANCE = 1e-2
+_MAX_ITERATIONS = 300
+# The trials of a sweep and the lanes of a `vmap` each keep a factor, up to this much in all.
+_MAX_KEPT_FACTORS, _MAX_KEPT_ENTRIES = 64, 2**25
+
+
+class Solved(NamedTuple):
+    step: np.ndarray
+    converged: bool
+
+
+class _Jacobian:
+    """One J, and the upper triangle of JᵀJ."""
+
+    def __init__(self, system: "NormalEquations", entries: np.ndarray) -> None:
+        self.entries = entries
+        # A J that is not finite ends the solve, so what is solved with it does not matter.
+        finite = entries if np.isfinite(entries).all() else np.zeros_like(entries)
+        self.matrix = system.pattern.matrix(finite.astype(np.float64, copy=False))
+        self.transposed = self.matrix.T
+        self.gram = system.upper_entries(_gram(self.matrix))
+        self.diagonal = self.gram[system.diagonal]
+
+
+class _Factor:
+    """One workspace of QDLDL. It keeps its ordering and its symbolic factor for good."""
+
+    def __init__(self) -> None:
+        self.solver: Any = None
+        self.jacobian: _Jacobian | None = None
+        self.shift: np.ndarray | None = None
+        self.last: tuple[np.ndarray, np.ndarray, Solved] | None = None  # a refined solve
+
+
+def _gram(matrix: Any) -> Any:
+    """JᵀJ by columns, with sorted rows."""
+    return (matrix.T.tocsr() @ matrix).tocsc()
+
+
+def _same(first: np.ndarray | None, second: np.ndarray) -> bool:
+    return first is second or (first is not None and np.array_equal(first, second))
+
+
+class NormalEquations:
+    """The solver for every J of one pattern.
+
+    Results depend on the arguments alone, as a callback from compiled code needs. A factor
+    is reused for as long as the same matrix is asked for.
+    """
+
+    def __init__(self, pattern: Pattern) -> None:
+        from scipy import sparse
+
+        self.pattern, unknowns = pattern, pattern.shape[1]
+        gram = _gram(pattern.matrix())
+        self.upper = sparse.triu(gram + sparse.eye_array(unknowns, dtype=bool), format="csc")
+        self.upper.sort_indices()
+        self.diagonal = self.upper.indptr[1:] - 1
+        self._gram_size = gram.nnz
+        self._places = self._sample(type(gram)((np.arange(1, gram.nnz + 1), *_structure(gram))))
+        self.lengths = np.bincount(pattern.columns, minlength=unknowns)
+        self.width = int(np.diff(pattern.starts).max(initial=1))
+        self.factorisations = 0
+        self._factors, self._capacity = [_Factor()], 1
+        self._lock = threading.Lock()
+
+    def _sample(self, gram: Any) -> np.ndarray:
+        columns = np.arange(self.upper.shape[1]).repeat(np.diff(self.upper.indptr))
+        return gram[self.upper.indices, columns]
+
+    def upper_entries(self, gram: Any) -> np.ndarray:
+        """The entries of `gram` in the order of `upper`. SciPy drops those that are zero."""
+        if gram.nnz != self._gram_size:
+            return self._sample(gram)
+        return np.concatenate([[0.0], gram.data])[self._places]
+
+    def solve(
+        self,
+        lane: int,
+        entries: np.ndarray,
+        weights: np.ndarray,
+        damping: float,
+        vector: np.ndarray,
+        eps: float,
+        refined: bool,
+    ) -> Solved:
+        """Minimise `‖J·(weights·d) + vector‖² + damping·‖d‖²`, for a J with this rounding unit.
+
+        Unless `refined`, the regularisation stays in, as a little more damping.
+        """
+        if not (vector.any() and np.isfinite(vector).all() and np.isfinite(damping)):
+            return Solved(np.full(weights.size, np.nan if vector.any() else 0.0), True)
+        weights, vector = weights.astype(np.float64), vector.astype(np.float64)
+        with self._lock, np.errstate(all="ignore"):
+            factor = self._workspace(lane)
+            jacobian = self._jacobian(factor, entries)
+            moving = (weights > 0) & (jacobian.diagonal > 0)
+            held = _HELD * np.maximum(jacobian.diagonal, 1)
+            penalty = np.where(moving, np.minimum(damping / weights**2, held), held)
+            share = np.maximum(
+                _REGULARISATION * _EPS * np.sqrt(np.maximum(self.lengths, 1)),
+                _COARSE_REGULARISATION * eps,
+            )
+            shift = penalty + share * jacobian.diagonal
+            self._factorise(factor, jacobian, shift)
+            system = _System(jacobian, factor.solver, moving, np.where(moving, penalty, 0))
+            if not refined:
+                solved = Solved(system.descent(vector, 0)[1], True)
+            elif factor.last and _same(factor.last[0], vector) and _same(factor.last[1], penalty):
+                solved = factor.last[2]
+            else:
+                noise = self.width * np.max((eps + _EPS * np.sqrt(self.lengths)) ** 2 / share)
+                solved = system.refine(vector, eps, noise, np.min(penalty / shift))
+                factor.last = vector, penalty, solved
+            return solved._replace(step=np.where(moving, solved.step / weights, 0))
+
+    def _workspace(self, lane: int) -> _Factor:
+        while len(self._factors) < min(lane + 1, self._capacity):
+            self._factors.append(_Factor())
+        return self._factors[min(lane, len(self._factors) - 1)]
+
+    def _jacobian(self, factor: _Factor, entries: np.ndarray) -> _Jacobian:
+        for known in (factor.jacobian, self._factors[0].jacobian):
+            if known is not None and _same(known.entries, entries):
+                return known
+        return _Jacobian(self, entries)
+
+    def _factorise(self, factor: _Factor, jacobian: _Jacobian, shift: np.ndarray) -> None:
+        import qdldl
+
+        if factor.jacobian is jacobian and _same(factor.shift, shift):
+            return
+        factor.shift = factor.last = None  # an interrupt must not leave a stale label
+        values = jacobian.gram.copy()
+        values[self.diagonal] += shift
+        matrix = type(self.upper)((values, *_structure(self.upper)), self.upper.shape)
+        if factor.solver is None:
+            factor.solver = qdldl.Solver(matrix, upper=True)
+            if factor is self._factors[0]:
+                size = factor.solver.factors()[0].nnz + self.pattern.size + 1
+                self._capacity = min(_MAX_KEPT_ENTRIES // size, _MAX_KEPT_FACTORS)
+        else:
+            factor.solver.update(matrix, upper=True)
+        factor.jacobian, factor.shift = jacobian, shift
+        self.factorisations += 1
+
+
+def _structure(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
+    return matrix.indices, matrix.indptr
+
+
+class _System(NamedTuple):
+    """`‖J·d + v‖² + Σ penalty·d²` over the `moving` unknowns, and a factor close to its own."""
+
+    jacobian: _Jacobian
+    solver: Any
+    moving: np.ndarray
+    penalty: np.ndarray
+
+    def descent(self, residual: np.ndarray, step: Any) -> tuple[float, np.ndarray]:
+        """The factor's own step from `step`, and what that would gain."""
+        slope = self.moving * (self.jacobian.transposed @ residual + self.penalty * step)
+        direction = self.moving * -self.solver.solve(slope)
+        return -_dot(slope, direction), direction
+
+    def refine(self, vector: np.ndarray, eps: float, noise: float, share: float) -> Solved:
+        """Solve in full.
+
+        Args:
+            noise: the share of a squared residual that rounding alone lets the factor promise.
+            share: the least part of the factor's shift that is true damping. The factor
+                understates no gain by more than this.
+        """
+        step, converged = self._conjugate_gradients(vector, eps, noise, share)
+        if share > 0:
+            return Solved(step, converged)
+        # Along J's null space the step is noise in proportion to the whole residual. Solving
+        # again for just the part that it removes leaves noise in proportion to that.
+        image = self.jacobian.matrix @ step
+        if _dot(image, image) < _dot(vector, vector) / 2:
+            step, again = self._conjugate_gradients(-image, eps, noise, share)
+            converged = converged and again
+        return Solved(step, converged)
+
+    def _conjugate_gradients(
+        self, vector: np.ndarray, eps: float, noise: float, share: float
+    ) -> Solved:
+        step, residual = np.zeros(self.moving.size), vector
+        promised, descent = self.descent(residual, step)
+        direction, gained, whole = descent, 0.0, _dot(vector, vector)
+        if share >= 1 - _STEP_TOLERANCE:
+            return Solved(descent, True)
+        for _ in range(_MAX_ITERATIONS):
+            left = _dot(residual, residual)
+            enough = max(noise * left, _STEP_TOLERANCE * share * gained)
+            if abs(promised) <= enough or left <= eps * whole:
+                return Solved(step + descent, True)
+            image = self.jacobian.matrix @ direction
+            length = promised / (_dot(image, image) + _dot(direction, self.penalty * direction))
+            if not np.isfinite(length):
+                break
+            step, residual = step + length * direction, residual + length * image
+            gained, before = gained + length * promised, promised
+            promised, descent = self.descent(residual, step)
+            direction = descent + promised / before * direction
+        return Solved(step, False)
+
+
+def _dot(first: np.ndarray, second: np.ndarray) -> Any:
+    """Not by BLAS, whose threads cost more to wake than they save here."""
+    return np.einsum("i,i", first, second)

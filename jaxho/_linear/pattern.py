@@ -1,0 +1,124 @@
+"""Where a Jacobian may be nonzero, and products with one that is stored as those entries."""
+
+import functools
+import hashlib
+import operator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxho._base.arrays import is_traced, namespace
+
+
+class Pattern:
+    """The entries row by row, as in a CSR matrix. Patterns with the same entries are equal."""
+
+    def __init__(self, matrix: Any) -> None:
+        """`matrix` is a CSR array with sorted indices and no duplicates."""
+        self.shape: tuple[int, int] = matrix.shape
+        self.starts, self.columns = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32)
+        digest = hashlib.sha256(self.starts.data)
+        digest.update(self.columns.data)
+        self.key = self.shape, digest.digest()
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Pattern) and self.key == other.key
+
+    def __repr__(self) -> str:
+        return f"<{self.shape[0]} × {self.shape[1]} pattern of {self.size} entries>"
+
+    @property
+    def size(self) -> int:
+        return self.columns.size
+
+    @functools.cached_property
+    def rows(self) -> np.ndarray:
+        return np.arange(self.shape[0], dtype=np.int32).repeat(np.diff(self.starts))
+
+    def matrix(self, entries: Any = None) -> Any:
+        """A SciPy array of these `entries`, or of True."""
+        from scipy import sparse  # slow to import, and rarely needed
+
+        entries = np.ones(self.size, bool) if entries is None else entries
+        return sparse.csr_array((entries, self.columns, self.starts), self.shape)
+
+    def take(self, rows: np.ndarray, columns: np.ndarray) -> "Pattern":
+        """The pattern of the rows and columns with these indices."""
+        return read_pattern(self.matrix()[rows][:, columns])
+
+    def matvec(self, entries: Array, vector: Array) -> Array:
+        """`J @ vector`. On the host, `vector` may have leading axes."""
+        if namespace(vector).traced:
+            products = entries * vector[self.columns]
+            return jax.ops.segment_sum(products, self.rows, self.shape[0], indices_are_sorted=True)
+        return _apply(self.matrix(entries), vector)
+
+    def vecmat(self, vector: Array, entries: Array) -> Array:
+        """`vector @ J`."""
+        if namespace(vector).traced:
+            return self.column_sums(entries * vector[self.rows])
+        return _apply(self.matrix(entries).T, vector)
+
+    def column_sums(self, entries: Array) -> Array:
+        if namespace(entries).traced:
+            return jax.ops.segment_sum(entries, self.columns, self.shape[1])
+        return self.matrix(entries).T @ np.ones(self.shape[0], entries.dtype)
+
+
+def _apply(matrix: Any, vectors: Any) -> Any:
+    products = matrix @ vectors.reshape(-1, vectors.shape[-1]).T
+    return products.T.reshape(*vectors.shape[:-1], -1)
+
+
+def canonical(matrix: Any) -> Any:
+    """A CSR copy with sorted indices and no duplicates. Stored zeros stay."""
+    from scipy import sparse
+
+    matrix = sparse.csr_array(matrix, copy=True)
+    matrix.sum_duplicates()
+    return matrix
+
+
+def read_pattern(pattern: Any) -> Pattern:
+    """The stored entries of a sparse matrix, or the nonzero ones of an array."""
+    from scipy import sparse
+
+    if isinstance(pattern, Pattern):
+        return pattern
+    if is_traced(pattern):
+        raise TypeError("A sparsity pattern must be known before tracing: build it with NumPy.")
+    matrix = pattern if sparse.issparse(pattern) else np.asarray(pattern)
+    if matrix.dtype.kind not in "biufc":
+        raise TypeError(
+            "A sparsity pattern must be a SciPy sparse matrix or a boolean array, "
+            f"not {type(pattern).__name__}."
+        )
+    if matrix.ndim != 2:
+        raise ValueError(
+            f"A sparsity pattern needs the shape (residuals, unknowns), not {matrix.shape}."
+        )
+    return Pattern(canonical(matrix if sparse.issparse(matrix) else matrix != 0))
+
+
+def colour(pattern: Pattern) -> np.ndarray:
+    """Number the columns so that those of one colour share no row.
+
+    One directional derivative then gives them all (Curtis, Powell and Reid, 1974). Each
+    column in turn takes the lowest colour that none of its rows has seen.
+    """
+    by_column = pattern.matrix().tocsc()
+    rows, ends = by_column.indices.tolist(), by_column.indptr.tolist()
+    seen, colours = [0] * pattern.shape[0], []  # one bit for each colour
+    for first, last in zip(ends, ends[1:], strict=False):
+        own = rows[first:last]
+        taken = functools.reduce(operator.or_, map(seen.__getitem__, own), 0)
+        lowest = ~taken & (taken + 1)
+        for row in own:
+            seen[row] |= lowest
+        colours.append(lowest.bit_length() - 1)
+    return np.array(colours, np.int32)

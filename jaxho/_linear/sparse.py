@@ -1,0 +1,263 @@
+"""The linear model with a sparse Jacobian. Each damping costs a factorisation on the host."""
+
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import cachetools
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxho._base.arrays import namespace, norm
+from jaxho._base.linear import ROUNDING_MARGIN, Inverse, Linear, Lineariser, Newton
+from jaxho._base.problem import Point, Problem, Rows, VectorFunction, static
+from jaxho._linear import compressed
+from jaxho._linear.dense import along_steps
+from jaxho._linear.ldl import NormalEquations
+from jaxho._linear.pattern import Pattern, read_pattern
+from jaxho._linear.sources import Differences, Jacobian
+
+_SOURCES = ("auto", "2-point", "3-point")
+# A stop is not looked for after a step that gained this share of the cost.
+_LARGE_GAIN = 1e-3
+# What is known of patterns is kept for this many of their entries, at about 100 bytes each.
+_MAX_KEPT_ENTRIES = 2**22
+_MAX_KEPT_PATTERNS = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Sparse:
+    """A Jacobian that is zero outside `pattern`.
+
+    It comes from one derivative for each group of unknowns that share no residual, and is
+    factored by a sparse LDLᵀ on the host. Every Jacobian is checked against the derivative
+    along a random direction, so a pattern that lacks an entry is an error.
+
+    Args:
+        pattern: a SciPy sparse matrix or a boolean array, with a row for each residual and a
+            column for each unknown. Pytrees count in the order of their flattened leaves.
+            It may hold more entries than the Jacobian has.
+        source: "2-point" or "3-point" for finite differences. "auto" uses them only for a
+            model that JAX cannot differentiate.
+
+    Example:
+        >>> import jaxho, numpy as np
+        >>> sol = jaxho.solve(lambda x: x**2 - 4, np.ones(3), jacobian=Sparse(np.eye(3)))
+        >>> print(sol.x)
+        [2. 2. 2.]
+    """
+
+    pattern: Any
+    source: str | Differences = "auto"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.source, Differences) and self.source not in _SOURCES:
+            raise ValueError(f"source must be one of {_SOURCES}, not {self.source!r}.")
+        object.__setattr__(self, "pattern", read_pattern(self.pattern))
+
+
+class Analysis:
+    """All that follows from a pattern alone, worked out when it is first needed."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern, self.equations = pattern, NormalEquations(pattern)
+
+    @functools.cached_property
+    def colouring(self) -> compressed.Colouring:
+        return compressed.Colouring(self.pattern)
+
+
+def _kept_size(analysis: Analysis) -> int:
+    least = _MAX_KEPT_ENTRIES // _MAX_KEPT_PATTERNS
+    return min(max(analysis.pattern.size, least), _MAX_KEPT_ENTRIES)
+
+
+@cachetools.cached(cachetools.LRUCache(_MAX_KEPT_ENTRIES, _kept_size), lock=threading.Lock())
+def analyse(pattern: Pattern) -> Analysis:
+    return Analysis(pattern)
+
+
+def _solve_lanes(
+    equations: NormalEquations, eps: float, refined: bool, *arrays: np.ndarray
+) -> np.ndarray:
+    """Each step, and then 1 if it converged. The arguments broadcast over leading axes."""
+    lanes = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+    result = np.empty((*lanes, equations.pattern.shape[1] + 1), arrays[0].dtype)
+    for lane, index in enumerate(np.ndindex(lanes)):
+        entries, weights, damping, vector = (
+            array if array.ndim == 1 else np.broadcast_to(array, (*lanes, array.shape[-1]))[index]
+            for array in arrays
+        )
+        solved = equations.solve(lane, entries, weights, float(damping[0]), vector, eps, refined)
+        result[index][:-1], result[index][-1] = solved
+    return result
+
+
+def _on_host(function: Callable[..., np.ndarray], size: int, *arrays: Array) -> Array:
+    """`function(*arrays)`, a vector of this `size`, even from inside compiled code."""
+    if not namespace(arrays[0]).traced:
+        return function(*arrays)
+    # Values cross as 32-bit words: a callback's thread may not have float64 switched on.
+    dtype = arrays[0].dtype
+
+    def callback(*words: Any) -> np.ndarray:
+        return function(*(np.array(part).view(dtype) for part in words)).view(np.uint32)
+
+    words = [lax.bitcast_convert_type(array.astype(dtype), np.uint32).ravel() for array in arrays]
+    shape = jax.ShapeDtypeStruct((size * dtype.itemsize // 4,), np.uint32)
+    result = jax.pure_callback(callback, shape, *words, vmap_method="expand_dims")
+    return lax.bitcast_convert_type(result.reshape(size, -1), dtype).reshape(size)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Factored:
+    """J with weighted columns, factored when a damping is asked for. A projection of v is v."""
+
+    weights: Array
+    linear: "SparseLinear" = static()
+
+    @property
+    def target(self) -> Array:
+        return self.linear.residual
+
+    @property
+    def top(self) -> Array:
+        return self.linear.xp.max(self.linear.columns * self.weights) ** 2
+
+    @property
+    def bottom(self) -> Array:
+        xp, squares = self.linear.xp, (self.linear.columns * self.weights) ** 2
+        return self.linear.eps * xp.min(xp.where(squares > 0, squares, self.top))
+
+    def below(self, damping: Array) -> Array:
+        return 0 * damping
+
+    def _image(self, step: Array) -> Array:
+        return self.linear.pattern.matvec(self.linear.entries, self.weights * step)
+
+    def _solve(self, damping: Array, vector: Array, refined: bool) -> tuple[Array, Array]:
+        linear = self.linear
+        solve = functools.partial(_solve_lanes, linear.equations, linear.eps, refined)
+        arguments = linear.entries, self.weights, linear.xp.asarray(damping)[..., None], vector
+        result = _on_host(solve, self.weights.size + 1, *arguments)
+        return result[..., :-1], result[..., -1] > 0
+
+    def damped(self, damping: Array) -> VectorFunction:
+        """Corrections are small, so one back-substitution serves for each."""
+        return lambda vector: self._solve(damping, vector, refined=vector is self.target)[0]
+
+    def gain(self, step: Array) -> Array:
+        image = self._image(step)
+        return -self.linear.xp.sum(image * (2 * self.target + image), axis=-1)
+
+    def newton(self) -> Newton:
+        """Factor without damping only if a stop cannot be ruled out."""
+        linear, xp = self.linear, self.linear.xp
+        descent = linear.gradient * xp.reciprocal(linear.columns**2 * self.weights)
+        slope = xp.sum(linear.gradient * self.weights * descent)
+        at_least = slope * xp.reciprocal(norm(self._image(descent)))
+        stationary = 2 * linear.eps**0.25 * linear.length
+        far = linear.hurried & (at_least > stationary + linear.rounding / linear.eps**0.25)
+
+        def solved() -> Newton:
+            step, converged = self._solve(0 * slope, self.target, refined=True)
+            decrement = norm(self._image(step))
+            return Newton(step, decrement, decrement <= linear.rounding, converged)
+
+        unknown = Newton(xp.full_like(descent, np.inf), linear.length, ~far, far)
+        return xp.when(~far, solved, unknown)
+
+    def null_part(self, step: Array, floor: Array) -> Array:
+        return step + self._solve(floor, self._image(step), refined=True)[0]
+
+
+class SparseLinear(Linear):
+    """J as the entries of a pattern."""
+
+    shares_factor = False
+
+    def __init__(
+        self,
+        analysis: Analysis,
+        problem: Problem,
+        point: Point,
+        jacobian: Jacobian,
+        hurried: Array,
+        size: Array,
+        unit: Array,
+    ) -> None:
+        self.problem, self.point, self.size, self.unit = problem, point, size, unit
+        self.pattern, self.equations = pattern, _ = analysis.pattern, analysis.equations
+        self.xp, self.eps, self.hurried = namespace(size), problem.traits.eps, hurried
+        xp, output = self.xp, jacobian.output
+        residual, slopes = problem.link.linearise(output, xp.ones((output.size, 1), size.dtype))
+        slopes = slopes[:, 0][pattern.rows]
+        self.residual, self.length = residual * (1 / unit), point.norm / unit
+        scaled = jacobian.matrix * slopes * (size * (1 / unit))[pattern.columns]
+        self.entries = xp.where(slopes == 0, 0, scaled)
+        self.residual_evals = jacobian.evaluations
+        self.gradient = pattern.vecmat(self.residual, self.entries)
+        self.columns = xp.sqrt(pattern.column_sums(self.entries**2))
+        magnitude, terms = abs(self.residual), pattern.matvec(abs(self.entries), abs(point.x) / size)
+        row_noise = ROUNDING_MARGIN * self.eps * (terms + magnitude)
+        self.rounding, self.noise = norm(row_noise), xp.sum(row_noise * magnitude)
+
+    def factor(self, weights: Array) -> Inverse:
+        return Factored(weights, self)
+
+    def probe(self, inverse: Any, x: Array, wanted: Array) -> tuple[Point, Array]:
+        output = self.problem.output(x, wanted)
+        residual = self.problem.link(output) * (1 / self.unit)
+        predicted = self.pattern.matvec(self.entries, (x - self.point.x) / self.size)
+        point = Point(x, self.unit * norm(residual), None if self.point.output is None else output)
+        return point, residual - self.residual - predicted
+
+    def derive(self, inverse: Any, function: Callable[..., Array], steps: Sequence[Array]) -> Array:
+        vector = self.xp.call(along_steps, function, self.problem, self.point.x, each=tuple(steps))
+        return vector * (1 / self.unit)
+
+    def memory(self, end: Point, scale: Array, doubted: Array) -> Array:
+        left = end.norm / self.unit
+        gained = left**2 < (1 - _LARGE_GAIN) * self.length**2
+        return gained & (left > self.rounding / self.eps**0.75)
+
+
+@dataclasses.dataclass(frozen=True)
+class Coloured(Lineariser):
+    """A sparse Jacobian by autodiff, or by `differences`."""
+
+    pattern: Pattern
+    differences: Differences | None
+
+    @property
+    def keeps_output(self) -> bool:
+        return self.differences is not None
+
+    @property
+    def prefers_host(self) -> bool:
+        return True
+
+    def entries(self, rows: int, columns: int) -> int:
+        return self.pattern.size
+
+    def first_memory(self, point: Point) -> Array:
+        return namespace(point.x).asarray(True)
+
+    def __call__(
+        self, problem: Rows, point: Point, memory: Any, size: Array, unit: Array
+    ) -> Linear:
+        assert isinstance(problem, Problem)
+        analysis = analyse(self.pattern)
+        if self.differences is None:
+            jacobian, missing = compressed.by_autodiff(analysis.colouring, problem, point, size)
+        else:
+            jacobian, missing = compressed.by_differences(
+                analysis.colouring, self.differences, problem, point, size
+            )
+        if not namespace(size).traced and missing.found:
+            raise ValueError(f"The sparsity pattern lacks an entry in row {missing.row}.")
+        return SparseLinear(analysis, problem, point, jacobian, memory, size, unit)
