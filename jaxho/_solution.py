@@ -20,6 +20,7 @@ _FAULTS = frozenset(
         Status.INVALID_DATA,
         Status.INVALID_SIGMA,
         Status.TOO_FEW_POINTS,
+        Status.INVALID_PATTERN,
     }
 )
 

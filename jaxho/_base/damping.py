@@ -48,6 +48,10 @@ class Damping:
         # Between two distant eigenvalues λ hardly changes the step, so it crosses the gap fast.
         return namespace(chosen).clip(below, chosen / _RETRY_FALLS[1], chosen / _RETRY_FALLS[0])
 
+    def least_retry(self, damping: Array, top: Array) -> Array:
+        """A lower limit on the next λ, when every trial at `damping` has failed."""
+        return 0 * top
+
     def after_failure(self, damping: Array, failures: Array) -> Array:
         """The next λ, when every trial failed for the `failures`-th time in a row."""
         return damping * namespace(damping).minimum(4 * failures**2, _MAX_RAISE)

@@ -8,6 +8,7 @@ import abc
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 from jax import Array
 
 from jaxho._base.arrays import norm
@@ -24,6 +25,7 @@ class Newton(NamedTuple):
     decrement: Array  # the norm of the part of the residual that the step removes
     noise_only: Array  # whether rounding explains all of that part
     reliable: Array  # whether the factorisation is accurate enough to say so
+    recedes: Array | bool = False  # the minimum is at infinity, and its cost as good as reached
 
 
 class CovarianceRoot(NamedTuple):
@@ -89,6 +91,7 @@ class Linear(abc.ABC):
         shares_factor: one factorisation serves every λ, so another damping costs next to nothing.
         estimated: J is no true Jacobian, so it cannot certify a stop.
         judges_only: J was evaluated to judge the point, and no step may follow.
+        wrong_pattern: J was taken to be sparser than it is.
     """
 
     gradient: Array
@@ -101,6 +104,7 @@ class Linear(abc.ABC):
     shares_factor: bool = True
     estimated: Array | bool = False
     judges_only: Array | bool = False
+    wrong_pattern: Array | np.bool_ = np.False_
 
     @abc.abstractmethod
     def factor(self, weights: Array) -> Inverse:
@@ -113,6 +117,14 @@ class Linear(abc.ABC):
     @abc.abstractmethod
     def derive(self, inverse: Any, function: Callable[..., Array], steps: Sequence[Array]) -> Array:
         """Project `function(residual function, x, *steps)`, which needs JAX."""
+
+    def scale(self, size: Array, first_norm: Array) -> Array:
+        """The units in which steps are damped, unless the caller chose them."""
+        return size
+
+    def newton(self, inverse: Any, damping: Array, rtol: Array) -> Newton:
+        """`inverse.newton()`, unless the step's first `damping` shows that `rtol` is far off."""
+        return inverse.newton()
 
     def pull(self, other: Point) -> Array:
         """Jᵀ times the residual at another point. See `Lineariser.takes_curvature`."""
@@ -165,6 +177,12 @@ class Lineariser(abc.ABC):
 
     def for_derivatives(self, traits: Traits) -> "Lineariser | None":
         """One whose SVD preconditions derivatives of the solution, or None to iterate."""
+        return None
+
+    def preconditioner(
+        self, problem: Rows, point: Point, size: Array, unit: Array, free: Array
+    ) -> VectorFunction | None:
+        """For that iteration: about `(JᵀJ)⁻¹` over the `free` unknowns, if it is to be had."""
         return None
 
 

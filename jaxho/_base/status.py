@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     INVALID_DATA = -8
     INVALID_SIGMA = -9
     TOO_FEW_POINTS = -10
+    INVALID_PATTERN = -11
 
     @property
     def message(self) -> str:
@@ -84,6 +85,10 @@ _MESSAGES = {
     ),
     Status.TOO_FEW_POINTS: (
         "There are fewer data points than free parameters. Add data, or fix some parameters."
+    ),
+    Status.INVALID_PATTERN: (
+        "A residual depends on an unknown that the sparsity pattern leaves out. "
+        "Solve outside jit, and with jit=False, for an error that names the row."
     ),
 }
 

@@ -19,6 +19,7 @@ from jaxho._base.status import Status, first_of
 from jaxho._corrections.autodiff import Autodiff
 from jaxho._corrections.chord import Chord
 from jaxho._damping.adaptive import Adaptive
+from jaxho._damping.sparing import Sparing
 from jaxho._damping.sweep import Sweep
 from jaxho._drivers.watch import Watch
 from jaxho._inputs.layout import Layout
@@ -29,7 +30,7 @@ from jaxho._linear.broyden import Broyden, Updated
 from jaxho._linear.dense import Dense
 from jaxho._linear.krylov import MatrixFree
 from jaxho._linear.sources import Automatic, Differences, Source, Supplied
-from jaxho._linear.sparse import Coloured, Sparse
+from jaxho._linear.sparse import FEW_UNKNOWNS, Coloured, Sparse
 
 MAX_STEPS = 1000
 # These two stand for "not chosen", so they give way where the model cannot support them.
@@ -178,6 +179,8 @@ def method(choices: Choices, known: Traits, shape: tuple[int, int], lean: bool) 
             f"Use Chord({correction.order}) or Stencil({correction.order}), or leave the default."
         )
     damping = choices.damping or (Adaptive() if lean else DEFAULT_DAMPING)
+    if isinstance(choices.source, Sparse) and shape[1] > FEW_UNKNOWNS:
+        damping = choices.damping or Sparing()
     lineariser = _lineariser(choices, known, shape)
     chosen = Method(lineariser, correction, damping)
     if choices.broyden:  # an estimate of J shows nothing of the curvature

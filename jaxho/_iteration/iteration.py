@@ -60,7 +60,8 @@ def step(setup: Setup, state: State) -> State:
     method, settings = setup.method, setup.settings
     sub = linearise(setup, state)
     optimality, proposal, secants = stopping.assess(setup, sub, state)
-    status = stopping.before_search(optimality, state)
+    status = first_of(state.status, (sub.linear.wrong_pattern, Status.INVALID_PATTERN))
+    status = stopping.before_search(optimality, status, state)
     status = stopping.after_search(status, optimality, sub.linear.judges_only)
     # Lanes in lockstep compute a trial in any case, so they keep it after converging too.
     wanted = (status == 0) | (optimality.converged & (not method.retries))

@@ -11,7 +11,7 @@ from jaxho._base.problem import Point
 from jaxho._base.state import Method, State
 from jaxho._iteration.secant import Proposal
 from jaxho._iteration.stopping import Optimality
-from jaxho._iteration.subproblem import Subproblem, hold_outbound
+from jaxho._iteration.subproblem import Subproblem, hold_outbound, within_range
 from jaxho._iteration.trials import Undamped, Winner, no_winner, run_sweep, run_trials
 
 # An accelerated method first tries an undamped step. Then λ rises from where it was. If gains
@@ -67,9 +67,7 @@ def search(
     wanted: Array,
 ) -> Search:
     """Try dampings until a step is accepted or none is left to try."""
-    xp, carried = sub.xp, (state.root_damping / sub.unit) ** 2
-    first = method.damping.first(sub.inverse.top, sub.unit)
-    damping = _within_range(sub, xp.where(state.root_damping > 0, carried, first))
+    xp, damping = sub.xp, sub.damping
     phase, proposal = _RISING, proposal if method.accelerated else None
     if proposal is not None:
         phase = xp.where(proposal.length <= _LONGEST_UNDAMPED, _UNDAMPED, _RISING)
@@ -86,13 +84,6 @@ def search(
     return xp.while_loop(
         going, lambda now: _attempt(sub, method, optimality, proposal, now, going(now)), start
     )
-
-
-def _within_range(sub: Subproblem, damping: Array) -> Array:
-    """Outside these limits the step no longer changes, or no longer moves."""
-    eps, info = sub.problem.traits.eps, np.finfo(damping.dtype)
-    damping = sub.xp.clip(damping, sub.inverse.bottom * eps**0.5, sub.inverse.top / eps)
-    return sub.xp.clip(damping, info.tiny, info.max)
 
 
 def _attempt(
@@ -135,7 +126,7 @@ def _attempt(
             return after
         more = (falling | ((now.phase == _RISING) & (now.failures == 0))) & fair
         more &= winner.predicted < _NEARLY_UNDAMPED * (optimality.decrement / sub.unit) ** 2
-        lower = _within_range(sub, rule.further(winner.damping, below))
+        lower = within_range(sub, rule.further(winner.damping, below))
         more &= lower < winner.damping
         phase = xp.where(more, _FALLING, xp.where(falling, _DONE, now.phase))
         return after._replace(lower=lower, phase=phase)
@@ -184,7 +175,8 @@ def _after_failure(
     """Raise λ, or go on to the next phase if that cannot help."""
     xp, rule, eps = sub.xp, method.damping, sub.problem.traits.eps
     failures, stationary = now.failures + 1, optimality.stationary
-    raised = _within_range(sub, rule.after_failure(now.damping, failures.astype(now.damping.dtype)))
+    raised = rule.after_failure(now.damping, failures.astype(now.damping.dtype))
+    raised = within_range(sub, xp.maximum(raised, rule.least_retry(now.damping, sub.inverse.top)))
     tried = stationary & (failures >= _TRIES_WHEN_STATIONARY) & (now.damping > sub.inverse.bottom)
     spent = ~(least_gain > eps * sub.norm**2) | ~(raised > now.damping) | (not rule.descends)
     spent = spent | (now.phase == _POLISHING) | tried
@@ -192,7 +184,7 @@ def _after_failure(
     again = (now.phase == _RISING) & ~stationary & rule.descends
     polish = (now.phase < _POLISHING) & stationary
     following = xp.where(again, _RISING_AGAIN, xp.where(polish, _POLISHING, _EXHAUSTED))
-    restart = _within_range(sub, sub.inverse.bottom)
+    restart = within_range(sub, sub.inverse.bottom)
     return now._replace(
         damping=xp.where(spent, xp.where(again, restart, now.damping), raised),
         phase=xp.where(spent, following, now.phase),

@@ -72,7 +72,7 @@ def assess(
     """Judge the current point by the undamped step, and propose an improvement to that step."""
     settings, before = setup.settings, state.polish
     xp, eps, norm, noise = sub.xp, sub.problem.traits.eps, sub.norm, sub.linear.noise
-    newton, magnitude = sub.inverse.newton(), abs(sub.point.x)
+    newton, magnitude = sub.linear.newton(sub.inverse, sub.damping, settings.rtol), abs(sub.point.x)
     decrement, step = newton.decrement, xp.where(sub.free, newton.step * sub.scale, 0)
     length = largest(step / sub.size)
     small = xp.all(abs(step) <= settings.rtol * magnitude + eps**2 * sub.size)
@@ -123,7 +123,8 @@ def assess(
         decrement=decrement * sub.unit,
         length=length,
         small=small,
-        converged=level | (seen & ((decrement <= settings.rtol * norm) | finished)),
+        converged=level
+        | (seen & ((decrement <= settings.rtol * norm) | finished | newton.recedes)),
         unresolved=seen & (unresolved | (stationary & (state.polish.steps > 0))),
         stationary=seen & stationary,
         singular=singular | floor,
@@ -144,11 +145,11 @@ def _at_floor(stationary: Array) -> Array:
     return namespace(stationary).where(stationary, *ends)
 
 
-def before_search(optimality: Optimality, state: State) -> Array:
+def before_search(optimality: Optimality, status: Array, state: State) -> Array:
     """The status once the point has been judged."""
     converged, unresolved = optimality.converged, optimality.unresolved
     return first_of(
-        state.status,
+        status,
         (~optimality.finite, Status.NONFINITE_JACOBIAN),
         (~optimality.reliable & (converged | unresolved), Status.STALLED),
         (converged, Status.CONVERGED),

@@ -8,6 +8,7 @@ from jax import Array
 from jaxho._base import bounds
 from jaxho._base.arrays import namespace, norm
 from jaxho._base.correction import DampedModel
+from jaxho._base.damping import Damping
 from jaxho._base.linear import ROUNDING_MARGIN, Linear
 from jaxho._base.problem import Point, Rows
 from jaxho._base.state import Setup, State
@@ -37,6 +38,7 @@ class Subproblem(NamedTuple):
     columns: Array  # norms of the columns of J, per `size`
     gradient: Array  # Jᵀr, per `size`
     self_scaled: bool  # the caller gave no x_scale
+    damping: Array  # the λ to try first
 
     def cost_change(self, point: Point) -> Array:
         """The fall in the sum of squares from here to `point`."""
@@ -73,10 +75,11 @@ def linearise(setup: Setup, state: State) -> Subproblem:
         return typical, sizes(point.x, typical)
 
     typical, size = xp.skip_unless(state.root_damping == 0, first_sizes, (state.typical, guess))
-    scale, growth = size if given is None else given, size / guess
+    scale = linear.scale(size, state.first_norm) if given is None else given
+    growth = size / guess
     free = ~bounds.blocked(problem.box, point.x, -linear.gradient)
     weights = xp.where(free, scale / guess, 0)
-    return Subproblem(
+    sub = Subproblem(
         xp=xp,
         problem=problem,
         point=point,
@@ -93,7 +96,21 @@ def linearise(setup: Setup, state: State) -> Subproblem:
         columns=linear.columns * growth,
         gradient=linear.gradient * growth,
         self_scaled=given is None,
+        damping=state.root_damping,
     )
+    return sub._replace(damping=_first_damping(sub, setup.method.damping, state))
+
+
+def _first_damping(sub: Subproblem, rule: Damping, state: State) -> Array:
+    carried, first = (state.root_damping / sub.unit) ** 2, rule.first(sub.inverse.top, sub.unit)
+    return within_range(sub, sub.xp.where(state.root_damping > 0, carried, first))
+
+
+def within_range(sub: Subproblem, damping: Array) -> Array:
+    """Outside these limits the step no longer changes, or no longer moves."""
+    eps, info = sub.problem.traits.eps, np.finfo(damping.dtype)
+    damping = sub.xp.clip(damping, sub.inverse.bottom * eps**0.5, sub.inverse.top / eps)
+    return sub.xp.clip(damping, info.tiny, info.max)
 
 
 def hold_outbound(sub: Subproblem, damping: Array) -> Subproblem:

@@ -26,7 +26,9 @@ class Colouring:
     def __init__(self, pattern: Pattern) -> None:
         self.pattern, self.colours = pattern, colour(pattern)
         self.count = int(self.colours.max()) + 1
-        self.places = self.colours[pattern.columns].astype(np.intp) * pattern.shape[0] + pattern.rows
+        self.places = (
+            self.colours[pattern.columns].astype(np.intp) * pattern.shape[0] + pattern.rows
+        )
 
 
 class Missing(NamedTuple):
@@ -34,6 +36,9 @@ class Missing(NamedTuple):
 
     found: Array
     row: Array
+
+
+_Checked = tuple[Jacobian, Missing]
 
 
 def _pushforward(model: VectorFunction, forward: bool, x: Array) -> tuple[Array, VectorFunction]:
@@ -45,10 +50,19 @@ def _pushforward(model: VectorFunction, forward: bool, x: Array) -> tuple[Array,
     return output, push
 
 
-def has_pushforward(problem: Problem, x: Array) -> bool:
+def entries(
+    colouring: Colouring, rule: Differences | None, problem: Problem, point: Point, size: Array
+) -> _Checked:
+    """By differences if there is a `rule`, or if JAX cannot multiply by J."""
+    if rule is None and _has_pushforward(problem, point.x):
+        return _by_autodiff(colouring, problem, point, size)
+    return _by_differences(colouring, rule or Differences(central=True), problem, point, size)
+
+
+def _has_pushforward(problem: Problem, x: Array) -> bool:
     """Whether JAX can multiply by J, if only by transposing the model's reverse rules."""
-    if problem.traits.forward or problem.traits.opaque:
-        return problem.traits.forward
+    if problem.traits.forward:
+        return True
     found = []
 
     def attempt(model: VectorFunction, x: Array) -> None:
@@ -76,9 +90,7 @@ def _along(model: VectorFunction, forward: bool, x: Array, tangent: Array) -> Ar
     return _pushforward(model, forward, x)[1](tangent)
 
 
-def by_autodiff(
-    colouring: Colouring, problem: Problem, point: Point, size: Array
-) -> tuple[Jacobian, Missing]:
+def _by_autodiff(colouring: Colouring, problem: Problem, point: Point, size: Array) -> _Checked:
     """The entries, checked against the derivative along a random direction."""
     xp, model, forward = namespace(size), problem.model, problem.traits.forward
     direction, labels = size * _random_direction(point), np.arange(colouring.count)
@@ -98,9 +110,9 @@ def by_autodiff(
     return xp.when(~xp.all(finite), repaired, exact), missing
 
 
-def by_differences(
+def _by_differences(
     colouring: Colouring, rule: Differences, problem: Problem, point: Point, size: Array
-) -> tuple[Jacobian, Missing]:
+) -> _Checked:
     """The entries, checked against the difference along a random direction."""
     x, output, eps = point.x, point.output, problem.traits.eps
     assert output is not None
@@ -108,7 +120,7 @@ def by_differences(
     jacobian = _Coloured(rule.central, rule.relative_step, colouring)(problem, point, size)
     move = eps**0.5 * size * _random_direction(point)
     move = xp.where(bounds.blocked(problem.box, x, move), -move, move)
-    move, evaluations = bounds.clip(problem.box, x + move) - x, [xp.int32(1)]
+    move = bounds.clip(problem.box, x + move) - x
 
     def along(move: Array) -> Array:
         return problem.output(bounds.clip(problem.box, x + move)) - output
@@ -117,7 +129,7 @@ def by_differences(
     missing = _check(
         colouring.pattern, jacobian.matrix, move, along(move), along, eps, eps**0.5, level
     )
-    return jacobian._replace(evaluations=jacobian.evaluations + evaluations[0]), missing
+    return jacobian._replace(evaluations=jacobian.evaluations + 1), missing
 
 
 def _random_direction(point: Point) -> Array:

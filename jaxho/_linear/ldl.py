@@ -6,7 +6,7 @@ gradients with J itself remove the regularisation where it matters.
 """
 
 import threading
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,8 @@ _STEP_TOLERANCE = 1e-2
 _MAX_ITERATIONS = 300
 # The trials of a sweep and the lanes of a `vmap` each keep a factor, up to this much in all.
 _MAX_KEPT_FACTORS, _MAX_KEPT_ENTRIES = 64, 2**25
+
+Mode = Literal["full", "rough", "gradient"]
 
 
 class Solved(NamedTuple):
@@ -105,11 +107,12 @@ class NormalEquations:
         damping: float,
         vector: np.ndarray,
         eps: float,
-        refined: bool,
+        mode: Mode,
     ) -> Solved:
         """Minimise `‖J·(weights·d) + vector‖² + damping·‖d‖²`, for a J with this rounding unit.
 
-        Unless `refined`, the regularisation stays in, as a little more damping.
+        `mode` is "full"; "rough" to leave the regularisation in, as a little more damping; or
+        "gradient", which is rough too and takes Jᵀ·vector in place of `vector`.
         """
         if not (vector.any() and np.isfinite(vector).all() and np.isfinite(damping)):
             return Solved(np.full(weights.size, np.nan if vector.any() else 0.0), True)
@@ -124,10 +127,12 @@ class NormalEquations:
                 _REGULARISATION * _EPS * np.sqrt(np.maximum(self.lengths, 1)),
                 _COARSE_REGULARISATION * eps,
             )
-            shift = penalty + share * jacobian.diagonal
+            shift = np.maximum(penalty, share * jacobian.diagonal)
             self._factorise(factor, jacobian, shift)
             system = _System(jacobian, factor.solver, moving, np.where(moving, penalty, 0))
-            if not refined:
+            if mode == "gradient":
+                solved = Solved(-factor.solver.solve(moving * vector), True)
+            elif mode == "rough":
                 solved = Solved(system.descent(vector, 0)[1], True)
             elif factor.last and _same(factor.last[0], vector) and _same(factor.last[1], penalty):
                 solved = factor.last[2]
@@ -195,7 +200,7 @@ class _System(NamedTuple):
                 understates no gain by more than this.
         """
         step, converged = self._conjugate_gradients(vector, eps, noise, share)
-        if share > 0:
+        if self.penalty.any():
             return Solved(step, converged)
         # Along J's null space the step is noise in proportion to the whole residual. Solving
         # again for just the part that it removes leaves noise in proportion to that.

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import itertools
 import operator
 from typing import Any
 
@@ -114,7 +115,7 @@ def colour(pattern: Pattern) -> np.ndarray:
     by_column = pattern.matrix().tocsc()
     rows, ends = by_column.indices.tolist(), by_column.indptr.tolist()
     seen, colours = [0] * pattern.shape[0], []  # one bit for each colour
-    for first, last in zip(ends, ends[1:], strict=False):
+    for first, last in itertools.pairwise(ends):
         own = rows[first:last]
         taken = functools.reduce(operator.or_, map(seen.__getitem__, own), 0)
         lowest = ~taken & (taken + 1)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,18 +12,26 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxho._base.arrays import namespace, norm
+from jaxho._base.arrays import largest, namespace, norm
 from jaxho._base.linear import ROUNDING_MARGIN, Inverse, Linear, Lineariser, Newton
-from jaxho._base.problem import Point, Problem, Rows, VectorFunction, static
+from jaxho._base.problem import Point, Problem, Rows, Traits, VectorFunction, static
 from jaxho._linear import compressed
-from jaxho._linear.dense import along_steps
-from jaxho._linear.ldl import NormalEquations
+from jaxho._linear.dense import Dense, along_steps
+from jaxho._linear.ldl import Mode, NormalEquations
 from jaxho._linear.pattern import Pattern, read_pattern
-from jaxho._linear.sources import Differences, Jacobian
+from jaxho._linear.sources import Automatic, Differences, Jacobian, Source
+
+# Up to this many unknowns a factorisation costs next to nothing, and steps are as careful as
+# those with a dense J.
+FEW_UNKNOWNS = 100
 
 _SOURCES = ("auto", "2-point", "3-point")
-# A stop is not looked for after a step that gained this share of the cost.
-_LARGE_GAIN = 1e-3
+# Near a root, a stop is looked for once steps change no unknown by more than this share.
+_SHORT_STEP = 1e-3
+# A dense J of at most this many entries gives the covariance,
+_MAX_COVARIANCE_ENTRIES, _MAX_COVARIANCE_UNKNOWNS = 2**25, 2048
+# and one of this many the derivatives of the solution.
+_MAX_DERIVATIVE_ENTRIES, _MAX_DERIVATIVE_UNKNOWNS = 2**18, 256
 # What is known of patterns is kept for this many of their entries, at about 100 bytes each.
 _MAX_KEPT_ENTRIES = 2**22
 _MAX_KEPT_PATTERNS = 16
@@ -81,7 +90,7 @@ def analyse(pattern: Pattern) -> Analysis:
 
 
 def _solve_lanes(
-    equations: NormalEquations, eps: float, refined: bool, *arrays: np.ndarray
+    equations: NormalEquations, eps: float, mode: Mode, *arrays: np.ndarray
 ) -> np.ndarray:
     """Each step, and then 1 if it converged. The arguments broadcast over leading axes."""
     lanes = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
@@ -91,7 +100,7 @@ def _solve_lanes(
             array if array.ndim == 1 else np.broadcast_to(array, (*lanes, array.shape[-1]))[index]
             for array in arrays
         )
-        solved = equations.solve(lane, entries, weights, float(damping[0]), vector, eps, refined)
+        solved = equations.solve(lane, entries, weights, float(damping[0]), vector, eps, mode)
         result[index][:-1], result[index][-1] = solved
     return result
 
@@ -136,43 +145,33 @@ class Factored:
     def below(self, damping: Array) -> Array:
         return 0 * damping
 
-    def _image(self, step: Array) -> Array:
+    def image(self, step: Array) -> Array:
         return self.linear.pattern.matvec(self.linear.entries, self.weights * step)
 
-    def _solve(self, damping: Array, vector: Array, refined: bool) -> tuple[Array, Array]:
+    def solve(self, damping: Array, vector: Array, mode: Mode) -> tuple[Array, Array]:
         linear = self.linear
-        solve = functools.partial(_solve_lanes, linear.equations, linear.eps, refined)
+        solve = functools.partial(_solve_lanes, linear.equations, linear.eps, mode)
         arguments = linear.entries, self.weights, linear.xp.asarray(damping)[..., None], vector
         result = _on_host(solve, self.weights.size + 1, *arguments)
         return result[..., :-1], result[..., -1] > 0
 
     def damped(self, damping: Array) -> VectorFunction:
         """Corrections are small, so one back-substitution serves for each."""
-        return lambda vector: self._solve(damping, vector, refined=vector is self.target)[0]
+        return lambda vector: self.solve(
+            damping, vector, "full" if vector is self.target else "rough"
+        )[0]
 
     def gain(self, step: Array) -> Array:
-        image = self._image(step)
+        image = self.image(step)
         return -self.linear.xp.sum(image * (2 * self.target + image), axis=-1)
 
     def newton(self) -> Newton:
-        """Factor without damping only if a stop cannot be ruled out."""
-        linear, xp = self.linear, self.linear.xp
-        descent = linear.gradient * xp.reciprocal(linear.columns**2 * self.weights)
-        slope = xp.sum(linear.gradient * self.weights * descent)
-        at_least = slope * xp.reciprocal(norm(self._image(descent)))
-        stationary = 2 * linear.eps**0.25 * linear.length
-        far = linear.hurried & (at_least > stationary + linear.rounding / linear.eps**0.25)
-
-        def solved() -> Newton:
-            step, converged = self._solve(0 * slope, self.target, refined=True)
-            decrement = norm(self._image(step))
-            return Newton(step, decrement, decrement <= linear.rounding, converged)
-
-        unknown = Newton(xp.full_like(descent, np.inf), linear.length, ~far, far)
-        return xp.when(~far, solved, unknown)
+        step, converged = self.solve(0 * self.top, self.target, "full")
+        decrement = norm(self.image(step))
+        return Newton(step, decrement, decrement <= self.linear.rounding, converged)
 
     def null_part(self, step: Array, floor: Array) -> Array:
-        return step + self._solve(floor, self._image(step), refined=True)[0]
+        return step + self.solve(floor, self.image(step), "full")[0]
 
 
 class SparseLinear(Linear):
@@ -186,13 +185,13 @@ class SparseLinear(Linear):
         problem: Problem,
         point: Point,
         jacobian: Jacobian,
-        hurried: Array,
+        closing: Array,
         size: Array,
         unit: Array,
     ) -> None:
         self.problem, self.point, self.size, self.unit = problem, point, size, unit
         self.pattern, self.equations = pattern, _ = analysis.pattern, analysis.equations
-        self.xp, self.eps, self.hurried = namespace(size), problem.traits.eps, hurried
+        self.xp, self.eps, self.closing = namespace(size), problem.traits.eps, closing
         xp, output = self.xp, jacobian.output
         residual, slopes = problem.link.linearise(output, xp.ones((output.size, 1), size.dtype))
         slopes = slopes[:, 0][pattern.rows]
@@ -202,12 +201,50 @@ class SparseLinear(Linear):
         self.residual_evals = jacobian.evaluations
         self.gradient = pattern.vecmat(self.residual, self.entries)
         self.columns = xp.sqrt(pattern.column_sums(self.entries**2))
-        magnitude, terms = abs(self.residual), pattern.matvec(abs(self.entries), abs(point.x) / size)
+        magnitude, terms = (
+            abs(self.residual),
+            pattern.matvec(abs(self.entries), abs(point.x) / size),
+        )
         row_noise = ROUNDING_MARGIN * self.eps * (terms + magnitude)
         self.rounding, self.noise = norm(row_noise), xp.sum(row_noise * magnitude)
 
     def factor(self, weights: Array) -> Inverse:
         return Factored(weights, self)
+
+    def scale(self, size: Array, first_norm: Array) -> Array:
+        """Marquardt's scaling. The size of a coordinate says little: its origin is arbitrary."""
+        if self.point.x.size <= FEW_UNKNOWNS:
+            return size
+        scale = self.size * (first_norm / self.unit) / self.columns
+        return self.xp.where(self.xp.isfinite(scale), scale, size)
+
+    def newton(self, inverse: Factored, damping: Array, rtol: Array) -> Newton:
+        """Factor without damping only if the damped step cannot rule out a stop."""
+        xp, no = self.xp, self.xp.asarray(False)
+        least = xp.maximum(rtol, self.eps**0.25) * self.length
+
+        def promises() -> tuple[Array, Array, Array]:
+            step = inverse.damped(damping)(inverse.target)
+            image, step = inverse.image(step), inverse.weights * step
+            at_least = abs(xp.sum(image * self.residual)) * xp.reciprocal(norm(image))
+            at_root = (at_least > self.length / 2) & (largest(step) <= _SHORT_STEP)
+            far = ~at_root & (at_least > least + self.rounding / self.eps**0.25)
+            # The model is convex, so its tangent plane at this step bounds it everywhere.
+            slope = self.pattern.vecmat(self.residual + image, self.entries)
+            slope = xp.where(inverse.weights > 0, slope, 0)
+            nearby = xp.sum(2 * (abs(slope) + slope * step)) - xp.sum(
+                image * (2 * self.residual + image)
+            )
+            return far, at_least, nearby <= least**2
+
+        far, at_least, settled = xp.when(~self.closing, promises, (no, self.length, no))
+        unknown = Newton(xp.full_like(self.size, np.inf), at_least, no, ~no)
+        newton = Newton(*xp.when(~far, lambda: inverse.newton()[:4], unknown[:4]))
+        self.closing = ~far & (newton.decrement <= least)
+        # No step within the unknowns' own sizes gains enough, and the undamped one is far longer.
+        return newton._replace(
+            recedes=settled & ~far & (largest(inverse.weights * newton.step) > 1)
+        )
 
     def probe(self, inverse: Any, x: Array, wanted: Array) -> tuple[Point, Array]:
         output = self.problem.output(x, wanted)
@@ -221,9 +258,8 @@ class SparseLinear(Linear):
         return vector * (1 / self.unit)
 
     def memory(self, end: Point, scale: Array, doubted: Array) -> Array:
-        left = end.norm / self.unit
-        gained = left**2 < (1 - _LARGE_GAIN) * self.length**2
-        return gained & (left > self.rounding / self.eps**0.75)
+        """Whether the last undamped step showed a stop to be near."""
+        return self.closing
 
 
 @dataclasses.dataclass(frozen=True)
@@ -235,7 +271,7 @@ class Coloured(Lineariser):
 
     @property
     def keeps_output(self) -> bool:
-        return self.differences is not None
+        return True
 
     @property
     def prefers_host(self) -> bool:
@@ -245,19 +281,58 @@ class Coloured(Lineariser):
         return self.pattern.size
 
     def first_memory(self, point: Point) -> Array:
-        return namespace(point.x).asarray(True)
+        return namespace(point.x).asarray(False)
 
     def __call__(
         self, problem: Rows, point: Point, memory: Any, size: Array, unit: Array
-    ) -> Linear:
+    ) -> SparseLinear:
         assert isinstance(problem, Problem)
         analysis = analyse(self.pattern)
-        if self.differences is None:
-            jacobian, missing = compressed.by_autodiff(analysis.colouring, problem, point, size)
-        else:
-            jacobian, missing = compressed.by_differences(
-                analysis.colouring, self.differences, problem, point, size
-            )
+        jacobian, missing = compressed.entries(
+            analysis.colouring, self.differences, problem, point, size
+        )
         if not namespace(size).traced and missing.found:
-            raise ValueError(f"The sparsity pattern lacks an entry in row {missing.row}.")
-        return SparseLinear(analysis, problem, point, jacobian, memory, size, unit)
+            raise ValueError(
+                f"Row {missing.row} of the sparsity pattern lacks an entry: that residual depends "
+                "on an unknown which the row leaves out. Add it; extra entries do no harm."
+            )
+        linear = SparseLinear(analysis, problem, point, jacobian, memory, size, unit)
+        linear.wrong_pattern = missing.found
+        return linear
+
+    def _within(self, entries: int, unknowns: int) -> bool:
+        return math.prod(self.pattern.shape) <= entries and self.pattern.shape[1] <= unknowns
+
+    def for_covariance(self) -> Lineariser | None:
+        if not self._within(_MAX_COVARIANCE_ENTRIES, _MAX_COVARIANCE_UNKNOWNS):
+            return None
+        return Dense(_Expanded(self.pattern, self.differences and Differences(central=True)))
+
+    def for_derivatives(self, traits: Traits) -> Lineariser | None:
+        small = self._within(_MAX_DERIVATIVE_ENTRIES, _MAX_DERIVATIVE_UNKNOWNS)
+        return Dense(Automatic(traits.forward, repair=False)) if small else None
+
+    def preconditioner(
+        self, problem: Rows, point: Point, size: Array, unit: Array, free: Array
+    ) -> VectorFunction:
+        inverse = Factored(free.astype(size.dtype), self(problem, point, None, size, unit))
+        return lambda gradient: -inverse.solve(0 * unit, gradient, "gradient")[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Expanded(Source):
+    """A sparse Jacobian, with its zeros filled in."""
+
+    pattern: Pattern
+    differences: Differences | None
+
+    def accuracy(self, eps: float) -> float:
+        return self.differences.accuracy(eps) if self.differences else eps
+
+    def __call__(self, problem: Problem, point: Point, size: Array) -> Jacobian:
+        xp, pattern = namespace(size), self.pattern
+        found, _ = compressed.entries(
+            analyse(pattern).colouring, self.differences, problem, point, size
+        )
+        blank = xp.zeros(pattern.shape, size.dtype)
+        return found._replace(matrix=xp.put(blank, (pattern.rows, pattern.columns), found.matrix))
