@@ -3,6 +3,7 @@
 import importlib as _importlib
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from jaxho import models
 from jaxho._base.status import Status
 from jaxho._compare import Comparison, compare
 from jaxho._corrections.autodiff import Autodiff
@@ -45,6 +46,7 @@ __all__ = [
     "compare",
     "fit",
     "fit_many",
+    "models",
     "pathway_terms",
     "solve",
 ]

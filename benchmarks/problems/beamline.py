@@ -10,6 +10,7 @@ import numpy as np
 import scipy.special
 
 from benchmarks.problems import data_directory
+from jaxho import models
 
 LISTED_PRECISION = 1e-6  # χ² is listed to seven digits
 
@@ -82,6 +83,26 @@ _FITS: dict[str, tuple[Any, tuple[float, float], list[float], float]] = {
     ),
 }
 NAMES = tuple(_FITS)
+
+
+class Precession(models.DampedSine):
+    """The oscillation of `precession`, whose envelope is Gaussian."""
+
+    def curve(self, xp: Any, x: Any, height: Any, frequency: Any, rate: Any, phase: Any) -> Any:
+        return super().curve(xp, x, height, frequency, rate**2 * x, phase)
+
+
+_PEAK_ON_LINE = models.Gaussian("a") + models.Polynomial(1)
+# The same fits in terms of `jaxho.models`: the file and the model.
+GUESSED: list[tuple[str, Any]] = [
+    ("EVS14188-90_peaks", _PEAK_ON_LINE + models.Gaussian("b")),
+    ("WISH17701_calibration_panel103_tube3", _PEAK_ON_LINE),
+    *((f"MUSR62260_{bank}", Precession() + models.Polynomial(0)) for bank in _MUSR),
+    (
+        "EMU_67068_coadd_67108",
+        sum(map(models.DampedSine, "abc"), models.Polynomial(0)),  # type: ignore[arg-type]
+    ),
+]
 
 
 class Spectrum(NamedTuple):

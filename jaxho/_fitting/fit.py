@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jaxho._base.arrays import is_traced
 from jaxho._drivers import devices
 from jaxho._drivers.drive import Jit, drive, read_jit
-from jaxho._fitting import faults
+from jaxho._fitting import faults, guessed
 from jaxho._fitting.estimates import Numbers
 from jaxho._fitting.inputs import Inputs, read_spec
 from jaxho._fitting.job import FitJob
@@ -27,7 +27,7 @@ def fit(
     model: Callable[[Any, Any], Any],
     x: Any,
     y: Any,
-    p0: Any,
+    p0: Any = None,
     *,
     sigma: Any = None,
     absolute_sigma: bool = False,
@@ -50,7 +50,7 @@ def fit(
             become floats, unless the model indexes with them.
         y: real or complex data of any shape. Lists, pandas columns and masked arrays work.
             A tuple or dict of curves makes one joint fit.
-        p0: the start: any pytree.
+        p0: the start: any pytree. A model from `jaxho.models` guesses whatever is left out.
         sigma: standard deviations (a scalar, or shaped like `y`) or a covariance matrix.
             An infinite one leaves its point out.
         absolute_sigma: take `sigma` at its word. Otherwise only its ratios count, and the
@@ -83,6 +83,8 @@ def fit(
         0.70 ± 0.02
     """
     options = read_options(loss=loss, **solver_options)
+    given = Inputs(x, y, sigma, p0, bounds, priors)
+    p0, bounds, fixed, standardise = guessed.complete(model, given, fixed, noise, loss)
     p0, mesh = read_start(p0, "p0"), devices.read_mesh(mesh)
     bounds = read_bounds(bounds)
     spec = read_spec(
@@ -101,7 +103,7 @@ def fit(
         return drive(FitJob(plan, inputs, options.choices.watch), jit, plan.workload)
 
     numbers, inputs = run_with_priors(run, inputs, spec, plan.parameters.layout)
-    result = Fit._of(numbers, model, inputs, spec, options)
+    result = Fit._of(standardise(numbers), model, inputs, spec, options)
     status, single = numbers.solution.status, plan.data.dtype == np.float32
     if single:
         faults.warn_if_rounded(inputs.x, inputs.y)

@@ -16,7 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxho._base.arrays import is_transformed
 from jaxho._base.programs import call_compiled
 from jaxho._drivers import devices, stream
-from jaxho._fitting import faults
+from jaxho._fitting import faults, guessed
 from jaxho._fitting.engine import Batch, fit_batch
 from jaxho._fitting.estimates import Numbers
 from jaxho._fitting.inputs import Inputs, Spec, merge, read_spec
@@ -45,7 +45,7 @@ def fit_many(
     model: Callable[[Any, Any], Any],
     x: Any,
     ys: Any,
-    p0s: Any,
+    p0s: Any = None,
     *,
     sigma: Any = None,
     absolute_sigma: bool = False,
@@ -71,7 +71,8 @@ def fit_many(
     Args:
         ys: the data sets, along the leading axis. A list may hold curves of unequal length,
             with a list of their own `x`.
-        p0s: their starts: a pytree whose leaves have that leading axis.
+        p0s: their starts: a pytree whose leaves have that leading axis. A model from
+            `jaxho.models` guesses whatever is left out, and takes one number for all fits too.
         per_fit: which of "x", "sigma", "bounds" and "priors" also have it. The rest are shared.
         keep_residuals: if false, `solution.residual`, which is as large as `ys`, is None.
         mesh: devices over which to split the batch.
@@ -101,6 +102,8 @@ def fit_many(
     mesh = devices.read_mesh(mesh)
 
     x, ys, sigma, per_fit, nan_policy, lengths = pad_curves(x, ys, sigma, per_fit, nan_policy)
+    given = Inputs(x, ys, sigma, p0s, bounds, priors)
+    p0s, bounds, fixed, standardise = guessed.complete(model, given, fixed, noise, loss, per_fit)
     sigmas = None if sigma is None else read_array(sigma, "sigma")
     inputs = Inputs(
         read_predictors(x), read_array(ys, "ys"), sigmas, _read_starts(p0s), read_bounds(bounds)
@@ -127,7 +130,8 @@ def fit_many(
     numbers, inputs = run_with_priors(run, inputs, spec, plan.parameters.layout)
     xp: Any = jnp if traced else np
     shared = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (total, *np.shape(leaf))), shared)
-    result = Fit._of(numbers, model, merge(_split(inputs, batched).own, shared), spec, options)
+    each = merge(_split(inputs, batched).own, shared)
+    result = Fit._of(standardise(numbers), model, each, spec, options)
     if numbers.solution.cost.dtype == np.float32:
         faults.warn_if_rounded(inputs.x, inputs.y)
         if not traced and np.mean(result._rounding_matters) > 0.5:

@@ -107,7 +107,7 @@ def _held(fixed: Any, bounds: Any, p0: Any) -> tuple[bool, ...] | None:
     if fixed is None and bounds is None:
         return None
     layout = Layout.of(p0, np.dtype(np.float64))
-    flags = np.zeros(layout.size, bool) if fixed is None else _read_fixed(fixed, layout)
+    flags = np.zeros(layout.size, bool) if fixed is None else read_fixed(fixed, layout)
     if not is_traced(bounds) and (box := layout.box(bounds)) is not None:
         flags = flags | (box.lower == box.upper)
     if flags.all():
@@ -115,7 +115,7 @@ def _held(fixed: Any, bounds: Any, p0: Any) -> tuple[bool, ...] | None:
     return tuple(map(bool, flags)) if flags.any() else None
 
 
-def _read_fixed(fixed: Any, layout: Layout) -> np.ndarray:
+def read_fixed(fixed: Any, layout: Layout) -> np.ndarray:
     if is_traced(fixed):
         raise TypeError("fixed decides the shape of the problem, so it cannot be traced.")
     fixed = [fixed] if isinstance(fixed, str) else fixed

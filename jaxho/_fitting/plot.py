@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxho._fitting.estimates import Estimates
+from jaxho._fitting.named import NamedModel
 from jaxho._fitting.noise import deviations, observe, omit_missing
 from jaxho._fitting.predict import predict
 from jaxho._inputs.layout import Layout
@@ -40,7 +41,7 @@ class _Series(NamedTuple):
     band: list[np.ndarray]
 
 
-def draw(fit: Estimates, level: float) -> "Figure":
+def draw(fit: Estimates, level: float, components: bool) -> "Figure":
     """With one predictor, plot against it; with several, against the number of the point."""
     x, y, sigma = jax.tree.map(np.asarray, fit._data)
     kept, curves = omit_missing(x, y, sigma)[1], fit._context.spec.form.curves
@@ -87,6 +88,8 @@ def draw(fit: Estimates, level: float) -> "Figure":
     )
     for k, one in enumerate(series):
         _draw_series(top, bottom, one, k, "C1" if len(series) == 1 else f"C{k}", level)
+    if components and by_predictor and len(series) == 1:
+        _draw_components(top, fit, series[0].grid)
     bottom.axhline(0, color="0.4", linewidth=0.8)
     weighted = (
         "deviance" if fit._context.spec.poisson else "y − fit" if sigma is None else "(y − fit) / σ"
@@ -177,6 +180,19 @@ def _draw_series(top: Any, bottom: Any, series: _Series, k: int, line: str, leve
     label = f"{100 * level:g}% confidence" if k == 0 else None
     top.fill_between(series.grid, lower, upper, color=line, alpha=0.25, linewidth=0, label=label)
     bottom.plot(at, series.residual[shown], **style)
+
+
+def _draw_components(axes: Any, fit: Estimates, x: np.ndarray) -> None:
+    """Each term of a sum as a dashed line, for a model that knows its terms."""
+    model = fit._context.model
+    if not isinstance(model, NamedModel):
+        return
+    with np.errstate(all="ignore"):
+        terms = model.components(jax.tree.map(np.asarray, fit.params), x)
+    for k, (name, values) in enumerate(terms.items() if len(terms) > 1 else ()):
+        shown = " " * name.startswith("_") + name  # a legend hides what starts with an underscore
+        label = shown if k < _MAX_SERIES else None
+        axes.plot(x, values, f"C{2 + k % 8}--", linewidth=1, label=label)
 
 
 def _series_names(stem: str, count: int, is_complex: bool) -> list[str]:

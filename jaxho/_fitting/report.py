@@ -11,6 +11,8 @@ import numpy as np
 from jaxho._base.status import Status
 from jaxho._fitting.estimates import Estimates
 from jaxho._fitting.faults import UNRESOLVED
+from jaxho._fitting.named import NamedModel
+from jaxho._fitting.propagation import derive
 
 _STRONG_CORRELATION = 0.8
 # An error of this many times its value dwarfs it.
@@ -86,6 +88,7 @@ def _compose(fit: Estimates) -> _Report:
         remark = {-1: "at lower bound", 0: "", 1: "at upper bound"}[int(active[i].real)]
         value, error = _rounded(float(values[i]), float(errors[i]))
         rows.append((_printable(name), value, f"± {error}" if free[i] else "fixed", remark))
+    rows += _peak_rows(fit)
 
     chi2, dof = float(fit.chi2), int(fit.dof)
     label = "deviance" if fit._context.spec.poisson else "χ²"
@@ -100,6 +103,22 @@ def _compose(fit: Estimates) -> _Report:
     return _Report(
         f"The fit {verdict} after {steps} step{'s' * (steps != 1)}.", rows, notes, warnings(fit)
     )
+
+
+def _peak_rows(fit: Estimates) -> list[tuple[str, ...]]:
+    """The FWHM and area of each peak, for a model that knows its peaks."""
+    model = fit._context.model
+    if not isinstance(model, NamedModel) or fit._numbers.uncertainty is None:
+        return []
+    with np.errstate(all="ignore"):
+        sizes = {name: np.size(value) for name, value in model.peaks(fit.params).items()}
+    if set(sizes.values()) != {1}:
+        return []
+    values, errors = derive(fit, model.peaks)
+    pairs = {name: _rounded(values[name].item(), errors[name].item()) for name in sizes}
+    return [
+        (_printable(name), text, f"± {error}", "derived") for name, (text, error) in pairs.items()
+    ]
 
 
 def _printable(name: str) -> str:

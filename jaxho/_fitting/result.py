@@ -107,9 +107,12 @@ class Fit(Estimates):
         """
         return propagation.derive(self, function)
 
-    def plot(self, *, level: float = 0.95) -> "Figure":
-        """A matplotlib figure of the data, the curve, its confidence band and the residuals."""
-        return plot.draw(self._single("plot"), level)
+    def plot(self, *, level: float = 0.95, components: bool = True) -> "Figure":
+        """A matplotlib figure of the data, the curve, its confidence band and the residuals.
+
+        With `components`, each term of a sum from `jaxho.models` is drawn too.
+        """
+        return plot.draw(self._single("plot"), level, components)
 
     def __getitem__(self, index: Any) -> "Fit":
         if not self._batch_shape:
