@@ -195,4 +195,4 @@ def invert_definite(matrix: Any) -> tuple[Any, Any]:
         root = np.linalg.inv(np.linalg.cholesky(matrix))
     except np.linalg.LinAlgError:
         return matrix, np.False_
-    return root.T @ root, all(np.isfinite(root))
+    return root.swapaxes(-1, -2) @ root, all(np.isfinite(root))

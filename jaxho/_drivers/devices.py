@@ -44,6 +44,13 @@ def pad_rows(tree: Any, multiple: int) -> Any:
     return jax.tree.map(pad, tree)
 
 
+def split_rows(mesh: Mesh | None, tree: Any) -> Any:
+    """Inside a program: spread the leading axis of each array over the devices."""
+    if mesh is None:
+        return tree
+    return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec(AXIS)))
+
+
 def replicate(mesh: Mesh | None, tree: Any) -> Any:
     """Give every device, and so every process, the whole of each array."""
     if mesh is None:

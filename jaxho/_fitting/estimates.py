@@ -20,6 +20,13 @@ from jaxho._inputs.options import Choices, Options
 from jaxho._solution import Solution
 
 
+class Joint(NamedTuple):
+    """The totals of a batch with shared parameters. Each of its fits has a copy."""
+
+    cost: Array
+    dof: Array
+
+
 class Numbers(NamedTuple):
     """What a driver returns."""
 
@@ -28,6 +35,7 @@ class Numbers(NamedTuple):
     dof: Array
     uncertainty: Uncertainty | None
     coarse: Array
+    joint: Joint | None = None
 
     def with_residual(self, residual: Array | None) -> "Numbers":
         return self._replace(solution=dataclasses.replace(self.solution, residual=residual))
@@ -143,6 +151,11 @@ class Estimates:
     def names(self) -> list[str]:
         """A label for each entry of the parameters, in JAX's order: dict keys are sorted."""
         return self._parameters.layout.names()
+
+    @property
+    def _totals(self) -> Joint:
+        """The cost and the degrees of freedom of all that was fitted together."""
+        return self._numbers.joint or Joint(self._numbers.solution.cost, self.dof)
 
     @property
     def _data(self) -> tuple[Any, Any, Any]:

@@ -25,6 +25,7 @@ from jaxho._fitting.mixed import run_with_priors
 from jaxho._fitting.priors import read_priors
 from jaxho._fitting.ragged import check_padding, pad_curves
 from jaxho._fitting.result import Fit
+from jaxho._fitting.shared import fit_shared, read_shared
 from jaxho._fitting.task import Plan, make_plan, share_covariance
 from jaxho._fitting.values import read_array, read_predictors, widen_integers
 from jaxho._inputs.blackbox import BlackBox
@@ -56,6 +57,7 @@ def fit_many(
     loss: str | None = None,
     nan_policy: str = "raise",
     pointwise: bool = False,
+    shared: Any = None,
     per_fit: Collection[str] = (),
     keep_residuals: bool = True,
     mesh: Mesh | None = None,
@@ -73,7 +75,10 @@ def fit_many(
             with a list of their own `x`.
         p0s: their starts: a pytree whose leaves have that leading axis. A model from
             `jaxho.models` guesses whatever is left out, and takes one number for all fits too.
-        per_fit: which of "x", "sigma", "bounds" and "priors" also have it. The rest are shared.
+        per_fit: which of "x", "sigma", "bounds" and "priors" also have it. The rest serve all.
+        shared: parameters that take one value for the whole batch: a list of names, or booleans
+            shaped like one start. That makes one joint fit. They keep their batch axis in the
+            result, and the sums of `chi2` and of `dof` are those of the joint fit.
         keep_residuals: if false, `solution.residual`, which is as large as `ys`, is None.
         mesh: devices over which to split the batch.
         progress: show a progress bar. By default one appears after five seconds.
@@ -103,7 +108,9 @@ def fit_many(
 
     x, ys, sigma, per_fit, nan_policy, lengths = pad_curves(x, ys, sigma, per_fit, nan_policy)
     given = Inputs(x, ys, sigma, p0s, bounds, priors)
-    p0s, bounds, fixed, standardise = guessed.complete(model, given, fixed, noise, loss, per_fit)
+    p0s, bounds, fixed, standardise = guessed.complete(
+        model, given, fixed, noise, loss, per_fit, shared
+    )
     sigmas = None if sigma is None else read_array(sigma, "sigma")
     inputs = Inputs(
         read_predictors(x), read_array(ys, "ys"), sigmas, _read_starts(p0s), read_bounds(bounds)
@@ -117,20 +124,23 @@ def fit_many(
     )
     known, spec = read_priors(priors, start, spec, total, "priors" in per_fit)
     inputs = inputs._replace(priors=known)
-    own, shared = _split(inputs, batched)
-    first = merge(jax.tree.map(_one_row, own), shared)
-    plan = share_covariance(_plan(model, first, spec, options), shared.sigma)
+    spec = read_shared(shared, start, spec, options.choices)
+    own, common = _split(inputs, batched)
+    first = merge(jax.tree.map(_one_row, own), common)
+    plan = share_covariance(_plan(model, first, spec, options), common.sigma)
     check_padding(model, inputs, spec, lengths)
     _check_history(plan, options.choices.watch.history_length, total)
 
     def run(inputs: Inputs) -> Numbers:
         batch = _split(inputs, batched)
+        if spec.shared:
+            return fit_shared(plan, batch, mesh, bool(keep_residuals), bool(progress))
         return _run(plan, batch, options.choices, mesh, bool(keep_residuals), progress)
 
     numbers, inputs = run_with_priors(run, inputs, spec, plan.parameters.layout)
     xp: Any = jnp if traced else np
-    shared = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (total, *np.shape(leaf))), shared)
-    each = merge(_split(inputs, batched).own, shared)
+    common = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (total, *np.shape(leaf))), common)
+    each = merge(_split(inputs, batched).own, common)
     result = Fit._of(standardise(numbers), model, each, spec, options)
     if numbers.solution.cost.dtype == np.float32:
         faults.warn_if_rounded(inputs.x, inputs.y)
@@ -220,6 +230,8 @@ def _one_row(leaf: Any) -> jax.ShapeDtypeStruct:
 
 
 def _plan(model: Callable[..., Any], first: Inputs, spec: Spec, options: Options) -> Plan:
+    if spec.shared:  # its curves are never taken in blocks of rows, and `rtol` is that of `fit`
+        return make_plan(model, first, dataclasses.replace(spec, pointwise=False), options)
     plan = make_plan(model, first, spec, options)
     if options.rtol is not None:
         return plan

@@ -48,13 +48,13 @@ def complete(
     noise: str,
     loss: str | None,
     per_fit: Collection[str] | None = None,
-    pinned: Collection[str] = (),
+    shared: Any = None,
 ) -> Start:
     """Guess what the start leaves out. `arguments` are as the caller gave them.
 
     Args:
         per_fit: None for one fit. For a batch, what has its axis besides y and the start.
-        pinned: parameters that the fit treats specially, so that no other may take their place.
+        shared: as in `fit_many`. No other parameter may take the place of such a one.
     """
     p0, bounds, priors = arguments.p0, arguments.bounds, arguments.priors
     if not isinstance(model, NamedModel):
@@ -74,6 +74,7 @@ def complete(
         start = _for_each_fit(start, np.shape(arguments.y)[:1])
     limits, redundant = model.limit(limits, start), model.redundant(held)
     labelled = [key for key in given if key not in redundant]
+    pinned = named.read_chosen(names, shared, "shared")
     rules = limits, [*held, *pinned, *(priors if isinstance(priors, Mapping) else ())], labelled
     standardise = functools.partial(_standardise, model, *rules)
     return Start(start, named.as_bounds(limits), [*held, *redundant] or None, standardise)

@@ -25,6 +25,7 @@ class Spec:
     mesh: Mesh | None
     form: Form
     priors: tuple[int, ...] = ()  # the entries of the flat parameters that have one
+    shared: tuple[bool, ...] | None = None  # flags those that a whole batch has in common
 
 
 class Inputs(NamedTuple):
@@ -107,7 +108,7 @@ def _held(fixed: Any, bounds: Any, p0: Any) -> tuple[bool, ...] | None:
     if fixed is None and bounds is None:
         return None
     layout = Layout.of(p0, np.dtype(np.float64))
-    flags = np.zeros(layout.size, bool) if fixed is None else read_fixed(fixed, layout)
+    flags = np.zeros(layout.size, bool) if fixed is None else read_flags(fixed, layout, "fixed")
     if not is_traced(bounds) and (box := layout.box(bounds)) is not None:
         flags = flags | (box.lower == box.upper)
     if flags.all():
@@ -115,18 +116,19 @@ def _held(fixed: Any, bounds: Any, p0: Any) -> tuple[bool, ...] | None:
     return tuple(map(bool, flags)) if flags.any() else None
 
 
-def read_fixed(fixed: Any, layout: Layout) -> np.ndarray:
-    if is_traced(fixed):
-        raise TypeError("fixed decides the shape of the problem, so it cannot be traced.")
-    fixed = [fixed] if isinstance(fixed, str) else fixed
-    if isinstance(fixed, list | tuple | set) and all(isinstance(name, str) for name in fixed):
+def read_flags(chosen: Any, layout: Layout, argument: str) -> np.ndarray:
+    """Which entries of the flat parameters are chosen, by name or by booleans."""
+    if is_traced(chosen):
+        raise TypeError(f"{argument} decides the shape of the problem, so it cannot be traced.")
+    chosen = [chosen] if isinstance(chosen, str) else chosen
+    if isinstance(chosen, list | tuple | set) and all(isinstance(name, str) for name in chosen):
         labels = layout.names()
-        covered = [entries_named(name, labels, "fixed") for name in fixed]
+        covered = [entries_named(name, labels, argument) for name in chosen]
         return np.any([*covered, np.zeros(len(labels), bool)], axis=0)
-    leaves = jax.tree.leaves(fill(fixed, layout.example(), False, "fixed"))
+    leaves = jax.tree.leaves(fill(chosen, layout.example(), False, argument))
     if any(leaf.dtype != bool for leaf in leaves):
         raise TypeError(
-            "fixed must hold names, or booleans shaped like p0. The values come from p0."
+            f"{argument} must hold names, or booleans shaped like p0. The values come from p0."
         )
     pairs = zip(leaves, layout.is_complex, strict=True)
     return np.concatenate([np.tile(leaf.ravel(), 1 + twice) for leaf, twice in pairs])

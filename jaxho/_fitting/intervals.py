@@ -131,7 +131,7 @@ def require_minimum(fit: Estimates) -> None:
 
 def threshold(fit: Estimates, level: float, dtype: np.dtype) -> Array:
     """For each fit: Student's t if the noise is estimated, and the root of χ² if it is known."""
-    xp, dof = namespace(fit.dof), fit.dof.reshape(-1)
+    xp, dof = namespace(fit.dof), fit._totals.dof.reshape(-1)
     if fit._context.spec.absolute:
         return xp.broadcast_to(student_quantile(level, np.inf, dtype), dof.shape)
     return student_quantile(level, dof, dtype)

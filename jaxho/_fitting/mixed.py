@@ -51,8 +51,9 @@ def run_with_priors(
         found = numbers if traced else jax.device_get(numbers)
         solution = found.solution
         ran = solution.status > Status.NONFINITE_START.value
-        lower = ~used & ran & (solution.cost < _LOWER * now.cost)
-        cost = xp.where(lower, solution.cost, now.cost)
+        cost = (found.joint or solution).cost
+        lower = ~used & ran & (cost < _LOWER * now.cost)
+        cost = xp.where(lower, cost, now.cost)
         scatter = xp.where(lower, _scatter(found), now.scatter)
         # Without the priors there may be too few points to fit at all.
         too_few = ~used & (solution.status == Status.TOO_FEW_POINTS.value)

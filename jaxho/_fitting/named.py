@@ -5,7 +5,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from jaxho._fitting.inputs import read_fixed
+from jaxho._fitting.inputs import read_flags
 from jaxho._fitting.values import read_array
 from jaxho._inputs.layout import Layout
 from jaxho._inputs.options import read_bounds
@@ -72,12 +72,16 @@ def as_bounds(limits: Limits) -> tuple[Any, Any] | None:
     return (lower, upper) if limits else None
 
 
+def read_chosen(names: Sequence[str], chosen: Any, argument: str) -> list[str]:
+    if chosen is None:
+        return []
+    flags = read_flags(chosen, Layout.of(dict.fromkeys(names, 0.0), np.dtype(np.float64)), argument)
+    return [key for key, flag in zip(sorted(names), flags, strict=True) if flag]
+
+
 def read_held(names: Sequence[str], fixed: Any, given: Collection[str]) -> list[str]:
     """The names of the fixed parameters."""
-    if fixed is None:
-        return []
-    flags = read_fixed(fixed, Layout.of(dict.fromkeys(names, 0.0), np.dtype(np.float64)))
-    held = [key for key, flag in zip(sorted(names), flags, strict=True) if flag]
+    held = read_chosen(names, fixed, "fixed")
     if missing := [key for key in held if key not in given]:
         raise ValueError(f"fixed holds {missing} at the start, so the start must give them.")
     return held

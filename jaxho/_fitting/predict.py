@@ -65,7 +65,7 @@ def predict(fit: Estimates, x: Any, interval: str | None, level: float, sigma: A
     problem, data = _curve(fit, model, form, x)
     if interval is None:
         return call_compiled(_values, problem, data)
-    dof = np.inf if spec.absolute else fit.dof
+    dof = np.inf if spec.absolute else fit._totals.dof
     noise = None if interval == "confidence" else "counts" if spec.poisson else sigma
     stderr = without_compiling(fit._flat, fit.stderr)
     quantile = student_quantile(level, dof, data.dtype)

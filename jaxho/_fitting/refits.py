@@ -64,6 +64,11 @@ def has_settled(status: Array) -> Array:
 
 def plan_again(fit: Estimates, **changes: Any) -> tuple[Plan, Batch]:
     """The plan and the inputs of a fit or a batch, which now start at their solutions."""
+    if fit._context.spec.shared:
+        raise ValueError(
+            "Curves with shared parameters cannot be refitted one by one, so they have no profile "
+            "or bootstrap. Use method='linear', which includes the coupling."
+        )
     model, start = fit._context.model, fit.params
     if isinstance(model, BlackBox):  # it runs in float64, even if the result could not be kept so
         start = jax.tree.map(lambda leaf: leaf.astype(np.result_type(leaf, np.float64)), start)

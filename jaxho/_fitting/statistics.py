@@ -64,7 +64,7 @@ class Summary(NamedTuple):
     reliable: Array  # false if the normal equations were too inaccurate
 
 
-class _Sums(NamedTuple):
+class Sums(NamedTuple):
     cost: Array
     points: Array
     influence: Array  # Σψ², where ψ is the slope of the loss; in the final unit unless absolute
@@ -102,8 +102,7 @@ def summarise(plan: Plan, task: Task, final: FinalPoint) -> Summary:
     if lineariser is None:
         return mask_derivatives(final.valid, summary)
 
-    slope = sums.stiffness / xp.maximum(sums.points, 1).astype(x.dtype)
-    slope = xp.where(slope > 0, slope, 1)  # otherwise the scatter is infinite
+    slope = _mean_slope(sums)
     if priors is not None:  # a loss flattens the cost of the data, and not that of the priors
         priors = priors._replace(sd=priors.sd * xp.sqrt(slope)) if plan.loss.rho else priors
         problem = with_priors(problem, priors)
@@ -111,7 +110,7 @@ def summarise(plan: Plan, task: Task, final: FinalPoint) -> Summary:
     found, root, rounding = _covariance_root(lineariser, problem, x, final, pinned)
     rank = xp.sum(found.ranked, dtype=np.int32)
     dof = points - rank
-    scatter = _scatter(sums, slope, dof, plan.spec.absolute, final.unit)
+    scatter = scatter_of(sums, dof, plan.spec.absolute, final.unit)
     if priors is not None and not plan.spec.absolute:
         scatter = xp.where(priors.used & (sums.stiffness > 0), priors.scatter, scatter)
     if priors is not None and plan.loss.rho:
@@ -120,36 +119,51 @@ def summarise(plan: Plan, task: Task, final: FinalPoint) -> Summary:
             (scatter > 0) & (scatter < np.inf), priors.scatter * xp.reciprocal(scatter), 1
         )
         root = sandwich(root, xp.where(found.ranked[None, :], rows, 0), ratio**2 / slope - 1)
-    relative = xp.where(found.ranked[None, :], root, 0) / final.size[:, None]
-    # Scaled by the largest entry, since squares of a root for tiny residuals can overflow.
-    peak = xp.stop_gradient(largest(relative))
-    errors = safe_root(xp.sum((relative * xp.reciprocal(peak)[:, None]) ** 2, axis=1)) * peak
-    known = ~found.undetermined & xp.isfinite(scatter)
-    stderr = xp.where(known | pinned, errors * xp.where(known, scatter, 0) * final.size, np.inf)
-
-    length, signal = final.point.norm / final.unit, xp.sqrt(sums.variation)
-    drowned = (rounding > _ROUNDING_SHARE * length) & (length > _EXACT_FIT * signal)
-    magnified = xp.max(norm(found.directions)) * plan.traits.eps > _COARSE_PARAMETER
+    stderr = standard_errors(root, found.ranked, found.undetermined, pinned, final.size, scatter)
     summary = summary._replace(
         stderr=parameters.put(xp.where(final.valid, stderr, np.nan), zeros),
         dof=dof,
         uncertainty=Uncertainty(parameters.put(root.T, zeros).T, found.ranked, scatter),
-        coarse=drowned | magnified | (rank < unknowns),
+        coarse=is_coarse(plan, final, sums, rounding, found.directions) | (rank < unknowns),
         reliable=found.reliable,
     )
     return mask_derivatives(final.valid, summary)
 
 
+def standard_errors(
+    root: Array, ranked: Array, undetermined: Array, pinned: Array, size: Array, scatter: Array
+) -> Array:
+    """From the root of a covariance for a unit scatter. It may have leading axes."""
+    xp = namespace(root)
+    relative = xp.where(ranked[..., None, :], root, 0) / size[..., None]
+    # Scaled by the largest entry, since squares of a root for tiny residuals can overflow.
+    peak = xp.stop_gradient(largest(relative))
+    errors = safe_root(xp.sum((relative * xp.reciprocal(peak)[..., None]) ** 2, axis=-1)) * peak
+    known = ~undetermined & xp.isfinite(scatter)
+    return xp.where(known | pinned, errors * xp.where(known, scatter, 0) * size, np.inf)
+
+
+def is_coarse(
+    plan: Plan, final: FinalPoint, sums: Sums, rounding: Array, directions: Array
+) -> Array:
+    """Whether rounding limits a fit. `directions` are those of a `CovarianceRoot`."""
+    xp, length = namespace(rounding), final.point.norm / final.unit
+    drowned = (rounding > _ROUNDING_SHARE * length) & (
+        length > _EXACT_FIT * xp.sqrt(sums.variation)
+    )
+    return drowned | (xp.max(norm(directions), axis=-1) * plan.traits.eps > _COARSE_PARAMETER)
+
+
 def _residual_and_sums(
     problem: Rows, data: Layout, absolute: bool, x: Array, final: FinalPoint
-) -> tuple[Array, _Sums]:
+) -> tuple[Array, Sums]:
     def standardised(block: Problem) -> Array:
         return noise_of(block.link).standardise(
             model_output(block, x, final.point.output)[: data.size]
         )
 
-    def sums(block: Problem, residual: Array) -> _Sums:
-        return _sums(noise_of(block.link), residual, absolute, final.unit)
+    def sums(block: Problem, residual: Array) -> Sums:
+        return sums_of(noise_of(block.link), residual, absolute, final.unit)
 
     if isinstance(problem, Problem):  # one evaluation serves both
         residual = standardised(problem)
@@ -160,7 +174,7 @@ def _residual_and_sums(
     )
 
 
-def _sums(noise: Noise, residual: Array, absolute: bool, unit: Array) -> _Sums:
+def sums_of(noise: Noise, residual: Array, absolute: bool, unit: Array) -> Sums:
     xp, points = namespace(residual), noise.count()
 
     def total(values: Array) -> Array:
@@ -181,7 +195,7 @@ def _sums(noise: Noise, residual: Array, absolute: bool, unit: Array) -> _Sums:
         flat = Information(noise)(xp.full_like(noise.y, mean)) - Information(noise)(noise.y)
         variation = xp.stop_gradient(xp.sum((flat / unit) ** 2))
     cost = xp.sum(noise.loss(residual) ** 2) / 2
-    return _Sums(cost, points, total(squares), total(slopes), variation)
+    return Sums(cost, points, total(squares), total(slopes), variation)
 
 
 def _normal_means(loss: Loss, nodes: Array) -> tuple[Array, Array]:
@@ -192,11 +206,17 @@ def _normal_means(loss: Loss, nodes: Array) -> tuple[Array, Array]:
     return xp.sum(weights * influence**2), xp.sum(weights * nodes * influence)
 
 
-def _scatter(sums: _Sums, slope: Array, dof: Array, absolute: bool, unit: Array) -> Array:
+def _mean_slope(sums: Sums) -> Array:
+    xp = namespace(sums.stiffness)
+    slope = sums.stiffness / xp.maximum(sums.points, 1).astype(sums.stiffness.dtype)
+    return xp.where(slope > 0, slope, 1)  # otherwise the scatter is infinite
+
+
+def scatter_of(sums: Sums, dof: Array, absolute: bool, unit: Array) -> Array:
     """Huber's estimate (Robust Statistics, 1981). Without a loss it is √(χ²/dof), or 1."""
     xp, count = namespace(unit), sums.points if absolute else dof
     mean_square = sums.influence / xp.maximum(count, 1).astype(unit.dtype)
-    scatter = (1 if absolute else unit) * safe_root(mean_square) / slope
+    scatter = (1 if absolute else unit) * safe_root(mean_square) / _mean_slope(sums)
     return xp.where((sums.stiffness > 0) & (count > 0), scatter, np.inf)
 
 

@@ -148,7 +148,7 @@ def make_plan(model: Callable[..., Any], inputs: Inputs, spec: Spec, options: Op
     parameters = Parameters(Layout.of(inputs.p0, dtype), spec.fixed)
     layout, unknowns = parameters.layout, int(parameters.free.sum())
     points = y.size * (1 + np.iscomplexobj(y))
-    check_counts(points + len(spec.priors), unknowns)
+    check_counts(points + len(spec.priors), _own_unknowns(parameters, spec))
 
     def flatten(rows: int | None) -> Flattened:
         some_x, some_y = shapes_as_floats((x, y), dtype, rows)
@@ -207,6 +207,11 @@ def share_covariance(plan: Plan, sigma: Any) -> Plan:
     with np.errstate(all="ignore"):
         factored = whiten(sigma, sigma.diagonal() != np.inf, plan.data)
     return dataclasses.replace(plan, factored=factored)
+
+
+def _own_unknowns(parameters: Parameters, spec: Spec) -> int:
+    """Those that one curve's data must determine."""
+    return int(np.sum(parameters.free & ~np.array(spec.shared or False)))
 
 
 def check_counts(points: int, unknowns: int) -> None:
@@ -269,7 +274,7 @@ def make_task(plan: Plan, inputs: Inputs) -> Task:
     parameters = plan.parameters
     x, y, sigma, priors = as_floats((*inputs[:3], inputs.priors), plan.data.dtype)
     start, box = parameters.layout.flatten(inputs.p0), parameters.layout.box(inputs.bounds)
-    xp, status, unknowns = namespace(y), plan.status, int(parameters.free.sum())
+    xp, status, unknowns = namespace(y), plan.status, _own_unknowns(parameters, plan.spec)
     if box is not None:
         inside = xp.all((box.lower <= start) & (start <= box.upper) | xp.isnan(start))
         status = first_of(status, (~inside, Status.INVALID_BOUNDS))

@@ -12,9 +12,9 @@ from jaxho._base.problem import VectorFunction
 Decomposition = Callable[[Array], tuple[Array, Array, Array]]
 
 # For a covariance, a singular value counts as zero below this many errors of J's entries.
-_RANK_MARGIN = 30
+RANK_MARGIN = 30
 # An unknown with more than this share in a null direction is undetermined in any case.
-_MAX_TILT = 1e-2
+MAX_TILT = 1e-2
 
 
 def library_svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -103,10 +103,10 @@ class Spectral(NamedTuple):
     def covariance_root(self, accuracy: float) -> CovarianceRoot:
         """For a J whose columns have unit length, and entries of this relative `accuracy`."""
         xp = namespace(self.values)
-        ranked = self.values > _RANK_MARGIN * accuracy * xp.max(self.values)
+        ranked = self.values > RANK_MARGIN * accuracy * xp.max(self.values)
         lengths = xp.where(ranked, xp.reciprocal(self.values), 1)
         # Rounding tilts a null direction by about `accuracy` over the gap to the others.
-        tilt = xp.minimum(_RANK_MARGIN * accuracy * xp.max(lengths), _MAX_TILT)
+        tilt = xp.minimum(RANK_MARGIN * accuracy * xp.max(lengths), MAX_TILT)
         share = xp.vecmat((~ranked).astype(lengths.dtype), self.right**2)
         undetermined = share > xp.maximum(tilt**2, accuracy)
         directions = xp.where(

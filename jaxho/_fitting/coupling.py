@@ -1,0 +1,94 @@
+"""What global fits and errors in x have in common: their method, and their covariance."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxho._base.arrays import namespace
+from jaxho._base.coupled import Coupled
+from jaxho._base.linear import Lineariser, rounding_error
+from jaxho._base.state import Method
+from jaxho._derivatives import coupled
+from jaxho._derivatives.outcome import FinalPoint, mask_derivatives
+from jaxho._derivatives.tools import differentiate_as
+from jaxho._fitting.priors import information
+from jaxho._fitting.task import Plan
+from jaxho._inputs.options import Choices
+from jaxho._linear.dense import FromSource
+from jaxho._linear.schur import Schur
+
+# Past this many entries in the blocks' Jacobians, a compiled loop is no faster than NumPy.
+_HOST_ENTRIES = 100_000
+
+
+def check_choices(choices: Choices, argument: str) -> None:
+    """Refuse the options that do not go with `argument`."""
+    if choices.broyden or not (isinstance(choices.source, str) and choices.source != "matrix-free"):
+        raise ValueError(
+            f"With {argument} the structure of the Jacobian is known and used, so it cannot be "
+            "Broyden, Sparse or 'matrix-free'. Leave jacobian='auto'."
+        )
+
+
+def with_elimination(plan: Plan, entries: int) -> Plan:
+    """`plan`, for blocks whose Jacobians have this many `entries` in all."""
+    dense = plan.method.lineariser
+    assert isinstance(dense, FromSource)
+    method: Method = plan.method._replace(lineariser=Schur(dense.source))
+    on_host = entries > _HOST_ENTRIES and jax.default_backend() == "cpu"
+    workload = plan.workload._replace(entries=entries, prefers_host=on_host)
+    return dataclasses.replace(plan, method=method, workload=workload)
+
+
+def differentiable(
+    lineariser: Lineariser, problem: Coupled, final: FinalPoint
+) -> tuple[Coupled, Array]:
+    """The problem, and its solution as a function of it."""
+    if not namespace(final.point.x).traced:
+        return problem, final.point.x
+    problem = mask_derivatives(final.valid, problem)
+    return problem, coupled.solution(lineariser, problem, final)
+
+
+class BlockRoots(NamedTuple):
+    """For each block along the first axis: the covariance of the shared unknowns, then its own."""
+
+    root: Array  # as in `Uncertainty`, for a unit scatter
+    ranked: Array
+    undetermined: Array
+    pinned: Array  # by equal bounds
+    size: Array
+    directions: Array  # `root`, for columns of J that have unit length
+    rounding: Array  # the error in the whole weighted residual
+
+
+def block_roots(
+    lineariser: Lineariser, problem: Coupled, x: Array, final: FinalPoint
+) -> BlockRoots:
+    """Factor the information matrix, with every column scaled to unit length."""
+    xp, (point, size, unit, _) = namespace(x), final
+    problem, box, parts = problem.map_links(information), problem.box, problem.model.partition
+    pinned = xp.zeros(x.shape, bool) if box is None else box.lower == box.upper
+    accurate = lineariser.for_covariance()
+    assert accurate is not None
+    linear = accurate(xp.stop_gradient(problem), point, None, size, unit)
+    weights = xp.where(pinned, 0, xp.reciprocal(linear.columns))
+    found = linear.covariance_root(weights)
+    units = xp.where(pinned, 0, size * xp.where(weights > 0, weights, 1) / unit)
+    root = found.directions * parts.by_block(units)
+    root = differentiate_as(coupled.reorthonormalise, (problem, x, root, found.ranked), root)
+    flags = found.ranked, found.undetermined, parts.by_block(pinned), parts.by_block(size)
+    length = point.norm / unit
+    return BlockRoots(
+        root.T,
+        *map(xp.transpose, flags),
+        found.directions.T,
+        rounding_error(problem.traits.eps, linear.columns, point.x / size, length),
+    )
+
+
+def count(flags: Array) -> Array:
+    return namespace(flags).sum(flags, axis=-1, dtype=np.int32)

@@ -1,0 +1,124 @@
+"""Linear algebra on many small matrices at once, with the matrices along the last axis.
+
+A stack is shaped `(columns, rows, blocks)`. LAPACK takes microseconds for each matrix, however
+small, so these are array operations across the blocks, on NumPy or on JAX.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxho._base.arrays import namespace
+
+_MAX_SWEEPS = 20
+
+
+def project(stack: Array, vectors: Array) -> Array:
+    """Aᵀv in each block: from `(..., rows, blocks)` to `(..., columns, blocks)`."""
+    xp = namespace(vectors)
+    if xp.traced:
+        return xp.sum(stack * vectors[..., None, :, :], axis=-2)
+    return xp.einsum("crb,...rb->...cb", stack, vectors)
+
+
+def combine(stack: Array, weights: Array) -> Array:
+    """Aw in each block: from `(..., columns, blocks)` to `(..., rows, blocks)`."""
+    return project(stack.swapaxes(0, 1), weights)
+
+
+def dots(first: Array, second: Array) -> Array:
+    """The products of matching columns: from `(..., rows, blocks)` to `(..., blocks)`."""
+    xp = namespace(first)
+    if xp.traced:
+        return xp.sum(first * second, axis=-2)
+    return xp.einsum("...rb,...rb->...b", first, second)
+
+
+def split_off(basis: Array, vectors: Array) -> tuple[Array, Array, Array]:
+    """The coordinates of `vectors` in an orthonormal `basis`, and the rest, by two passes.
+
+    Also returns what the second pass removed, which is the rounding error of the first.
+    """
+    first = project(basis, vectors)
+    once = vectors - combine(basis, first)
+    second = project(basis, once)
+    return first + second, once - combine(basis, second), second
+
+
+def svd(stack: Array) -> tuple[Array, Array, Array]:
+    """`(left, values, right)`: two stacks of singular vectors, and the values in no order.
+
+    Gram–Schmidt reduces each matrix to a square, and one-sided Jacobi rotations finish it.
+    """
+    xp, (size, _, blocks) = namespace(stack), stack.shape
+    if size <= 1:
+        values = xp.sqrt(dots(stack, stack))
+        ones = xp.ones((size, size, blocks), stack.dtype)
+        return stack * xp.reciprocal(values)[:, None], values, ones
+    basis, square = _orthonormalise(stack)
+    rotated, right = _rotate(square)
+    values = xp.sqrt(dots(rotated, rotated))
+    return combine(basis, rotated * xp.reciprocal(values)[:, None]), values, right
+
+
+def _orthonormalise(stack: Array) -> tuple[Array, Array]:
+    xp, (size, _, blocks) = namespace(stack), stack.shape
+
+    def add(basis: Array, k: Any) -> tuple[Array, Array]:
+        # Columns still to come are zero. Only the host can leave them out.
+        weights, rest, error = split_off(basis if xp.traced else basis[:k], stack[k])
+        length = xp.sqrt(dots(rest, rest))
+        length = xp.where(length**2 > dots(error, error), length, 0)
+        column = xp.put(xp.zeros((size, blocks), stack.dtype), slice(len(weights)), weights)
+        return xp.put(basis, k, rest * xp.reciprocal(length)), xp.put(column, k, length)
+
+    return xp.scan(add, xp.zeros(stack.shape, stack.dtype), xp.arange(size))
+
+
+class _Tournament(NamedTuple):
+    """Columns in pairs. Every two meet once in a sweep."""
+
+    upper: Array
+    lower: Array
+    quiet: Array  # rounds since the last rotation
+    rounds: Array
+
+
+def _rotate(square: Array) -> tuple[Array, Array]:
+    """Make the columns of each square orthogonal: `(A·V, V)`."""
+    xp, size = namespace(square), len(square)
+    half, tolerance = (size + 1) // 2, size * np.finfo(square.dtype).eps
+    sweep = 2 * half - 1
+    identity = xp.broadcast_to(xp.eye(size, dtype=square.dtype)[:, :, None], square.shape)
+    columns = xp.concatenate([square, identity], axis=1)
+    columns = xp.concatenate([columns, xp.zeros_like(columns[: size % 2])])
+
+    def turn(now: _Tournament) -> _Tournament:
+        a, b = now.upper[:, :size], now.lower[:, :size]
+        aa, bb, ab = dots(a, a), dots(b, b), dots(a, b)
+        # A column whose square has underflowed could never be made orthogonal.
+        skewed = (abs(ab) > tolerance * xp.sqrt(aa) * xp.sqrt(bb)) & (xp.minimum(aa, bb) > 0)
+        ratio = (bb - aa) / (2 * ab)
+        tangent = xp.copysign(1 / (abs(ratio) + xp.sqrt(1 + ratio**2)), ratio)
+        tangent = xp.where(skewed, tangent, 0)[:, None]
+        cosine = 1 / xp.sqrt(1 + tangent**2)
+        upper = cosine * (now.upper - tangent * now.lower)
+        lower = cosine * (tangent * now.upper + now.lower)
+        if half > 1:
+            upper, lower = (
+                xp.concatenate([upper[:1], lower[:1], upper[1:-1]]),
+                xp.concatenate([lower[1:], upper[-1:]]),
+            )
+        quiet = xp.where(xp.any(tangent != 0), 0, now.quiet + 1)
+        return _Tournament(upper, lower, quiet, now.rounds + 1)
+
+    def going(now: _Tournament) -> Array:
+        return ((now.quiet < sweep) | (now.rounds % sweep != 0)) & (
+            now.rounds < _MAX_SWEEPS * sweep
+        )
+
+    none = xp.int32(0)
+    end = xp.while_loop(going, turn, _Tournament(columns[:half], columns[half:], none, none))
+    columns = xp.concatenate([end.upper, end.lower])[:size]
+    return columns[:, :size], columns[:, size:]
