@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxho._base.arrays import finite_or_zero
 from jaxho._base.problem import Box, Rows
 from jaxho._fitting.engine import Batch
 from jaxho._fitting.noise import is_covariance, omit_missing
@@ -29,10 +30,16 @@ def resample(
     solve: Callable[..., Refit],
 ) -> np.ndarray:
     """The parameters of those refits that settled. `refits` and `optimum` are of one fit."""
-    found = []
-    for ys, count in _simulate(refits, optimum.params[0], dof, samples, seed):
-        own = refits.batch.own._replace(y=ys)
-        block = dataclasses.replace(refits, batch=Batch(own, refits.batch.shared))
+    found, rng = [], np.random.default_rng(seed)
+    for ys, count in _simulate(refits, optimum.params[0], dof, samples, rng):
+        own, shared = refits.batch.own._replace(y=ys), refits.batch.shared
+        if (priors := shared.priors) is not None:
+            # A prior is one more observation, and is drawn again like the others.
+            centre = optimum.params[0, list(refits.plan.spec.priors)]
+            means = rng.normal(centre, finite_or_zero(priors.sd), (len(ys), len(centre)))
+            own = own._replace(priors=own.priors._replace(mean=means))
+            shared = shared._replace(priors=priors._replace(mean=None))
+        block = dataclasses.replace(refits, batch=Batch(own, shared))
         starts, box = jax.tree.map(
             lambda leaf, ys=ys: np.repeat(leaf, len(ys), axis=0), (optimum.params, optimum.box)
         )
@@ -53,13 +60,13 @@ def percentiles(optimum: Optimum, params: np.ndarray, level: float) -> Box:
 
 
 def _simulate(
-    refits: Refits, params: np.ndarray, dof: int, samples: int, seed: int
+    refits: Refits, params: np.ndarray, dof: int, samples: int, rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, int]]:
     """Blocks of data sets, all of one shape, and how many in each are not padding."""
     plan, inputs = refits.plan, refits.inputs(0)
     x, y, sigma = as_floats((inputs.x, inputs.y, inputs.sigma), plan.data.dtype)
     y, layout = np.asarray(y), Layout.of(y, plan.data.dtype)
-    present = omit_missing(x, y, sigma)[1] if plan.spec.omit else np.ones(y.shape, bool)
+    present = omit_missing(x, y, sigma, plan.spec.omit)[1]
     kept = layout.flatten(present, both_parts=True) > 0
     problem = make_task(plan, inputs).problem
     mean = layout.flatten(problem.run(_curve, plan.data, plan.parameters.take(params)))[kept]
@@ -74,7 +81,6 @@ def _simulate(
         residual = centred * np.hypot.reduce(residual) / (np.hypot.reduce(centred) or 1)
     residual = residual * np.sqrt(len(residual) / max(dof, 1))
 
-    rng = np.random.default_rng(seed)
     size = min(samples, max(_BLOCK_VALUES // layout.size, 1))
     for done in range(0, samples, size):
         shape = size, len(mean)
@@ -92,7 +98,7 @@ def _simulate(
 
 
 def _curve(problem: Rows, data: Layout, x: Array) -> Array:
-    return problem.collect(lambda block: data.unflatten(block.model(x)))
+    return problem.collect(lambda block: data.unflatten(block.model(x)[: data.size]))
 
 
 def _noise_factor(sigma: Any, layout: Layout, kept: np.ndarray) -> np.ndarray:

@@ -16,8 +16,8 @@ from jaxho._derivatives.tools import differentiate_as
 from jaxho._drivers.drive import Jit, compiling_pays, read_jit
 from jaxho._fitting import bootstrap, profile
 from jaxho._fitting.estimates import Estimates
-from jaxho._fitting.optimum import Optimum
-from jaxho._fitting.predict import check_level, student_quantile
+from jaxho._fitting.optimum import Optimum, threshold
+from jaxho._fitting.predict import check_level
 from jaxho._fitting.refits import Refit, Refits, has_settled, on_host
 from jaxho._fitting.report import listed
 from jaxho._inputs.blackbox import BlackBox
@@ -28,8 +28,6 @@ _REFITS_PER_END = 7
 _STEPS_PER_REFIT = 4
 # Data values in the lanes of one block of a batch. This bounds the working memory.
 _BLOCK_VALUES = 2**20
-# Every parameter takes a dozen refits, each with a Jacobian of all the others.
-_MAX_PROFILED = 500
 
 STALE = (
     "The model or the data have changed since the fit, so it cannot be repeated. "
@@ -129,14 +127,6 @@ def require_minimum(fit: Estimates) -> None:
         raise ValueError(f"Refits need a fit that has converged. {fit.solution.message}")
 
 
-def threshold(fit: Estimates, level: float, dtype: np.dtype) -> Array:
-    """For each fit: Student's t if the noise is estimated, and the root of χ² if it is known."""
-    xp, dof = namespace(fit.dof), fit._totals.dof.reshape(-1)
-    if fit._context.spec.absolute:
-        return xp.broadcast_to(student_quantile(level, np.inf, dtype), dof.shape)
-    return student_quantile(level, dof, dtype)
-
-
 def _join(parts: list[_Found], total: int) -> _Found:
     if len(parts) == 1 and len(parts[0].fall) == total:
         return parts[0]
@@ -145,9 +135,9 @@ def _join(parts: list[_Found], total: int) -> _Found:
 
 def _profile_in_blocks(fit: Estimates, level: float, jit: Jit) -> _Found:
     total, free = math.prod(fit._batch_shape), int(fit._parameters.free.sum())
-    if free > _MAX_PROFILED:
+    if free > profile.MAX_PROFILED:
         raise ValueError(
-            f"Profiling {free} parameters is past the limit of {_MAX_PROFILED}. "
+            f"Profiling {free} parameters is past the limit of {profile.MAX_PROFILED}. "
             "Use method='linear' or method='bootstrap'."
         )
     expected = 2 * free * total * _REFITS_PER_END

@@ -9,6 +9,7 @@ from jax import Array
 from jaxho._base.arrays import largest, namespace
 from jaxho._base.problem import Box
 from jaxho._fitting.estimates import Estimates
+from jaxho._fitting.predict import student_quantile
 from jaxho._inputs.layout import Layout
 
 
@@ -53,6 +54,14 @@ class Optimum(NamedTuple):
         """`params ± quantile · stderr`, inside the bounds."""
         xp, half = namespace(self.params), quantile[:, None] * self.stderr
         return Box(*(xp.clip(self.params + step, *self.box) for step in (-half, half)))
+
+
+def threshold(fit: Estimates, level: float, dtype: np.dtype) -> Array:
+    """For each fit: Student's t if the noise is estimated, and the root of χ² if it is known."""
+    xp, dof = namespace(fit.dof), fit._totals.dof.reshape(-1)
+    if fit._context.spec.absolute:
+        return xp.broadcast_to(student_quantile(level, np.inf, dtype), dof.shape)
+    return student_quantile(level, dof, dtype)
 
 
 def _boxes(layout: Layout, bounds: Any) -> Any:

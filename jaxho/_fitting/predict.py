@@ -166,12 +166,15 @@ def student_quantile(level: Any, dof: Any, dtype: np.dtype) -> Array:
     return -stdtrit(np.maximum(np.asarray(dof, float), 1), (1 - float(level)) / 2).astype(dtype)
 
 
+def student_series(z: Any, dof: Any) -> Any:
+    """Student's t from the normal quantile, by formula 26.7.5 of Abramowitz and Stegun."""
+    series = z + (z**3 + z) / (4 * dof) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * dof**2)
+    return series + (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / (384 * dof**3)
+
+
 @jax.jit
 def _traced_quantile(level: Array, dof: Array) -> Array:
     z = special.ndtri((1 + level) / 2)
-    # Abramowitz and Stegun, formula 26.7.5.
-    series = z + (z**3 + z) / (4 * dof) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * dof**2)
-    series += (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / (384 * dof**3)
     few = jnp.clip(dof, 1, _MANY_DEGREES)
 
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -180,4 +183,4 @@ def _traced_quantile(level: Array, dof: Array) -> Array:
         return jnp.where(inside, middle, ends[0]), jnp.where(inside, ends[1], middle)
 
     low, _ = lax.fori_loop(0, _BISECTIONS, halve, (z, 1 / (1 - level)))
-    return jnp.where(dof > _MANY_DEGREES, series, low)
+    return jnp.where(dof > _MANY_DEGREES, student_series(z, dof), low)

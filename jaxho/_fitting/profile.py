@@ -3,6 +3,7 @@
 τ is the root of the rise in χ², in units of the noise (Bates and Watts, 1988, chapter 6). It is
 the distance in standard errors if the model is linear, so secants find its threshold quickly.
 A refit can only overstate τ. So a point found inside is certain, and an end gets a second look.
+Last of all the parameter is released, to see whether that end slides into a lower minimum.
 """
 
 from typing import Any, NamedTuple
@@ -16,6 +17,8 @@ from jaxho._base.problem import Box
 from jaxho._fitting.optimum import Optimum, regression
 from jaxho._fitting.refits import Baseline, Refit, Refits, has_settled
 
+# Every parameter takes a dozen refits, each with a Jacobian of all the others.
+MAX_PROFILED = 500
 # The first trial goes at most this many standard errors, so that it stays in the fit's valley.
 _FIRST_STEP = 2.5
 # Without an error it goes this share of the value. A round one would land on zero, or on a pole.
@@ -32,7 +35,7 @@ _AGREEMENT = 3e-3
 # Rounding may make up this share of the threshold's rise in χ², which is 2.5% of a width.
 _MAX_BLUR = 0.05
 # A fall in χ² below this, in units of the noise, moves no parameter noticeably.
-_NEGLIGIBLE_FALL = 1e-3
+NEGLIGIBLE_FALL = 1e-3
 
 
 class Rays(NamedTuple):
@@ -84,9 +87,9 @@ class Rays(NamedTuple):
         return namespace(self.origin).where(distance >= self.room, self.limit, moved)
 
     def refit(self, refits: Refits, distance: Array, starts: list[Array], wanted: Array) -> Refit:
-        """Pin each lane's parameter at `distance`, by equal bounds, and fit the others."""
+        """Pin each lane's parameter at `distance`, unless that is NaN, and fit the others."""
         xp, value = namespace(self.origin), self.value(distance)[:, None]
-        box = Box(*(xp.where(self.axis, value, side) for side in self.box))
+        box = Box(*(xp.where(self.axis & ~xp.isnan(value), value, side) for side in self.box))
         return refits.solve(self.owners, xp.stack(starts, axis=1), box, wanted)
 
 
@@ -121,6 +124,7 @@ class _Search(NamedTuple):
     level: Array  # τ has stopped growing with the distance
     confirming: Array  # the trial repeats an end from the origin
     crossing: Array  # the trial repeats the outer point from an inner one right beside it
+    released: Array  # the end is known, and the trial pins nothing
     going: Array
     ends: Ends
     rounds: Array
@@ -135,11 +139,12 @@ def find_ends(refits: Refits, rays: Rays) -> Ends:
         outer=start._replace(distance=zero + np.inf),
         latest=start,
         slopes=rays.tangent,
-        trial=xp.minimum(_first_step(rays), rays.room),
+        trial=xp.minimum(first_step(rays), rays.room),
         moves=xp.stack([zero, zero], axis=1) + np.inf,
         level=no,
         confirming=no,
         crossing=no,
+        released=no,
         going=rays.wanted,
         ends=Ends(zero + np.nan, no, rays.origin, zero),
         rounds=xp.int32(0),
@@ -155,7 +160,7 @@ def find_ends(refits: Refits, rays: Rays) -> Ends:
     return xp.while_loop(going, advance, search).ends
 
 
-def _first_step(rays: Rays) -> Array:
+def first_step(rays: Rays) -> Array:
     xp, size = namespace(rays.origin), abs(rays.pick(rays.origin))
     known = (rays.stderr > 0) & (rays.stderr < np.inf)
     linear = xp.minimum(rays.threshold, _FIRST_STEP) * rays.stderr
@@ -168,12 +173,14 @@ def _round(refits: Refits, rays: Rays, search: _Search) -> _Search:
     line = latest.params + search.slopes * (trial - latest.distance)[:, None]
     starts = [search.inner.params, _where(search.crossing, search.inner.params, line)]
     starts = [_where(search.confirming, rays.origin, start) for start in starts]
-    refit = rays.refit(refits, trial, starts, search.going)
+    let_go = _where(search.ends.fall > 0, search.ends.lowest, latest.params)
+    starts = [_where(search.released, let_go, start) for start in starts]
+    refit = rays.refit(refits, xp.where(search.released, np.nan, trial), starts, search.going)
     rise = rays.baseline.rise(refit.norm)
     tau = xp.where(xp.isfinite(rise), xp.sqrt(xp.maximum(rise, 0)), np.inf)
     point = _Point(trial, tau, refit.params, refit.settled)
 
-    lower = -rise > xp.maximum(search.ends.fall, _NEGLIGIBLE_FALL + 10 * rays.baseline.blur)
+    lower = -rise > xp.maximum(search.ends.fall, NEGLIGIBLE_FALL + 10 * rays.baseline.blur)
     lowest, fall = _where(lower, (refit.params, -rise), search.ends[2:])
     search = search._replace(ends=search.ends._replace(lowest=lowest, fall=fall))
 
@@ -184,7 +191,10 @@ def _round(refits: Refits, rays: Rays, search: _Search) -> _Search:
     far = search.outer._replace(distance=0 * trial + np.inf)
     reopened = search._replace(outer=far, latest=search.inner, moves=search.moves + np.inf)
     onward = _go_on(rays, _where(refuted, reopened, search), point, refuted)
-    return _where(checking & ~refuted, _conclude(rays, search, point, slack), onward)
+    after = _where(checking & ~refuted, _conclude(rays, search, point, slack), onward)
+    release = ~after.going & (xp.isfinite(after.ends.value) | (fall > 0))
+    after = after._replace(released=release, going=after.going | release)
+    return _where(search.released, search._replace(going=xp.zeros_like(release)), after)
 
 
 def _conclude(rays: Rays, search: _Search, point: _Point, slack: Array) -> _Search:
@@ -212,7 +222,7 @@ def _go_on(rays: Rays, search: _Search, point: _Point, refuted: Array) -> _Searc
     tolerance, distance = min(eps ** (1 / 3), _COARSEST_TOLERANCE), point.distance
     inside, finite = point.tau < threshold, point.tau < np.inf
     inner, outer = _where(inside, (point, search.outer), (search.inner, point))
-    first = _first_step(rays)
+    first = first_step(rays)
     striding = inside & (distance > 2 * search.inner.distance) & (distance > first)
     level = xp.where(striding, _has_levelled(rays, search.inner, point), search.level)
 

@@ -22,6 +22,7 @@ from jaxho._fitting.engine import Batch, fit_batch
 from jaxho._fitting.estimates import Estimates
 from jaxho._fitting.inputs import Inputs, merge
 from jaxho._fitting.job import calls_lapack
+from jaxho._fitting.priors import noise_of
 from jaxho._fitting.task import Plan, Task, make_plan, make_task
 from jaxho._inputs.blackbox import BlackBox
 from jaxho._inputs.options import Choices
@@ -148,12 +149,14 @@ class Refits:
                 ),
                 start=self._best(task, starts[i]),
             )
-            state = host.run(task.setup(self.plan), Watch(), lambda _: True)[0]
-            if state.status == Status.UNFINISHED:
-                raise KeyboardInterrupt
-            found.params[i] = self.plan.parameters.put(state.point.x, task.start)
+            if self.plan.parameters.take(box.lower[i] < box.upper[i]).any():
+                state = host.run(task.setup(self.plan), Watch(), lambda _: True)[0]
+                if state.status == Status.UNFINISHED:
+                    raise KeyboardInterrupt
+                found.params[i] = self.plan.parameters.put(state.point.x, task.start)
+                found.settled[i] = has_settled(state.status)
             found.norm[i] = self._norm(task, found.params[i])
-            found.settled[i] = has_settled(state.status)
+        found.settled[~np.isfinite(found.norm)] = False
         return found
 
     def baseline(self, owners: Array, params: Array, scatter: Array, cost: Array) -> Baseline:
@@ -192,8 +195,8 @@ class Refits:
     ) -> Baseline:
         xp, plan, box = namespace(params), self.plan, task.problem.box
         x, norm = plan.parameters.take(params), self._norm(task, params)
-        unit = xp.ones_like(norm) if plan.spec.absolute else scatter.astype(norm.dtype)
-        if plan.loss.rho is not None and not plan.spec.absolute:
+        unit = scatter.astype(norm.dtype)
+        if plan.loss.rho is not None:
             # A loss flattens the cost by its mean ψ′ (Schrader and Hettmansperger, 1980).
             unit = unit * xp.sqrt(task.problem.run(_mean_stiffness, x))
         found = Baseline(norm, unit, xp.zeros_like(norm), xp.asarray(False))
@@ -210,8 +213,8 @@ class Refits:
 
 def _mean_stiffness(problem: Rows, x: Array) -> Array:
     def sums(block: Problem) -> tuple[Array, Array]:
-        noise, xp = block.link, namespace(x)
-        slopes = noise.loss.influence(noise.standardise(block.model(x)))[1]
+        noise, xp = noise_of(block.link), namespace(x)
+        slopes = noise.loss.influence(noise.standardise(block.model(x)[: noise.y.size]))[1]
         kept = True if noise.kept is None else noise.kept
         return xp.sum(xp.where(kept, slopes, 0)), noise.count()
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxho._base.status import Status
+from jaxho._fitting.curvature import misleading
 from jaxho._fitting.estimates import Estimates
 from jaxho._fitting.faults import UNRESOLVED
 from jaxho._fitting.named import NamedModel
@@ -194,9 +195,15 @@ def warnings(fit: Estimates) -> list[str]:
             f"The error is over {_DWARFS} times the value for {listed(names, dwarfed)}. The data "
             "cannot tell such a parameter from zero, or the model barely responds to it."
         )
+    if (curved := misleading(fit)).any():
+        found.append(
+            f"The model curves within the error of {listed(names, curved)}, so ± misleads. "
+            "Use fit.interval() for profile intervals."
+        )
     if active.any():
         found.append(
-            f"On a bound: {listed(names, active != 0)}. The errors take no account of bounds."
+            f"On a bound: {listed(names, active != 0)}. The errors take no account of bounds, "
+            "but fit.interval() does."
         )
     if spec.absolute and dof > 0 and float(fit.chi2) > dof + 10 * math.sqrt(2 * dof):
         found.append(

@@ -1,14 +1,14 @@
 """The result of a fit."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 
 from jaxho._base.arrays import is_concrete
 from jaxho._drivers.drive import Jit
-from jaxho._fitting import intervals, plot, predict, propagation, report
+from jaxho._fitting import intervals, plot, plot_profiles, predict, propagation, report
 from jaxho._fitting.estimates import Estimates
 
 if TYPE_CHECKING:
@@ -113,6 +113,21 @@ class Fit(Estimates):
         With `components`, each term of a sum from `jaxho.models` is drawn too.
         """
         return plot.draw(self._single("plot"), level, components)
+
+    def plot_profiles(self, *names: str, level: float = 0.95) -> "Figure":
+        """A figure of the profile of each free parameter, or of those in `names`.
+
+        It shows how far χ² rises as the parameter moves and the others are refitted, beside
+        what the linear error implies, and marks the interval at `level`.
+        """
+        return plot_profiles.draw_profiles(self._single("plot_profiles"), names, level)
+
+    def plot_contours(self, *names: str, levels: Sequence[float] = (0.68, 0.95)) -> "Figure":
+        """A figure of the joint confidence regions of two parameters, with the others refitted.
+
+        The `names` may be left out if only two are free. Dashed ellipses show the linear regions.
+        """
+        return plot_profiles.draw_contours(self._single("plot_contours"), names, levels)
 
     def __getitem__(self, index: Any) -> "Fit":
         if not self._batch_shape:
