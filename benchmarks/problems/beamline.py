@@ -98,10 +98,6 @@ GUESSED: list[tuple[str, Any]] = [
     ("EVS14188-90_peaks", _PEAK_ON_LINE + models.Gaussian("b")),
     ("WISH17701_calibration_panel103_tube3", _PEAK_ON_LINE),
     *((f"MUSR62260_{bank}", Precession() + models.Polynomial(0)) for bank in _MUSR),
-    (
-        "EMU_67068_coadd_67108",
-        sum(map(models.DampedSine, "abc"), models.Polynomial(0)),  # type: ignore[arg-type]
-    ),
 ]
 
 
