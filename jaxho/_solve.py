@@ -21,6 +21,7 @@ from jaxho._inputs.options import (
 )
 from jaxho._inputs.residuals import Task, make_task, read_args, read_start
 from jaxho._linear.broyden import Broyden
+from jaxho._linear.sparse import Sparse
 from jaxho._solution import Solution, raise_for_input
 
 
@@ -31,7 +32,7 @@ def solve(
     *,
     correction: Correction = DEFAULT_CORRECTION,
     damping: Damping = DEFAULT_DAMPING,
-    jacobian: str | Callable[..., Any] | Broyden = "auto",
+    jacobian: str | Callable[..., Any] | Broyden | Sparse = "auto",
     x_scale: Any = "auto",
     bounds: tuple[Any, Any] | None = None,
     loss: str | None = None,
@@ -40,7 +41,7 @@ def solve(
     rtol: Any = None,
     max_steps: Any = MAX_STEPS,
     history: bool = False,
-    progress: bool = False,
+    progress: bool | None = None,
     jit: Jit = "auto",
 ) -> Solution:
     """Minimise `½‖residual(x, *args)‖²` by Levenberg–Marquardt steps that bend.
@@ -60,7 +61,7 @@ def solve(
         damping: `Sweep(trials)`, `Sweep.paper()`, `Adaptive()` or `Undamped()`. The default
             gives way to `Adaptive()` for a serial `BlackBox` and a matrix-free Jacobian.
         jacobian: "auto", "forward", "reverse", "2-point", "3-point", "matrix-free",
-            `Broyden(refresh)`, or a function of `(x, *args)`.
+            `Broyden(refresh)`, `Sparse(pattern)`, or a function of `(x, *args)`.
         x_scale: "auto", or the typical size of each unknown. 1.0 turns scaling off.
         bounds: `(lower, upper)`, each a scalar or shaped like `x0`. The residual is never
             evaluated outside them.
@@ -71,7 +72,8 @@ def solve(
             or change every unknown by less. About 1e-11 in float64 and 1e-5 in float32.
         max_steps: the limit on accepted steps.
         history: record every step in `Solution.history`.
-        progress: show the step and cost on standard error, under `jit` too.
+        progress: show the step and cost on standard error, under `jit` too. By default a
+            sparse solve on the host does so after five seconds.
         jit: True for one compiled loop, or False to step from the host with only the model
             compiled. "auto" starts on the host and compiles once that pays. Under a JAX
             transformation the loop is always compiled; otherwise a `BlackBox` never is.

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 X = np.linspace(0, 4, 21)
 WIGGLE = 0.01 * (-1.0) ** np.arange(21)
@@ -50,3 +51,21 @@ def central_difference(function, at, step=1e-6):
     shifts = step * np.eye(np.size(at)).reshape(-1, *np.shape(at))
     slopes = [(function(at + shift) - function(at - shift)) / (2 * step) for shift in shifts]
     return np.reshape(slopes, np.shape(at))
+
+
+CHAIN = 120  # enough unknowns for the defaults of a large sparse problem
+
+
+def chain(x, data, xp=jnp):
+    """Each unknown is measured alone, and times its neighbour."""
+    return xp.concatenate([x + x**3 / 10, x[:-1] * x[1:]]) - data
+
+
+def chain_data(size=CHAIN):
+    noise = np.random.default_rng(0).normal(size=2 * size - 1)
+    return chain(1 + np.sin(np.arange(size)) / 2, 0.03 * noise, np)
+
+
+def chain_pattern(size=CHAIN):
+    pairs = sparse.eye_array(size - 1, size) + sparse.eye_array(size - 1, size, k=1)
+    return sparse.vstack([sparse.eye_array(size), pairs], format="csr").astype(bool)

@@ -49,18 +49,16 @@ def solution(lineariser: Lineariser, problem: Rows, final: FinalPoint) -> Array:
     """The solution, as a differentiable function of `problem`."""
     if not namespace(final.point.x).traced:
         return final.point.x
-    return _solution(lineariser.for_derivatives(problem.traits), problem, final)
+    return _solution(lineariser, problem, final)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solution(lineariser: Lineariser | None, problem: Rows, final: FinalPoint) -> Array:
+def _solution(lineariser: Lineariser, problem: Rows, final: FinalPoint) -> Array:
     return final.point.x
 
 
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
-def _solution_jvp(
-    lineariser: Lineariser | None, primals: Any, tangents: Any
-) -> tuple[Array, Array]:
+def _solution_jvp(lineariser: Lineariser, primals: Any, tangents: Any) -> tuple[Array, Array]:
     problem, final = primals
     require_derivatives(problem)
     x = _solution(lineariser, problem, final)
@@ -70,12 +68,13 @@ def _solution_jvp(
         lower, upper = map(instantiate, tangents[0].box)
         carried = jnp.where(side < 0, lower, jnp.where(side > 0, upper, 0))
     rebuild, values, changes = perturbed(problem, tangents[0])
-    if lineariser is None:
-        tangent = solution_tangent(
-            rebuild, values, changes, x, carried, jnp.where(side == 0, final.size, 0)
-        )
+    still, free = lax.stop_gradient(problem), side == 0
+    if (dense := lineariser.for_derivatives(problem.traits)) is None:
+        inverse = lineariser.preconditioner(still, final.point, final.size, final.unit, free)
+        scale = jnp.where(free, final.size, 0)
+        tangent = solution_tangent(rebuild, values, changes, x, carried, scale, inverse)
     else:
-        basis = _basis(lineariser, lax.stop_gradient(problem), final, side == 0)
+        basis = _basis(dense, still, final, free)
         tangent = _dense_tangent(rebuild, values, changes, x, carried, basis)
     return x, carried + tangent
 

@@ -18,6 +18,7 @@ def solution_tangent(
     x: Array,
     carried: Array,
     scale: Array,
+    preconditioner: Callable[[Array], Array] | None,
 ) -> Array:
     """The move of the free unknowns, by conjugate gradients. `scale` is zero for the rest."""
     problem = rebuild(values)
@@ -31,7 +32,10 @@ def solution_tangent(
     def conjugate_gradients(product: Callable[[Array], Array], right: Array) -> Array:
         unit = power_of_two(largest(lax.stop_gradient(right)))
         tolerance = problem.traits.eps**0.75
-        return unit * jax.scipy.sparse.linalg.cg(product, right / unit, tol=tolerance)[0]
+        solved, _ = jax.scipy.sparse.linalg.cg(
+            product, right / unit, tol=tolerance, M=preconditioner
+        )
+        return unit * solved
 
     _, push = jax.jvp(gradient, (x, values), (carried, changes))
     _, hessian = jax.linearize(lambda x: gradient(x, values), x)

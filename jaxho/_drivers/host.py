@@ -10,6 +10,8 @@ from jaxho._iteration import iteration
 
 # After this many seconds a solve is worth saving from an interrupt.
 _LONG_SOLVE = 2.0
+# After this many it shows its progress, if that was left open.
+_PROGRESS_DELAY = 5.0
 
 
 def run(
@@ -28,12 +30,13 @@ def run(
         while go_on(state) and iteration.running(state):
             state = iteration.step(setup, state)
             history = record(history, state)
-            if watch.progress:
+            late = watch.progress is None and time.monotonic() - began > _PROGRESS_DELAY
+            if watch.progress or late:
                 progress.update(state.steps, state.point.norm)
         if iteration.running(state):
             return state, history, False
         state = iteration.finish(setup, state)
-        if watch.progress:
+        if watch.progress or progress.bar is not None:
             progress.close(state.steps, state.point.norm, state.status)
     except KeyboardInterrupt as interrupt:
         state = iteration.finish(setup, state._replace(status=0 * state.status))

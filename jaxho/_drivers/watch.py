@@ -18,7 +18,7 @@ class Watch:
     """What to record and show."""
 
     history_length: int | None = None
-    progress: bool = False
+    progress: bool | None = False  # None: once a solve on the host has taken long
 
 
 class History(NamedTuple):
@@ -67,8 +67,7 @@ def _row(state: State) -> History:
 class Progress:
     """One line, rewritten as the solve goes on. It can serve one solve after another."""
 
-    def __init__(self, delay: float = 0) -> None:
-        self.delay = delay
+    def __init__(self) -> None:
         self.bar: tqdm | None = None
 
     def update(self, steps: Any, norm: Any, status: Any = 0) -> None:
@@ -89,6 +88,6 @@ class Progress:
         line = f"jaxho: step {int(steps)}  cost {float(norm) * float(norm) / 2:.6e}{ending}"
         bar = self.bar
         if bar is None:
-            bar = self.bar = tqdm(desc=line, bar_format="{desc}", miniters=1, delay=self.delay)
+            bar = self.bar = tqdm(desc=line, bar_format="{desc}", miniters=1)
         bar.set_description_str(line, refresh=False)
         return bar

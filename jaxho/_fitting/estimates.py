@@ -177,7 +177,7 @@ class Estimates:
     def _uncertainty(self) -> Uncertainty:
         if self._numbers.uncertainty is None:
             raise ValueError(
-                "A matrix-free fit has no covariance. Use a dense Jacobian for errors."
+                "A matrix-free or large sparse fit has no covariance. Use a dense Jacobian."
             )
         return self._numbers.uncertainty
 

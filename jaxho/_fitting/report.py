@@ -183,7 +183,7 @@ def warnings(fit: Estimates) -> list[str]:
     found = [] if fit.success else [fit.solution.message]
     dof = int(fit.dof)
     if fit._numbers.uncertainty is None:
-        found.append("A matrix-free fit has no standard errors.")
+        found.append("A matrix-free or large sparse fit has no standard errors.")
     elif dof <= 0 and not spec.absolute:
         found.append(
             "No degrees of freedom are left to estimate the noise from. Give an absolute sigma."

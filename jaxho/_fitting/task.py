@@ -35,6 +35,7 @@ from jaxho._inputs.losses import Loss
 from jaxho._inputs.options import Options
 from jaxho._inputs.residuals import runs_on_numpy
 from jaxho._inputs.shapes import shape_error
+from jaxho._linear.sparse import Sparse
 from jaxho._linear.tall import Tall
 
 # A block of a tall fit holds about this many entries of J, so that it stays in cache.
@@ -174,7 +175,13 @@ def make_plan(model: Callable[..., Any], inputs: Inputs, spec: Spec, options: Op
         settings = settings._replace(scale=parameters.take(settings.scale))
     lean = not (isinstance(model, BlackBox) and model.executor is not None)
     shape = flat.output.size + len(spec.priors), unknowns
-    method = solver_options.method(options.choices, flat.traits, shape, lean)
+    choices = options.choices
+    if isinstance(choices.source, Sparse):
+        if sigma is not None and is_covariance(sigma, y.shape, y.size):
+            raise ValueError("A covariance matrix makes the Jacobian dense. Leave Sparse out.")
+        source = choices.source.for_fit(flat.output.size, parameters.free, spec.priors)
+        choices = dataclasses.replace(choices, source=source)
+    method = solver_options.method(choices, flat.traits, shape, lean)
     method = method if height is None else method._replace(lineariser=Tall())
     workload = Workload.of(method, flat.traits, (points, unknowns), flat.equations)
     return Plan(

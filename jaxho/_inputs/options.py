@@ -30,7 +30,8 @@ from jaxho._linear.broyden import Broyden, Updated
 from jaxho._linear.dense import Dense
 from jaxho._linear.krylov import MatrixFree
 from jaxho._linear.sources import Automatic, Differences, Source, Supplied
-from jaxho._linear.sparse import FEW_UNKNOWNS, Coloured, Sparse
+from jaxho._linear.sparse import Coloured, Sparse
+from jaxho._linear.sparse_model import FEW_UNKNOWNS
 
 MAX_STEPS = 1000
 # These two stand for "not chosen", so they give way where the model cannot support them.
@@ -80,7 +81,7 @@ def read_options(
     rtol: Any = None,
     max_steps: Any = None,
     history: bool = False,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Options:
     """Check the options that are concrete. `None` stands for a default."""
     if not isinstance(correction, Correction | None):
@@ -130,7 +131,9 @@ def read_options(
         raise ValueError(f"Broyden updates a dense Jacobian, so its source cannot be {jacobian!r}.")
     correction = None if correction is DEFAULT_CORRECTION else correction
     damping = None if damping is DEFAULT_DAMPING else damping
-    choices = Choices(correction, damping, jacobian, broyden, loss, Watch(length, bool(progress)))
+    unasked = progress is None and isinstance(jacobian, Sparse)
+    watch = Watch(length, None if unasked else bool(progress))
+    choices = Choices(correction, damping, jacobian, broyden, loss, watch)
     return Options(choices, derivative, x_scale, loss_scale, atol, rtol, max_steps)
 
 
@@ -192,6 +195,7 @@ def method(choices: Choices, known: Traits, shape: tuple[int, int], lean: bool) 
 
 def _lineariser(choices: Choices, known: Traits, shape: tuple[int, int]) -> Lineariser:
     if isinstance(choices.source, Sparse):
+        choices.source.check_shape(shape)
         source = _source(choices.source.source, known, shape)
         return Coloured(choices.source.pattern, source if isinstance(source, Differences) else None)
     if (choices.source in ("forward", "matrix-free") and not known.forward) or (
@@ -207,8 +211,8 @@ def _lineariser(choices: Choices, known: Traits, shape: tuple[int, int]) -> Line
     if rows * columns > _MAX_DENSE_ENTRIES or min(shape) > _MAX_DENSE_RANK:
         raise ValueError(
             f"A dense {rows} × {columns} Jacobian is past the limit of {_MAX_DENSE_ENTRIES} "
-            f"entries and {_MAX_DENSE_RANK} on its shorter side. Use jacobian='matrix-free' for "
-            "many unknowns, or fit(..., pointwise=True) for many rows."
+            f"entries and {_MAX_DENSE_RANK} on its shorter side. For many unknowns use "
+            "jacobian=Sparse(pattern) or 'matrix-free', or fit(..., pointwise=True) for many rows."
         )
     source = _source(choices.source, known, shape)
     return Updated(source, refresh=choices.broyden.refresh) if choices.broyden else Dense(source)

@@ -13,6 +13,7 @@ from jaxho._base import bounds
 from jaxho._base.arrays import finite_or_zero, largest, namespace, scramble
 from jaxho._base.problem import Point, Problem, VectorFunction
 from jaxho._linear.autodiff import transposed_pullback
+from jaxho._linear.fill import check_colours
 from jaxho._linear.pattern import Pattern, colour
 from jaxho._linear.sources import Differences, Jacobian, map_in_chunks
 
@@ -26,6 +27,7 @@ class Colouring:
     def __init__(self, pattern: Pattern) -> None:
         self.pattern, self.colours = pattern, colour(pattern)
         self.count = int(self.colours.max()) + 1
+        check_colours(pattern, self.count)
         self.places = (
             self.colours[pattern.columns].astype(np.intp) * pattern.shape[0] + pattern.rows
         )
@@ -36,6 +38,14 @@ class Missing(NamedTuple):
 
     found: Array
     row: Array
+
+    def refuse(self) -> None:
+        """Raise an error, unless this is traced: then a status has to tell."""
+        if not namespace(self.row).traced and self.found:
+            raise ValueError(
+                f"The sparsity pattern lacks an entry in row {self.row}: that residual depends on "
+                "an unknown which the row leaves out. Add it; extra entries do no harm."
+            )
 
 
 _Checked = tuple[Jacobian, Missing]
@@ -100,7 +110,7 @@ def _by_autodiff(colouring: Colouring, problem: Problem, point: Point, size: Arr
     exact = Jacobian(output, slopes.reshape(-1)[colouring.places], xp.int32(0))
     along = functools.partial(xp.call, _along, model, forward, point.x)
     eps = problem.traits.eps
-    missing = _check(colouring.pattern, exact.matrix, direction, slopes[-1], along, eps, eps, 0)
+    missing = check(colouring.pattern, exact.matrix, direction, slopes[-1], along, eps, eps, 0)
     finite = xp.isfinite(exact.matrix)
 
     def repaired() -> Jacobian:
@@ -126,7 +136,7 @@ def _by_differences(
         return problem.output(bounds.clip(problem.box, x + move)) - output
 
     level = abs(output) + colouring.pattern.matvec(abs(jacobian.matrix), abs(x))
-    missing = _check(
+    missing = check(
         colouring.pattern, jacobian.matrix, move, along(move), along, eps, eps**0.5, level
     )
     return jacobian._replace(evaluations=jacobian.evaluations + 1), missing
@@ -139,7 +149,7 @@ def _random_direction(point: Point) -> Array:
     return (xp.sign(noise) + noise) / 2
 
 
-def _check(
+def check(
     pattern: Pattern,
     entries: Array,
     direction: Array,

@@ -10,6 +10,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from jaxho._linear import fill
 from jaxho._linear.pattern import Pattern
 
 _EPS = float(np.finfo(np.float64).eps)
@@ -77,12 +78,16 @@ class NormalEquations:
         from scipy import sparse
 
         self.pattern, unknowns = pattern, pattern.shape[1]
+        fill.check_rows(pattern)
         gram = _gram(pattern.matrix())
-        self.upper = sparse.triu(gram + sparse.eye_array(unknowns, dtype=bool), format="csc")
+        graph = gram + sparse.eye_array(unknowns, dtype=bool)
+        fill.check_fill(graph.T)
+        self.upper = sparse.triu(graph, format="csc")
         self.upper.sort_indices()
         self.diagonal = self.upper.indptr[1:] - 1
         self._gram_size = gram.nnz
-        self._places = self._sample(type(gram)((np.arange(1, gram.nnz + 1), *_structure(gram))))
+        gram.data = np.arange(1, gram.nnz + 1)
+        self._places = self._sample(gram)
         self.lengths = np.bincount(pattern.columns, minlength=unknowns)
         self.width = int(np.diff(pattern.starts).max(initial=1))
         self.factorisations = 0

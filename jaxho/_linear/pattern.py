@@ -48,10 +48,6 @@ class Pattern:
         entries = np.ones(self.size, bool) if entries is None else entries
         return sparse.csr_array((entries, self.columns, self.starts), self.shape)
 
-    def take(self, rows: np.ndarray, columns: np.ndarray) -> "Pattern":
-        """The pattern of the rows and columns with these indices."""
-        return read_pattern(self.matrix()[rows][:, columns])
-
     def matvec(self, entries: Array, vector: Array) -> Array:
         """`J @ vector`. On the host, `vector` may have leading axes."""
         if namespace(vector).traced:

@@ -140,8 +140,11 @@ def limit(max_nfev: Any, size: int) -> float:
     return max(float(max_nfev), 1)
 
 
-def tolerance(request: Request) -> float:
-    """The loosest of the tolerances that the caller set: one left alone never overrides them."""
+def tolerance(request: Request, is_sparse: bool) -> float:
+    """The loosest of the tolerances that the caller set: one left alone never overrides them.
+
+    Sparse steps are costly, so there a loose `ftol` keeps its meaning, a share of the cost.
+    """
     given = {"ftol": request.ftol, "xtol": request.xtol, "gtol": request.gtol}
     values = {name: float(numbers(name, v)) for name, v in given.items() if v is not None}
     usable = [value for value in values.values() if value >= EPS]
@@ -159,6 +162,8 @@ def tolerance(request: Request) -> float:
                 f"Set it to {EPS:.3g} or more, or to None to switch it off.",
                 stacklevel=4,
             )
+    if is_sparse and values.get("ftol", 0) > DEFAULT_TOLERANCE:
+        values["ftol"] **= 0.5
     chosen = (value if value > EPS else EPS for value in values.values())
     return max((v for v in chosen if v != DEFAULT_TOLERANCE), default=DEFAULT_TOLERANCE)
 

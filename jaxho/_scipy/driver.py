@@ -16,6 +16,7 @@ from jaxho._iteration.subproblem import sizes
 from jaxho._linear.dense import Dense
 from jaxho._linear.sources import Jacobian, Source
 from jaxho._scipy import refinement
+from jaxho._scipy.sparsity import Grouped, Stored
 
 # Steps for differences are chosen again if an unknown has since moved by this share,
 _FAR = 0.1
@@ -100,10 +101,11 @@ class Run:
         """Minimise from `setup.x0`, where the model is `first`."""
         problem, lineariser = setup.problem, setup.method.lineariser
         assert isinstance(problem, Problem) and isinstance(problem.model, Model)
-        assert isinstance(lineariser, Dense)
+        assert isinstance(lineariser, Dense | Stored)
         self.problem, self.trials, self.plain = problem, problem.model, lineariser.source
         self.jacobians, self.go_on = _Jacobians(self.plain, for_differences), go_on
-        self.setup = setup._replace(method=setup.method._replace(lineariser=Dense(self.jacobians)))
+        lineariser = dataclasses.replace(lineariser, source=self.jacobians)
+        self.setup = setup._replace(method=setup.method._replace(lineariser=lineariser))
         self.steps, self.trials.calls = 0, 1
         self.errors = np.full(setup.x0.size, self.plain.accuracy(problem.traits.eps))
         self._iterate(setup.x0, first)
@@ -111,6 +113,10 @@ class Run:
     def refine(self, tight: bool, for_covariance: bool) -> None:
         """Go on with better differences if plain ones stalled, or are too rough for the answer."""
         stalled, eps = self.status == Status.STALLED, self.problem.traits.eps
+        if isinstance(self.plain, Grouped):
+            if stalled or (tight and self.status > Status.ROOT):
+                self._go_on_with(self.plain.most_accurate())
+            return
         if not (stalled or self.status > 0) or not np.isfinite(self.jacobian).all():
             return
         at_root = self.status == Status.ROOT or refinement.is_root(self.point, self.jacobian, eps)
@@ -123,22 +129,25 @@ class Run:
         if not (stalled or tight or refinement.is_too_rough(self.jacobian, expected)):
             return
         for _ in range(_MAX_REFINEMENTS):
-            before, size, status = self.point, self.size, self.status
+            before, size = self.point, self.size
             problem = self.jacobians.uncounted(self.problem)
             refined = refinement.refine(self.plain, problem, before, size, self.errors)
             self.jacobians.source, self.errors = refined, refined.errors
             if solved:
-                self.jacobian = np.asarray(self.jacobians(self.problem, before, size).matrix)
+                self.jacobian = self.jacobians(self.problem, before, size).matrix
                 return
             if stalled and np.isfinite(refined.steps).all():
                 self._allow_for_rounding(refined.errors.min())
-            self._iterate(before.x, before.output)
-            failed = self.status < 0 and status > 0
-            if failed and self.point.norm > (1 - _CLEAR_FALL) * before.norm:
-                self.status = status
+            self._go_on_with(refined)
             ended = self.trials.refused or self.status == Status.UNFINISHED
             if ended or np.all(abs(self.point.x - before.x) <= _FAR * size):
                 return
+
+    def _go_on_with(self, source: Source) -> None:
+        before, status, self.jacobians.source = self.point, self.status, source
+        self._iterate(before.x, before.output)
+        if self.status < 0 < status and self.point.norm > (1 - _CLEAR_FALL) * before.norm:
+            self.status = status
 
     def _allow_for_rounding(self, least_error: float) -> None:
         if least_error > _SINGLE_PRECISION:
@@ -159,4 +168,4 @@ class Run:
         self.status = Status.MAX_STEPS if trials.refused else Status(state.status)
         self.point, self.size = state.point, sizes(state.point.x, state.typical)
         self.steps += int(state.steps)
-        self.jacobian = np.asarray(self.jacobians(self.problem, self.point, self.size).matrix)
+        self.jacobian: Any = self.jacobians(self.problem, self.point, self.size).matrix

@@ -78,10 +78,15 @@ class ComplexStep:
     relative_steps: tuple[float, ...] | None
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
+        steps = self.steps(x)
+        return np.stack([self.along(x, step) for step in np.diag(steps)], axis=1) / steps
+
+    def along(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
+        return np.atleast_1d(self.function(x + 1j * step)).imag
+
+    def steps(self, x: np.ndarray) -> np.ndarray:
         shares = np.maximum(self.relative_steps or 0, _IMAGINARY_STEP)
-        steps = shares * np.where(abs(x) * _IMAGINARY_STEP < np.finfo(float).tiny, 1, abs(x))
-        columns = [np.atleast_1d(self.function(x + 1j * step)).imag for step in np.diag(steps)]
-        return np.stack(columns, axis=1) / steps
+        return shares * np.where(abs(x) * _IMAGINARY_STEP < np.finfo(float).tiny, 1, abs(x))
 
 
 @contextlib.contextmanager

@@ -1,13 +1,13 @@
-"""The forms of a Jacobian: dense, sparse or an operator. The solver gets a dense one."""
+"""The forms of a Jacobian: dense, sparse or an operator."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from jaxho._linear.pattern import Pattern, canonical, read_pattern
 from jaxho._scipy.arguments import Request, numbers
 from jaxho._scipy.functions import as_array
 
@@ -16,40 +16,60 @@ _DENSE, _SPARSE, _OPERATOR = "a dense array", "a sparse matrix", "a LinearOperat
 
 
 class Form:
-    """The form in which the caller gives the Jacobian, and so expects it back."""
+    """The form in which the caller gives the Jacobian, and so expects it back.
 
-    def __init__(self, request: Request, shape: tuple[int, int]) -> None:
-        self.request, self.shape, self.kind = request, shape, _DENSE
-        pattern = None if callable(request.jac) else request.jac_sparsity
-        if pattern is not None:
+    Attributes:
+        pattern: None if the solver gets a dense array, as it must for a fit's covariance.
+    """
+
+    def __init__(self, request: Request, x0: np.ndarray, rows: int, is_fit: bool) -> None:
+        self.request, self.shape, self.kind = request, (rows, x0.size), _DENSE
+        self.pattern: Pattern | None = None
+        self._first: dict[bytes, Any] = {}
+        given = request.jac_sparsity
+        if callable(request.jac):
+            given = self._first[x0.tobytes()] = self._evaluate(x0)
+        elif given is not None:
             self._adopt(_SPARSE, "jac_sparsity asks for")
-            found = pattern.shape if sparse.issparse(pattern) else np.atleast_2d(pattern).shape
-            self._check_shape("jac_sparsity has", found)
-        elif request.tr_solver == "lsmr":
+            given = given if sparse.issparse(given) else np.atleast_2d(given)
+            self._check_shape("jac_sparsity has", given.shape)
+        if request.tr_solver == "lsmr":
             self._check_lsmr_options()
-        if request.tr_solver == "lsmr" or request.tr_options or request.jac_sparsity is not None:
+        if self.kind == _SPARSE and not is_fit:
+            self.pattern = read_pattern(given)
+        elif request.tr_solver == "lsmr" or request.tr_options or request.jac_sparsity is not None:
             warnings.warn(
-                "jaxho.scipy uses a dense Jacobian, so tr_solver='lsmr', tr_options and "
-                "jac_sparsity have no effect. For many unknowns use "
-                "jaxho.solve(..., jacobian='matrix-free').",
+                "This call uses a dense Jacobian, so tr_solver='lsmr', tr_options and "
+                "jac_sparsity have no effect. For many unknowns call least_squares with "
+                "jac_sparsity or a sparse jac.",
                 stacklevel=4,
             )
 
-    def dense(self, jac: Callable[[np.ndarray], Any], x: np.ndarray) -> np.ndarray:
-        """The caller's Jacobian at `x`."""
-        matrix = jac(x.copy())
-        if sparse.issparse(matrix) or isinstance(matrix, LinearOperator):
-            self._adopt(_SPARSE if sparse.issparse(matrix) else _OPERATOR, "jac returned")
-            self._check_shape("jac returned", matrix.shape)
+    def supplied(self, x: np.ndarray) -> Any:
+        """The caller's Jacobian at `x`, as the solver takes it."""
+        matrix = self._first.pop(x.tobytes(), None)
+        matrix = self._evaluate(x) if matrix is None else matrix
+        if self.pattern is None and not isinstance(matrix, np.ndarray):
             matrix = matrix @ np.eye(x.size)
-        matrix = np.array(numbers("The result of jac", as_array("jac", matrix)), ndmin=2)
-        self._check_shape("jac returned", matrix.shape)
+        if self.pattern is None:
+            return np.array(numbers("The result of jac", matrix))
+        matrix = canonical(matrix)
+        matrix.data = numbers("The result of jac", matrix.data)
         return matrix
 
-    def restore(self, matrix: np.ndarray) -> Any:
+    def restore(self, matrix: Any) -> Any:
         if self.kind == _DENSE:
             return matrix
-        return sparse.csr_array(matrix) if self.kind == _SPARSE else aslinearoperator(matrix)
+        return canonical(matrix) if self.kind == _SPARSE else aslinearoperator(matrix)
+
+    def _evaluate(self, x: np.ndarray) -> Any:
+        matrix = self.request.jac(x.copy())
+        if sparse.issparse(matrix) or isinstance(matrix, LinearOperator):
+            self._adopt(_SPARSE if sparse.issparse(matrix) else _OPERATOR, "jac returned")
+        else:
+            matrix = np.atleast_2d(as_array("jac", matrix))
+        self._check_shape("jac returned", matrix.shape)
+        return matrix
 
     def _adopt(self, kind: str, cause: str) -> None:
         request, self.kind = self.request, kind

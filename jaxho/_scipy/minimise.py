@@ -12,8 +12,9 @@ from jaxho._base.state import Setup
 from jaxho._inputs import options as solver_options
 from jaxho._inputs.layout import Layout
 from jaxho._inputs.losses import Loss
-from jaxho._linear.sources import Differences
-from jaxho._scipy import arguments, functions, losses
+from jaxho._linear.sources import Differences, Supplied
+from jaxho._linear.sparse import Sparse
+from jaxho._scipy import arguments, functions, losses, sparsity
 from jaxho._scipy.arguments import Request
 from jaxho._scipy.driver import Model, Progress, Run
 from jaxho._scipy.matrices import Form
@@ -29,7 +30,7 @@ class Start(NamedTuple):
 
 
 class Minimum(NamedTuple):
-    """The result, its `jac` as a dense array, and the relative error in each column of that."""
+    """The result, its `jac` as the solver had it, and the relative error in each column of that."""
 
     result: OptimizeResult
     jacobian: np.ndarray
@@ -45,15 +46,17 @@ def minimise(
 ) -> Minimum:
     """Minimise `function`. Both it and a callable `request.jac` take the unknowns alone."""
     rows, size = shape = start.residual.size, start.x.size
-    rtol, limit = arguments.tolerance(request), arguments.limit(request.max_nfev, size)
-    form, steps = Form(request, shape), arguments.relative_steps(request.diff_step, size)
-    derivative: Any = None
-    if callable(request.jac):
-        derivative = functools.partial(form.dense, request.jac)
-    elif request.jac == "cs":
-        derivative = functions.ComplexStep(function, steps)
+    limit = arguments.limit(request.max_nfev, size)
+    steps = arguments.relative_steps(request.diff_step, size)
+    with np.errstate(all="ignore"):
+        form = Form(request, start.x, rows, is_fit)
+    pattern, rtol = form.pattern, arguments.tolerance(request, form.pattern is not None)
+    derivative, rule = (
+        _derivative(function, form, steps),
+        Differences(request.jac == "3-point", steps),
+    )
     options = solver_options.read_options(
-        jacobian=derivative or Differences(request.jac == "3-point", steps),
+        jacobian=(derivative or rule) if pattern is None else Sparse(pattern),
         loss_scale=arguments.loss_scale(request),
         rtol=rtol,
         max_steps=np.inf,
@@ -65,6 +68,9 @@ def minimise(
     if is_fit:  # data set the scale of the residual, and they may be far smaller than the start
         settings = settings._replace(negligible=0 * settings.negligible)
     method = solver_options.method(options.choices, traits, shape, lean=True)
+    if pattern is not None:
+        source = Supplied() if derivative else sparsity.Grouped(pattern, rule)
+        method = method._replace(lineariser=sparsity.Stored(pattern, None, source))
     rho, offset = losses.read_loss(request.loss, rows)
     loss, residual = Loss(loss.scale, rho), functions.Residual(function, rows)
     problem = Problem(Model(residual, rows, map, limit), loss, derivative, box, traits)
@@ -84,6 +90,22 @@ def minimise(
     jacobian, result.jac = result.jac, form.restore(result.jac)
     reporter.summarise(result)
     return Minimum(result, jacobian, run.errors)
+
+
+def _derivative(function: Callable[..., Any], form: Form, steps: tuple[float, ...] | None) -> Any:
+    """The Jacobian as a function, or None for differences."""
+    if callable(form.request.jac):
+        return (
+            form.supplied
+            if form.pattern is None
+            else sparsity.Widening(form.supplied, form.pattern)
+        )
+    if form.request.jac != "cs":
+        return None
+    rule = functions.ComplexStep(function, steps)
+    if form.pattern is None:
+        return rule
+    return functools.partial(sparsity.by_complex_steps, rule, form.pattern)
 
 
 def _result(run: Run, loss: Loss, box: Box | None) -> OptimizeResult:

@@ -42,6 +42,7 @@ def test_the_signature_is_scipys():
         {"jac": jacobian},
         {"jac": lambda p: sparse.csr_array(jacobian(p))},
         {"jac": "3-point"},
+        {"jac_sparsity": np.ones((21, 2))},
         {"jac": "cs"},
         {"diff_step": 1e-7},
         {"x_scale": "jac"},
@@ -142,10 +143,9 @@ def test_verbose_levels(capsys):
     assert lines[0] == 0 and lines[1] == 2 < lines[2]
 
 
-@pytest.mark.parametrize("options", [{"tr_solver": "lsmr"}, {"jac_sparsity": np.ones((21, 2))}])
-def test_an_option_without_effect_warns(options):
+def test_an_option_without_effect_warns():
     with pytest.warns(UserWarning, match="no effect"):
-        ours(residual, START, **options)
+        ours(residual, START, tr_solver="lsmr")
 
 
 def test_workers():

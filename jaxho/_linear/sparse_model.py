@@ -1,0 +1,196 @@
+"""The linear model with a sparse Jacobian. Each damping costs a factorisation on the host."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxho._base.arrays import largest, namespace, norm
+from jaxho._base.linear import ROUNDING_MARGIN, Inverse, Linear, Newton
+from jaxho._base.problem import Point, Problem, VectorFunction, static
+from jaxho._linear.dense import along_steps
+from jaxho._linear.ldl import Mode, NormalEquations
+from jaxho._linear.sources import Jacobian
+
+# Up to this many unknowns a factorisation costs next to nothing, and steps are as careful as
+# those with a dense J.
+FEW_UNKNOWNS = 100
+# Near a root, a stop is looked for once steps change no unknown by more than this share.
+_SHORT_STEP = 1e-3
+
+
+def _solve_lanes(
+    equations: NormalEquations, eps: float, mode: Mode, *arrays: np.ndarray
+) -> np.ndarray:
+    """Each step, and then 1 if it converged. The arguments broadcast over leading axes."""
+    lanes = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+    result = np.empty((*lanes, equations.pattern.shape[1] + 1), arrays[0].dtype)
+    for lane, index in enumerate(np.ndindex(lanes)):
+        entries, weights, damping, vector = (
+            array if array.ndim == 1 else np.broadcast_to(array, (*lanes, array.shape[-1]))[index]
+            for array in arrays
+        )
+        solved = equations.solve(lane, entries, weights, float(damping[0]), vector, eps, mode)
+        result[index][:-1], result[index][-1] = solved
+    return result
+
+
+def _on_host(function: Callable[..., np.ndarray], size: int, *arrays: Array) -> Array:
+    """`function(*arrays)`, a vector of this `size`, even from inside compiled code."""
+    if not namespace(arrays[0]).traced:
+        return function(*arrays)
+    # Values cross as 32-bit words: a callback's thread may not have float64 switched on.
+    dtype = arrays[0].dtype
+
+    def callback(*words: Any) -> np.ndarray:
+        return function(*(np.array(part).view(dtype) for part in words)).view(np.uint32)
+
+    words = [lax.bitcast_convert_type(array.astype(dtype), np.uint32).ravel() for array in arrays]
+    shape = jax.ShapeDtypeStruct((size * dtype.itemsize // 4,), np.uint32)
+    result = jax.pure_callback(callback, shape, *words, vmap_method="expand_dims")
+    return lax.bitcast_convert_type(result.reshape(size, -1), dtype).reshape(size)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Factored:
+    """J with weighted columns, factored when a damping is asked for. A projection of v is v."""
+
+    weights: Array
+    linear: "SparseLinear" = static()
+
+    @property
+    def target(self) -> Array:
+        return self.linear.residual
+
+    @property
+    def top(self) -> Array:
+        return self.linear.xp.max(self.linear.columns * self.weights) ** 2
+
+    @property
+    def bottom(self) -> Array:
+        xp, squares = self.linear.xp, (self.linear.columns * self.weights) ** 2
+        return self.linear.eps * xp.min(xp.where(squares > 0, squares, self.top))
+
+    def below(self, damping: Array) -> Array:
+        return 0 * damping
+
+    def image(self, step: Array) -> Array:
+        return self.linear.pattern.matvec(self.linear.entries, self.weights * step)
+
+    def solve(self, damping: Array, vector: Array, mode: Mode) -> tuple[Array, Array]:
+        linear = self.linear
+        solve = functools.partial(_solve_lanes, linear.equations, linear.eps, mode)
+        arguments = linear.entries, self.weights, linear.xp.asarray(damping)[..., None], vector
+        result = _on_host(solve, self.weights.size + 1, *arguments)
+        return result[..., :-1], result[..., -1] > 0
+
+    def damped(self, damping: Array) -> VectorFunction:
+        """Corrections are small, so one back-substitution serves for each."""
+        return lambda vector: self.solve(
+            damping, vector, "full" if vector is self.target else "rough"
+        )[0]
+
+    def gain(self, step: Array) -> Array:
+        image = self.image(step)
+        return -self.linear.xp.sum(image * (2 * self.target + image), axis=-1)
+
+    def newton(self) -> Newton:
+        step, converged = self.solve(0 * self.top, self.target, "full")
+        decrement = norm(self.image(step))
+        return Newton(step, decrement, decrement <= self.linear.rounding, converged)
+
+    def null_part(self, step: Array, floor: Array) -> Array:
+        return step + self.solve(floor, self.image(step), "full")[0]
+
+
+class SparseLinear(Linear):
+    """J as the entries of a pattern."""
+
+    shares_factor = False
+
+    def __init__(
+        self,
+        equations: NormalEquations,
+        problem: Problem,
+        point: Point,
+        jacobian: Jacobian,
+        closing: Array,
+        size: Array,
+        unit: Array,
+    ) -> None:
+        self.problem, self.point, self.size, self.unit = problem, point, size, unit
+        self.pattern, self.equations = pattern, _ = equations.pattern, equations
+        self.xp, self.eps, self.closing = namespace(size), problem.traits.eps, closing
+        xp, output = self.xp, jacobian.output
+        residual, slopes = problem.link.linearise(output, xp.ones((output.size, 1), size.dtype))
+        slopes = slopes[:, 0][pattern.rows]
+        self.residual, self.length = residual * (1 / unit), point.norm / unit
+        scaled = jacobian.matrix * slopes * (size * (1 / unit))[pattern.columns]
+        self.entries = xp.where(slopes == 0, 0, scaled)
+        self.residual_evals = jacobian.evaluations
+        self.gradient = pattern.vecmat(self.residual, self.entries)
+        self.columns = xp.sqrt(pattern.column_sums(self.entries**2))
+        magnitude, terms = (
+            abs(self.residual),
+            pattern.matvec(abs(self.entries), abs(point.x) / size),
+        )
+        row_noise = ROUNDING_MARGIN * self.eps * (terms + magnitude)
+        self.rounding, self.noise = norm(row_noise), xp.sum(row_noise * magnitude)
+
+    def factor(self, weights: Array) -> Inverse:
+        return Factored(weights, self)
+
+    def scale(self, size: Array, first_norm: Array) -> Array:
+        """Marquardt's scaling. The size of a coordinate says little: its origin is arbitrary."""
+        if self.point.x.size <= FEW_UNKNOWNS:
+            return size
+        scale = self.size * (first_norm / self.unit) / self.columns
+        return self.xp.where(self.xp.isfinite(scale), scale, size)
+
+    def newton(self, inverse: Factored, damping: Array, rtol: Array) -> Newton:
+        """Factor without damping only if the damped step cannot rule out a stop."""
+        xp, no = self.xp, self.xp.asarray(False)
+        least = xp.maximum(rtol, self.eps**0.25) * self.length
+
+        def promises() -> tuple[Array, Array, Array]:
+            step = inverse.damped(damping)(inverse.target)
+            image, step = inverse.image(step), inverse.weights * step
+            at_least = abs(xp.sum(image * self.residual)) * xp.reciprocal(norm(image))
+            at_root = (at_least > self.length / 2) & (largest(step) <= _SHORT_STEP)
+            far = ~at_root & (at_least > least + self.rounding / self.eps**0.25)
+            # The model is convex, so its tangent plane at this step bounds it everywhere.
+            slope = self.pattern.vecmat(self.residual + image, self.entries)
+            slope = xp.where(inverse.weights > 0, slope, 0)
+            nearby = xp.sum(2 * (abs(slope) + slope * step)) - xp.sum(
+                image * (2 * self.residual + image)
+            )
+            return far, at_least, nearby <= least**2
+
+        far, at_least, settled = xp.when(~self.closing, promises, (no, self.length, no))
+        unknown = Newton(xp.full_like(self.size, np.inf), at_least, no, ~no)
+        newton = Newton(*xp.when(~far, lambda: inverse.newton()[:4], unknown[:4]))
+        self.closing = ~far & (newton.decrement <= least)
+        # No step within the unknowns' own sizes gains enough, and the undamped one is far longer.
+        return newton._replace(
+            recedes=settled & ~far & (largest(inverse.weights * newton.step) > 1)
+        )
+
+    def probe(self, inverse: Any, x: Array, wanted: Array) -> tuple[Point, Array]:
+        output = self.problem.output(x, wanted)
+        residual = self.problem.link(output) * (1 / self.unit)
+        predicted = self.pattern.matvec(self.entries, (x - self.point.x) / self.size)
+        point = Point(x, self.unit * norm(residual), None if self.point.output is None else output)
+        return point, residual - self.residual - predicted
+
+    def derive(self, inverse: Any, function: Callable[..., Array], steps: Sequence[Array]) -> Array:
+        vector = self.xp.call(along_steps, function, self.problem, self.point.x, each=tuple(steps))
+        return vector * (1 / self.unit)
+
+    def memory(self, end: Point, scale: Array, doubted: Array) -> Array:
+        """Whether the last undamped step showed a stop to be near."""
+        return self.closing

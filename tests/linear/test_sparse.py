@@ -1,0 +1,216 @@
+"""Sparse Jacobians, against the dense solver and against known answers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import sparse
+
+import jaxho
+from benchmarks.problems import bundle
+from jaxho import BlackBox, Sparse, Status
+from jaxho._drivers import host
+from jaxho._linear import fill
+from jaxho._linear.pattern import colour, read_pattern
+from jaxho._linear.sparse import analyse
+from tests.cases import CHAIN, chain, chain_data, chain_pattern
+
+DATA, PATTERN, START = chain_data(), chain_pattern(), np.ones(CHAIN)
+
+
+def on_numpy(x, data=DATA):
+    return chain(x, data, np)
+
+
+def solve(model=chain, start=START, args=(DATA,), pattern=PATTERN, **options):
+    return jaxho.solve(model, start, args, jacobian=Sparse(pattern), **options)
+
+
+def without(row, column):
+    pattern = PATTERN.toarray()
+    assert pattern[row, column]
+    pattern[row, column] = False
+    return pattern
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_columns_of_one_colour_share_no_row(seed):
+    pattern = read_pattern(np.random.default_rng(seed).random((60, 80)) < 0.05)
+    colours = colour(pattern)
+    assert (pattern.matrix(np.ones(pattern.size)) @ np.eye(colours.max() + 1)[colours]).max() == 1
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"bounds": (0.8, 1.3)},
+        {"loss": "soft_l1", "loss_scale": 0.05},
+        {"loss": "huber", "loss_scale": 0.05, "bounds": (0.8, 1.3)},
+        {"x_scale": 1.0},
+        {"damping": jaxho.Sweep(3), "correction": jaxho.Stencil(2)},
+    ],
+    ids=lambda options: ",".join(options),
+)
+@pytest.mark.parametrize("model", [chain, BlackBox(on_numpy)], ids=["jax", "numpy"])
+def test_it_agrees_with_the_dense_solver(model, options):
+    found = solve(model, **options)
+    expected = jaxho.solve(BlackBox(on_numpy), START, **options)
+    assert found.success and found.cost == pytest.approx(float(expected.cost), rel=1e-9)
+    np.testing.assert_allclose(found.x, expected.x, atol=1e-5)
+    np.testing.assert_array_equal(found.active_bounds, expected.active_bounds)
+
+
+def test_a_black_box_is_called_for_each_colour_and_not_each_unknown():
+    calls = []
+    sol = solve(BlackBox(lambda x: calls.append(x) or on_numpy(x)), args=())
+    assert sol.success and sol.residual_evals == len(calls) < CHAIN
+
+
+@pytest.mark.parametrize("residual_unit", [1e-30, 1e30])
+def test_units_do_not_matter(residual_unit):
+    units = 10.0 ** np.random.default_rng(0).uniform(-12, 12, CHAIN)
+    sol = solve(BlackBox(lambda x: residual_unit * on_numpy(x / units)), units, ())
+    assert sol.success
+    np.testing.assert_allclose(sol.x / units, solve().x, atol=1e-6)
+
+
+def test_float32_and_pytrees():
+    def residual(p):
+        return {"all": chain(jnp.concatenate([p["a"].ravel(), p["b"]]), DATA.astype(np.float32))}
+
+    sol = solve(residual, {"a": np.ones((2, 5), "f4"), "b": np.ones(CHAIN - 10, "f4")}, ())
+    assert sol.success and sol.x["b"].dtype == np.float32
+    np.testing.assert_allclose(sol.x["b"], solve().x[10:], atol=1e-3)
+
+
+def test_a_free_direction_and_an_unused_unknown_stay_where_they_are():
+    steps = sparse.csr_array(np.diff(np.eye(CHAIN + 1), axis=0)[:-1])
+    twice, rises = sparse.vstack([steps, steps]), DATA[: 2 * CHAIN - 2]
+    sol = solve(BlackBox(lambda x: twice @ x - rises), np.zeros(CHAIN + 1), (), twice)
+    assert sol.success and sol.x[-1] == 0 and abs(np.mean(sol.x)) < 1
+    np.testing.assert_allclose(steps @ sol.x, rises.reshape(2, -1).mean(axis=0), atol=1e-6)
+
+
+def test_an_ill_conditioned_root_is_found_to_more_digits_than_the_normal_equations_hold():
+    size = 10_000  # J has a condition number of 4e7
+    matrix = sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(size, size)).tocsr()
+    truth = np.sin(np.linspace(0, np.pi, size + 2)[1:-1])
+    sol = solve(BlackBox(lambda x: matrix @ (x - truth)), np.ones(size), (), matrix)
+    assert sol.success
+    np.testing.assert_allclose(sol.x, truth, atol=1e-7)
+
+
+def test_a_bundle_adjustment_reaches_the_noise_and_corrections_save_factorisations():
+    scene = bundle.simulate(8, 200)
+    model, pattern = BlackBox(lambda x: scene.residual(x, np)), read_pattern(scene.pattern())
+    equations, counts = analyse(pattern).equations, []
+    for order in (1, 8):
+        before = equations.factorisations
+        sol = solve(model, scene.start, (), pattern, correction=jaxho.Chord(order), rtol=1e-2)
+        counts.append(equations.factorisations - before)
+        variance = 2 * sol.cost / (pattern.shape[0] - pattern.shape[1] + 7)
+        assert sol.success and variance == pytest.approx(0.5**2, rel=0.15)
+    assert counts[1] < counts[0]
+
+
+@pytest.mark.parametrize("model", [chain, BlackBox(on_numpy)], ids=["jax", "numpy"])
+def test_a_missing_entry_is_an_error_that_names_its_row(model):
+    with pytest.raises(ValueError, match=f"in row {CHAIN + 7}:"):
+        solve(model, pattern=without(CHAIN + 7, 8))
+
+
+def test_an_entry_that_is_zero_at_the_start_is_missed_only_there():
+    with pytest.raises(ValueError, match=f"in row {CHAIN + 7}:"):
+        solve(start=0 * START, pattern=without(CHAIN + 7, 8))
+
+
+@pytest.mark.parametrize(
+    ("pattern", "error", "words"),
+    [
+        (PATTERN.T, ValueError, rf"Make it \({2 * CHAIN - 1}, {CHAIN}\)"),
+        (np.ones(3), ValueError, "residuals, unknowns"),
+        ("band", TypeError, "not str"),
+        (np.zeros(PATTERN.shape), ValueError, "lacks an entry"),
+    ],
+)
+def test_unusable_patterns(pattern, error, words):
+    with pytest.raises(error, match=words):
+        solve(BlackBox(on_numpy), pattern=pattern)
+
+
+def test_a_pattern_that_fills_in_is_refused_and_one_that_does_not_is_taken(monkeypatch):
+    monkeypatch.setattr(fill, "_MAX_FRONT", 200)
+    size, rng = 4000, np.random.default_rng(0)
+    child = np.arange(1, size)
+
+    def pairs(first, second):
+        return sparse.eye_array(size).tocsr()[first] + sparse.eye_array(size).tocsr()[second]
+
+    tree, star = pairs(child, (child - 1) // 2), pairs(child, 0 * child)
+    for pattern in (tree, sparse.vstack([star, pairs(child, child - 1)])):
+        analyse(read_pattern(pattern))
+    for pattern in (pairs(*rng.integers(size, size=(2, 4 * size))), np.ones((1, size))):
+        with pytest.raises(ValueError, match=r"too dense.*matrix-free"):
+            solve(BlackBox(lambda x, j=pattern: j @ x - 1), np.ones(size), (), pattern)
+
+
+def test_inside_jit_with_implicit_gradients_and_a_status_for_a_wrong_pattern():
+    size, weights = 300, np.linspace(-1, 1, 300)
+    data = chain_data(size)
+
+    def residual(x, data, leak):
+        return chain(x, data).at[0].add(leak * x[-1])
+
+    def score(data, leak):
+        pattern = chain_pattern(size)
+        sol = solve(residual, np.ones(size), (data, leak), pattern, bounds=(0.7, np.inf))
+        return sol.x @ weights, sol
+
+    compiled = jax.jit(jax.grad(score, has_aux=True))
+    slopes, sol = compiled(data, 0.0)
+    assert sol.success and sol.active_bounds.any()
+    change = 1e-5 * np.random.default_rng(0).normal(size=data.size)
+    ends = [compiled(data + sign * change, 0.0)[1].x @ weights for sign in (1, -1)]
+    assert slopes @ change == pytest.approx((ends[0] - ends[1]) / 2, rel=1e-4)
+    assert compiled(data, 1.0)[1].status == Status.INVALID_PATTERN
+
+
+def test_a_fit_with_fixed_parameters_priors_weights_and_gaps_has_the_dense_errors():
+    model, y = (
+        BlackBox(lambda p, x: chain(p, 0, np)),
+        np.where(np.arange(DATA.size) == 9, np.nan, DATA),
+    )
+    options = {"sigma": 0.1 * DATA, "nan_policy": "omit", "fixed": np.arange(CHAIN) == 2}
+    options |= {"priors": {5: (1.0, 0.01)}}
+    x = np.arange(y.size, dtype=float)
+    found = jaxho.fit(model, x, y, START, jacobian=Sparse(PATTERN), **options)
+    expected = jaxho.fit(model, x, y, START, **options)
+    assert found.success and found.dof == expected.dof
+    np.testing.assert_allclose(found.params, expected.params, atol=1e-6)
+    np.testing.assert_allclose(found.stderr, expected.stderr, rtol=1e-5)
+    with pytest.raises(ValueError, match="covariance matrix"):
+        jaxho.fit(model, x, DATA, START, sigma=np.eye(y.size), jacobian=Sparse(PATTERN))
+
+
+def test_an_interrupt_returns_the_best_point():
+    costs = []
+
+    def residual(x):
+        if len(costs) == 14:
+            raise KeyboardInterrupt
+        costs.append(np.sum(on_numpy(x) ** 2) / 2)
+        return on_numpy(x)
+
+    with pytest.warns(UserWarning, match="best point"):
+        sol = solve(BlackBox(residual), args=())
+    assert sol.status == Status.UNFINISHED and sol.cost in costs and sol.cost < costs[0] / 2
+
+
+@pytest.mark.parametrize(
+    ("progress", "delay", "shown"), [(None, 0, 1), (None, 1e9, 0), (False, 0, 0)]
+)
+def test_a_long_solve_shows_its_progress(progress, delay, shown, monkeypatch, capsys):
+    monkeypatch.setattr(host, "_PROGRESS_DELAY", delay)
+    solve(BlackBox(on_numpy), progress=progress)
+    assert ("jaxho: step" in capsys.readouterr().err) == shown
