@@ -117,7 +117,8 @@ class NormalEquations:
         """Minimise `‖J·(weights·d) + vector‖² + damping·‖d‖²`, for a J with this rounding unit.
 
         `mode` is "full"; "rough" to leave the regularisation in, as a little more damping; or
-        "gradient", which is rough too and takes Jᵀ·vector in place of `vector`.
+        "gradient", which is rough too and takes Jᵀ·vector in place of `vector`. Its part in the
+        null space of J is dropped.
         """
         if not (vector.any() and np.isfinite(vector).all() and np.isfinite(damping)):
             return Solved(np.full(weights.size, np.nan if vector.any() else 0.0), True)
@@ -132,12 +133,14 @@ class NormalEquations:
                 _REGULARISATION * _EPS * np.sqrt(np.maximum(self.lengths, 1)),
                 _COARSE_REGULARISATION * eps,
             )
+            if mode == "gradient":  # far above rounding, so that J's null space stands out
+                share = np.maximum(share, eps ** (2 / 3))
             shift = np.maximum(penalty, share * jacobian.diagonal)
             self._factorise(factor, jacobian, shift)
             system = _System(jacobian, factor.solver, moving, np.where(moving, penalty, 0))
             if mode == "gradient":
-                solved = Solved(-factor.solver.solve(moving * vector), True)
-            elif mode == "rough":
+                vector = jacobian.matrix @ (moving * factor.solver.solve(moving * vector))
+            if mode != "full":
                 solved = Solved(system.descent(vector, 0)[1], True)
             elif factor.last and _same(factor.last[0], vector) and _same(factor.last[1], penalty):
                 solved = factor.last[2]

@@ -159,20 +159,24 @@ def test_inside_jit_with_implicit_gradients_and_a_status_for_a_wrong_pattern():
     size, weights = 300, np.linspace(-1, 1, 300)
     data = chain_data(size)
 
-    def residual(x, data, leak):
-        return chain(x, data).at[0].add(leak * x[-1])
+    def residual(x, data, leak):  # it sees only the sum of the last two unknowns
+        return chain(x[:-1].at[-1].add(x[-1]), data).at[0].add(leak * x[-1])
+
+    def total(sol):
+        return sol.x @ np.append(weights, weights[-1])
 
     def score(data, leak):
-        pattern = chain_pattern(size)
-        sol = solve(residual, np.ones(size), (data, leak), pattern, bounds=(0.7, np.inf))
-        return sol.x @ weights, sol
+        pattern = chain_pattern(size)[:, np.append(np.arange(size), -1)]
+        lower = np.where(np.arange(size + 1) < size / 2, 0.7, -np.inf)
+        sol = solve(residual, np.ones(size + 1), (data, leak), pattern, bounds=(lower, np.inf))
+        return total(sol), sol
 
     compiled = jax.jit(jax.grad(score, has_aux=True))
     slopes, sol = compiled(data, 0.0)
     assert sol.success and sol.active_bounds.any()
     change = 1e-5 * np.random.default_rng(0).normal(size=data.size)
-    ends = [compiled(data + sign * change, 0.0)[1].x @ weights for sign in (1, -1)]
-    assert slopes @ change == pytest.approx((ends[0] - ends[1]) / 2, rel=1e-4)
+    ends = [float(total(compiled(data + sign * change, 0.0)[1])) for sign in (1, -1)]
+    assert float(slopes @ change) == pytest.approx((ends[0] - ends[1]) / 2, rel=1e-4)
     assert compiled(data, 1.0)[1].status == Status.INVALID_PATTERN
 
 
