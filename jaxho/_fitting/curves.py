@@ -20,7 +20,7 @@ from jaxho._fitting.inputs import Inputs, merge
 from jaxho._fitting.job import calls_lapack
 from jaxho._fitting.priors import noise_of
 from jaxho._fitting.task import Plan, Task, make_task
-from jaxho._linear.sources import Source
+from jaxho._linear.sources import Automatic, Source
 
 
 def is_shared(plan: Plan) -> np.ndarray:
@@ -54,7 +54,14 @@ class SharingCurves:
         return namespace(x).call(_residual, self, each=(x,))
 
     def jacobian(self, source: Source, x: Array, size: Array, unit: Array) -> BlockJacobian:
-        return namespace(x).call(_jacobian, self, source, x, size, unit)
+        xp = namespace(x)
+        if not xp.traced and isinstance(source, Automatic):
+            # Repairs take long to compile, and the host can see first that none is needed.
+            exact = dataclasses.replace(source, repair=False)
+            found: BlockJacobian = xp.call(_jacobian, self, exact, x, size, unit)
+            if np.isfinite(found.columns).all():
+                return found
+        return xp.call(_jacobian, self, source, x, size, unit)
 
     def magnitudes(self, x: Array) -> Array:
         return x
