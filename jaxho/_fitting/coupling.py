@@ -33,11 +33,11 @@ def check_choices(choices: Choices, argument: str) -> None:
         )
 
 
-def with_elimination(plan: Plan, entries: int) -> Plan:
+def with_elimination(plan: Plan, blocks: int, entries: int) -> Plan:
     """`plan`, for blocks whose Jacobians have this many `entries` in all."""
     dense = plan.method.lineariser
     assert isinstance(dense, FromSource)
-    method: Method = plan.method._replace(lineariser=Schur(dense.source))
+    method: Method = plan.method._replace(lineariser=Schur(dense.source, blocks))
     on_host = entries > _HOST_ENTRIES and jax.default_backend() == "cpu"
     workload = plan.workload._replace(entries=entries, prefers_host=on_host)
     return dataclasses.replace(plan, method=method, workload=workload)

@@ -62,7 +62,7 @@ def fit_shared(
     rows = total * (plan.data.size + len(plan.spec.priors))
     instead = "Fit a part of the batch with shared, and then all of it with those values fixed."
     check_size(rows, int((~flags).sum()), int(flags.sum()), instead)
-    plan, batch = with_elimination(plan, rows * len(flags)), widen_integers(batch)
+    plan, batch = with_elimination(plan, total, rows * len(flags)), widen_integers(batch)
     job = _Job(plan, devices.adopt(mesh, batch), Watch(None, progress), mesh, keep_residuals)
     numbers: Numbers = drive(job, "auto" if mesh is None else True, plan.workload)
     return numbers if is_transformed() or mesh is not None else jax.device_get(numbers)

@@ -36,6 +36,7 @@ class Elimination(NamedTuple):
     own: Factor  # stacks
     shared: Factor  # of T, with the rows of all blocks in one vector
     coupling: Array  # C, for the right vectors of T: (shared, own, blocks)
+    floor: Array  # each block's least damping
     weights: Array
     target: Array
     top: Array
@@ -47,11 +48,15 @@ class Elimination(NamedTuple):
         columns: Array,
         weights: Array,
         residual: Array,
+        caution: Array,
         rounding: Array,
         eps: float,
         parts: Partition,
     ) -> "Elimination":
-        """Factor `columns` times `weights`, given the norm of the `rounding` in `residual`."""
+        """Factor `columns` times `weights`, given the norm of the `rounding` in `residual`.
+
+        A block is damped by at least its `caution` times its largest eigenvalue.
+        """
         xp, (shared_weights, own_weights) = namespace(weights), parts.split(weights)
         beside = columns[: parts.shared] * shared_weights[:, None, None]
         own = _own_factor(columns[parts.shared :] * own_weights[:, None], eps)
@@ -61,7 +66,8 @@ class Elimination(NamedTuple):
         coupling = xp.matmul(shared.right, coupling.reshape(parts.shared, own.values.size))
         top = xp.max(parts.join(lengths**2 / parts.blocks, own.values**2))
         coupling = coupling.reshape(parts.shared, *own.values.shape)
-        found = cls(own, shared, coupling, weights, weights, top, rounding)
+        floor = caution * _most(own.values) ** 2
+        found = cls(own, shared, coupling, floor, weights, weights, top, rounding)
         return found._replace(target=found.project(residual))
 
     @property
@@ -100,9 +106,12 @@ class Elimination(NamedTuple):
         return combine(self.coupling, shared[..., None])
 
     def damped(self, damping: Array) -> VectorFunction:
+        return self._inverse(damping, namespace(self.top).maximum(damping[..., None], self.floor))
+
+    def _inverse(self, damping: Array, by_block: Array) -> VectorFunction:
         """Shared unknowns are damped once for each block, so more blocks change no step."""
         xp, parts, values = namespace(self.top), self.parts, self.own.values
-        each = damping[..., None, None]
+        each = by_block[..., None, :]
         per_square = xp.reciprocal(values**2 + each)
         left_over = each * per_square  # the share of its rows that a damped block cannot remove
         # In a basis where TᵀT + λI is the identity, so that the condition of T is not squared.
@@ -129,11 +138,11 @@ class Elimination(NamedTuple):
 
     def newton(self) -> Newton:
         xp, decrement = namespace(self.top), norm(self.target)
-        step = self.damped(xp.zeros_like(self.top))(self.target)
+        step = self._inverse(xp.zeros_like(self.top), xp.zeros_like(self.floor))(self.target)
         return Newton(step, decrement, decrement <= self.rounding, xp.asarray(True))
 
     def null_part(self, step: Array, floor: Array) -> Array:
-        invert = self.damped(floor)
+        invert = self._inverse(floor, floor[None])
         once = step + invert(self.image(step))
         return once + invert(self.image(once))
 

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxho._base.arrays import finite_or_zero, namespace
+from jaxho._base import bounds
+from jaxho._base.arrays import finite_or_zero, namespace, norm
 from jaxho._base.coupled import Coupled
-from jaxho._base.linear import ROUNDING_MARGIN, CovarianceRoot, Linear, Lineariser, rounding_error
+from jaxho._base.linear import ROUNDING_MARGIN, CovarianceRoot, Linear, Lineariser
 from jaxho._base.problem import Point, Rows
+from jaxho._linear.caution import Forecast, Record
 from jaxho._linear.dense import along_steps
 from jaxho._linear.elimination import Elimination
 from jaxho._linear.sources import Source
@@ -38,37 +40,82 @@ def check_size(rows: int, own: int, shared: int, instead: str) -> None:
 
 class _SchurLinear(Linear):
     def __init__(
-        self, source: Source, problem: Coupled, point: Point, size: Array, unit: Array
+        self, source: Source, problem: Coupled, point: Point, memory: Any, size: Array, unit: Array
     ) -> None:
         self.source, self.problem, self.point = source, problem, point
         self.size, self.unit, self.xp = size, unit, namespace(size)
-        model, eps = problem.model, problem.traits.eps
+        xp, model, eps = self.xp, problem.model, problem.traits.eps
+        self.parts = model.partition
         self.residual, matrix, self.residual_evals = model.jacobian(source, point.x, size, unit)
+        self.costs, self.squares = dots(self.residual, self.residual), dots(matrix, matrix)
         self.gradient = self._gathered(project(matrix, self.residual))
-        self.columns = self.xp.sqrt(self._gathered(dots(matrix, matrix)))
+        self.columns = xp.sqrt(self._gathered(self.squares))
         # LAPACK may not return from a matrix that is not finite.
-        broken = ~self.xp.all(self.xp.isfinite(self.columns))
-        self.matrix = self.xp.skip_unless(broken, lambda: finite_or_zero(matrix), matrix)
+        broken = ~xp.all(xp.isfinite(self.columns))
+        self.matrix = xp.skip_unless(broken, lambda: finite_or_zero(matrix), matrix)
         self.accuracy = ROUNDING_MARGIN * source.accuracy(eps)
-        length = point.norm / unit
-        self.rounding = rounding_error(eps, self.columns, model.magnitudes(point.x) / size, length)
-        self.noise = self.rounding * length
+        magnitudes = self.parts.by_block(model.magnitudes(point.x) / size)
+        terms = xp.sqrt(xp.sum(self.squares * magnitudes**2, axis=0))
+        self.roundings = ROUNDING_MARGIN * eps * (terms + xp.sqrt(self.costs))
+        self.rounding = norm(self.roundings)
+        self.noise = self.rounding * point.norm / unit
+        self.caution = xp.zeros_like(self.costs)
+        if memory is not None:
+            self.caution = memory.caution_after(self.costs, self.roundings, unit)
 
     def _gathered(self, by_block: Array) -> Array:
-        parts = self.problem.model.partition
-        return parts.join(self.xp.sum(by_block[: parts.shared], axis=-1), by_block[parts.shared :])
+        shared = self.parts.shared
+        return self.parts.join(self.xp.sum(by_block[:shared], axis=-1), by_block[shared:])
 
     def factor(self, weights: Array) -> Elimination:
-        eps, parts = self.problem.traits.eps, self.problem.model.partition
-        return Elimination.of(self.matrix, weights, self.residual, self.rounding, eps, parts)
+        rest = self.residual, self.caution, self.rounding, self.problem.traits.eps, self.parts
+        return Elimination.of(self.matrix, weights, *rest)
+
+    def _forecast(self, x: Array) -> Forecast:
+        step = self.parts.by_block((x - self.point.x) / self.size)
+        return Forecast.of(self.residual, self.matrix, step, self.parts.shared)
+
+    def _evaluate(self, x: Array, wanted: Array) -> tuple[Array, Array]:
+        asked = self.xp.where(wanted[..., None], x, np.nan) if self.problem.traits.opaque else x
+        residual = self.problem.residual(asked) * (1 / self.unit)
+        return residual, dots(residual, residual)
 
     def probe(self, inverse: Elimination, x: Array, wanted: Array) -> tuple[Point, Array]:
-        xp = self.xp
-        asked = xp.where(wanted[..., None], x, np.nan) if self.problem.traits.opaque else x
-        residual = self.problem.residual(asked) * (1 / self.unit)
-        point = Point(x, self.unit * xp.sqrt(xp.sum(dots(residual, residual), axis=-1)), None)
-        step = (x - self.point.x) / self.size * xp.reciprocal(inverse.weights)
-        return point, inverse.project(residual - self.residual) - inverse.image(step)
+        """A block that the step would harm stays behind, so the point need not be `x`."""
+        xp, parts, (residual, costs) = self.xp, self.parts, self._evaluate(x, wanted)
+        forecast, (shared, own) = self._forecast(x), parts.split(x)
+        before, sizes = parts.split(self.point.x)[1], self.size * xp.maximum(inverse.weights, 1)
+        leaps = forecast.leaps(costs, (own - before) / parts.split(sizes)[1])
+        suspect = leaps | forecast.harms(costs, self.costs + self.roundings**2)
+        missed, needed = residual - forecast.residual, wanted & xp.any(suspect, axis=-1)
+
+        def with_fallback() -> tuple[Array, Array, Array]:
+            _, staying = self._evaluate(
+                parts.join(shared, xp.broadcast_to(before, own.shape)), needed
+            )
+            stays = leaps | (suspect & ~(costs <= staying))
+            end = parts.join(shared, xp.where(stays[..., None, :], before, own))
+            return end, xp.where(stays, staying, costs), xp.where(stays[..., None, :], 0, missed)
+
+        end, costs, missed = xp.when(needed, with_fallback, (x, costs, missed))
+        return Point(end, self.unit * xp.sqrt(xp.sum(costs, axis=-1)), None), inverse.project(
+            missed
+        )
+
+    def memory(self, end: Point, scale: Array, doubted: Array) -> Record:
+        xp, parts, x = self.xp, self.parts, self.point.x
+        forecast, own = self._forecast(end.x), parts.split((end.x - x) / self.size)[1]
+        free = ~bounds.blocked(self.problem.box, x, -self.gradient)
+        slopes = xp.where(free, abs(self.gradient) * xp.reciprocal(self.columns), 0)
+        pulled = xp.any(
+            parts.split(slopes)[1]
+            > self.roundings + self.problem.traits.eps**0.25 * xp.sqrt(self.costs),
+            0,
+        )
+        stayed = pulled & xp.all(own == 0, axis=0)
+        return Record.of(
+            forecast, own, self.squares[parts.shared :], stayed, self.caution, self.unit
+        )
 
     def derive(
         self, inverse: Elimination, function: Callable[..., Array], steps: Sequence[Array]
@@ -85,12 +132,16 @@ class Schur(Lineariser):
     """The Jacobian of each block from `source`. Its `covariance_root` has one for each block."""
 
     source: Source
+    blocks: int
 
     def __call__(
         self, problem: Rows, point: Point, memory: Any, size: Array, unit: Array
     ) -> Linear:
         assert isinstance(problem, Coupled)
-        return _SchurLinear(self.source, problem, point, size, unit)
+        return _SchurLinear(self.source, problem, point, memory, size, unit)
+
+    def first_memory(self, point: Point) -> Record:
+        return Record.blank(self.blocks, point.x)
 
     def for_covariance(self) -> Lineariser:
-        return Schur(self.source.most_accurate())
+        return Schur(self.source.most_accurate(), self.blocks)
