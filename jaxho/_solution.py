@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxho._base.arrays import is_traced, without_compiling
 from jaxho._base.status import Status
+from jaxho._drivers.minima import Minima
 from jaxho._drivers.watch import History
 
 # Faults in the input: errors where the status is concrete.
@@ -41,6 +42,7 @@ class Solution:
         residual_evals: points at which the iteration asked for the residual, those of
             finite differences included.
         history: a `History` if one was asked for.
+        minima: with `starts`, the distinct `Minima` that they reached.
     """
 
     x: Any
@@ -52,6 +54,7 @@ class Solution:
     jacobian_evals: Array
     residual_evals: Array
     history: History | None
+    minima: Minima | None = None
 
     @property
     def success(self) -> Array:

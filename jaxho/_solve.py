@@ -1,5 +1,6 @@
 """`solve`: nonlinear least squares on pytrees."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from jaxho._derivatives import implicit
 from jaxho._derivatives.outcome import final_point, mask_derivatives
 from jaxho._derivatives.tools import model_output
 from jaxho._drivers.drive import Jit, drive, read_jit
+from jaxho._drivers.multistart import drive_from
 from jaxho._drivers.watch import History, Watch
 from jaxho._inputs.options import (
     DEFAULT_CORRECTION,
@@ -20,6 +22,7 @@ from jaxho._inputs.options import (
     read_options,
 )
 from jaxho._inputs.residuals import Task, make_task, read_args, read_start
+from jaxho._inputs.starts import as_trees, read_starts
 from jaxho._linear.broyden import Broyden
 from jaxho._linear.sparse import Sparse
 from jaxho._solution import Solution, raise_for_input
@@ -43,6 +46,7 @@ def solve(
     history: bool = False,
     progress: bool | None = None,
     jit: Jit = "auto",
+    starts: Any = None,
 ) -> Solution:
     """Minimise `½‖residual(x, *args)‖²` by Levenberg–Marquardt steps that bend.
 
@@ -77,6 +81,8 @@ def solve(
         jit: True for one compiled loop, or False to step from the host with only the model
             compiled. "auto" starts on the host and compiles once that pays. Under a JAX
             transformation the loop is always compiled; otherwise a `BlackBox` never is.
+        starts: how many starts to try, or further starts stacked on a leading axis. `x0` is
+            always one of them. The result is the lowest, and `minima` lists the others.
 
     Returns:
         A `Solution`. Check its `success`: failing to converge raises nothing.
@@ -107,7 +113,13 @@ def solve(
     )
     x0, args, jit = read_start(x0, "x0"), read_args(args), read_jit(jit)
     task, workload = make_task(residual, x0, args, read_bounds(bounds), options)
-    solution = drive(_Solve(task, options.choices.watch), jit, workload)
+    job, setup = _Solve(task, options.choices.watch), task.setup
+    starts = read_starts(starts, task.unknowns, setup.method, setup.problem.traits)
+    if starts is None:
+        solution = drive(job, jit, workload)
+    else:
+        solution, minima = drive_from(job, starts, jit, workload)
+        solution = dataclasses.replace(solution, minima=as_trees(minima, task.unknowns.unflatten))
     raise_for_input(solution.status)
     return solution
 

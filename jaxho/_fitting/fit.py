@@ -9,11 +9,11 @@ from jax.sharding import Mesh
 
 from jaxho._base.arrays import is_traced
 from jaxho._drivers import devices
-from jaxho._drivers.drive import Jit, drive, read_jit
+from jaxho._drivers.drive import Jit, read_jit
 from jaxho._fitting import faults, guessed
 from jaxho._fitting.estimates import Numbers
 from jaxho._fitting.inputs import Inputs, read_spec
-from jaxho._fitting.job import FitJob
+from jaxho._fitting.job import FitJob, read_fit_starts
 from jaxho._fitting.joint import read_data
 from jaxho._fitting.mixed import run_with_priors
 from jaxho._fitting.priors import read_priors
@@ -40,6 +40,7 @@ def fit(
     pointwise: bool = False,
     mesh: Mesh | None = None,
     jit: Jit = "auto",
+    starts: Any = None,
     **solver_options: Any,
 ) -> Fit:
     """Fit `model(params, x)` to `y`, with uncertainties. Works under `jit`, `vmap` and `grad`.
@@ -65,6 +66,7 @@ def fit(
             are then taken in blocks, which is faster and needs next to no memory.
         mesh: devices over which to split the rows of a pointwise fit.
         jit: whether to compile the whole fit, as in `solve`.
+        starts: how many starts to try, or further starts, as in `solve`.
         **solver_options: any option of `solve`. Here the defaults are
             `correction=Chord(8)` and `damping=Adaptive()`.
 
@@ -99,8 +101,10 @@ def fit(
 
     plan = make_plan(model, inputs, spec, options)
 
+    starts = read_fit_starts(starts, plan)
+
     def run(inputs: Inputs) -> Numbers:
-        return drive(FitJob(plan, inputs, options.choices.watch), jit, plan.workload)
+        return FitJob(plan, inputs, options.choices.watch).run(starts, jit)
 
     numbers, inputs = run_with_priors(run, inputs, spec, plan.parameters.layout)
     result = Fit._of(standardise(numbers), model, inputs, spec, options)

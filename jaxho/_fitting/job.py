@@ -1,5 +1,6 @@
 """One fit as a job, for a driver or for a lane of a batch."""
 
+import dataclasses
 import re
 from typing import Any, NamedTuple
 
@@ -7,11 +8,16 @@ import jax
 
 from jaxho._base.state import Setup, State
 from jaxho._derivatives.outcome import final_point
+from jaxho._drivers.drive import Jit, drive
+from jaxho._drivers.minima import Minima
+from jaxho._drivers.multistart import drive_from
+from jaxho._drivers.starts import Starts
 from jaxho._drivers.watch import History, Watch
 from jaxho._fitting.estimates import Numbers
 from jaxho._fitting.inputs import Inputs
 from jaxho._fitting.statistics import Summary, summarise
 from jaxho._fitting.task import Plan, Task, make_task
+from jaxho._inputs.starts import as_trees, read_starts
 from jaxho._solution import Solution
 
 
@@ -32,6 +38,25 @@ class FitJob(NamedTuple):
             path = parameters.put(history.x, task.start)
             history = history._replace(x=parameters.layout.unflatten(path))
         return package(plan, summarise(plan, task, final_point(state)), state, history)
+
+    def run(self, starts: Starts | None, jit: Jit) -> Numbers:
+        if starts is None:
+            return drive(self, jit, self.plan.workload)
+        numbers, minima = drive_from(self, starts, jit, self.plan.workload)
+        return with_minima(self.plan, self.inputs, numbers, minima)
+
+
+def read_fit_starts(starts: Any, plan: Plan, batch: int | None = None) -> Starts | None:
+    parameters = plan.parameters
+    return read_starts(starts, parameters.layout, plan.method, plan.traits, parameters.take, batch)
+
+
+def with_minima(plan: Plan, inputs: Inputs, numbers: Numbers, minima: Minima) -> Numbers:
+    """Add `minima` of the free parameters to the results of one fit."""
+    parameters, layout = plan.parameters, plan.parameters.layout
+    start = layout.flatten(inputs.p0)
+    minima = as_trees(minima, lambda free: layout.unflatten(parameters.put(free, start)))
+    return numbers._replace(solution=dataclasses.replace(numbers.solution, minima=minima))
 
 
 def package(

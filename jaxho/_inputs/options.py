@@ -19,6 +19,7 @@ from jaxho._base.status import Status, first_of
 from jaxho._corrections.autodiff import Autodiff
 from jaxho._corrections.chord import Chord
 from jaxho._damping.adaptive import Adaptive
+from jaxho._damping.bold import Bold
 from jaxho._damping.sparing import Sparing
 from jaxho._damping.sweep import Sweep
 from jaxho._drivers.watch import Watch
@@ -29,6 +30,7 @@ from jaxho._linear.autodiff import prefers_forward
 from jaxho._linear.broyden import Broyden, Updated
 from jaxho._linear.dense import Dense
 from jaxho._linear.krylov import MatrixFree
+from jaxho._linear.normal import NormalEquations
 from jaxho._linear.sources import Automatic, Differences, Source, Supplied
 from jaxho._linear.sparse import Coloured, Sparse
 from jaxho._linear.sparse_model import FEW_UNKNOWNS
@@ -38,6 +40,8 @@ MAX_STEPS = 1000
 DEFAULT_CORRECTION = Autodiff(4)
 DEFAULT_DAMPING = Sweep()
 LEAN_CORRECTION = Chord(8)
+# Up to this many unknowns, a factorisation is written as array operations across the lanes.
+MAX_LOCKSTEP_UNKNOWNS = 12
 
 _JACOBIANS = ("auto", "forward", "reverse", "2-point", "3-point", "matrix-free")
 _MAX_DENSE_ENTRIES = 2**28
@@ -191,6 +195,15 @@ def method(choices: Choices, known: Traits, shape: tuple[int, int], lean: bool) 
     if not (lean or known.opaque or choices.correction or choices.damping):
         return Method(lineariser, LEAN_CORRECTION, Adaptive(), accelerated=True, fallback=chosen)
     return chosen._replace(accelerated=damping.lazy)
+
+
+def lockstep(method: Method, unknowns: int) -> Method | None:
+    """Plain steps on the normal equations, for lanes that run side by side; if they suit."""
+    if not isinstance(method.lineariser, Dense) or unknowns > MAX_LOCKSTEP_UNKNOWNS:
+        return None
+    source = method.lineariser.source
+    source = Automatic(source.forward, repair=False) if isinstance(source, Automatic) else source
+    return Method(NormalEquations(source), Chord(1), Bold(), retries=False)
 
 
 def _lineariser(choices: Choices, known: Traits, shape: tuple[int, int]) -> Lineariser:

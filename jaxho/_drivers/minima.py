@@ -1,0 +1,90 @@
+"""Comparing where several starts have ended."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxho._base.arrays import namespace
+
+# Two ends are one minimum if no unknown differs by more than this share of its size,
+_SAME_POINT = 1e-2
+# which is at least this share of its usual size among the starts.
+_LEAST_SIZE = 1e-3
+# Norms tie if they differ by no more than this many rounding units of the data.
+_TIE = 100
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Minima:
+    """The distinct minima that the starts reached, lowest first. `minima[i]` is one of them.
+
+    In a batch and under a transformation the list has a fixed length, and ends in rows of NaN
+    with an infinite cost and a count of zero.
+
+    Attributes:
+        x: the minima, shaped like the start with a leading axis.
+        cost: their costs.
+        count: how many starts reached each. One that failed or was dropped counts nowhere.
+    """
+
+    x: Any
+    cost: Array
+    count: Array
+
+    def __len__(self) -> int:
+        return len(self.cost)
+
+    def __getitem__(self, index: Any) -> "Minima":
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def __iter__(self) -> Iterator["Minima"]:
+        return (self[i] for i in range(len(self)))
+
+
+class Ends(NamedTuple):
+    """Where each start has got to."""
+
+    x: Array
+    norm: Array  # infinite if the start was unusable
+    success: Array
+
+
+def beats(new: Ends, old: Ends, floor: Array, eps: float) -> Array:
+    """Whether one end is the better answer. In a tie a success wins, and then the older end.
+
+    Rounding errors are judged against `floor`, the smallest norm of the residual at a start.
+    """
+    margin = _TIE * eps * floor + eps**0.75 * namespace(floor).minimum(new.norm, old.norm)
+    worse = ~(new.norm <= old.norm + margin)
+    return (new.norm < old.norm - margin) | (~worse & new.success & ~old.success)
+
+
+def near(points: Array, point: Array, starts: Array) -> Array:
+    """Which rows of `points` are as good as `point`."""
+    xp = namespace(point)
+    usual = xp.max(xp.where(xp.isfinite(starts[:1]), abs(starts[:1]), 0), axis=0)
+    usual = xp.where(usual > 0, usual, xp.min(xp.where(abs(starts) > 0, abs(starts), 1), axis=0))
+    size = xp.maximum(xp.maximum(abs(points), abs(point)), _LEAST_SIZE * usual)
+    return xp.all(abs(points - point) <= _SAME_POINT * size, axis=-1)
+
+
+def distinct(ends: Ends, winner: Ends, starts: Array, length: int) -> Minima:
+    """At most `length` minima. The `winner` leads them if it is a success."""
+    xp = namespace(ends.x)
+
+    def claim(left: Array, rank: Array) -> tuple[Array, Array]:
+        index = xp.argmin(xp.where(left & ends.success, ends.norm, np.inf))
+        lowest = Ends(ends.x[index], ends.norm[index], left[index] & ends.success[index])
+        x, norm, found = xp.select((rank == 0) & winner.success, winner, lowest)
+        members = left & found & near(ends.x, x, starts)
+        count = xp.where(found, xp.maximum(xp.sum(members, dtype=np.int32), 1), 0)
+        row = xp.where(found, x, np.nan), xp.where(found, norm**2 / 2, np.inf)[None], count[None]
+        return left & ~members, xp.concatenate([part.astype(x.dtype) for part in row])
+
+    _, rows = xp.scan(claim, ends.norm < np.inf, xp.arange(length))
+    return Minima(rows[:, :-2], rows[:, -2], rows[:, -1].astype(np.int32))
