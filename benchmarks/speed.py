@@ -1,241 +1,158 @@
-"""Speed beside the peers, on whatever device JAX finds. Run as `python -m benchmarks.speed`."""
+"""Speed beside Optimistix's Levenberg–Marquardt, jitted. Run as `python -m benchmarks.speed`."""
 
-import concurrent.futures
 import functools
-import importlib.util
-import logging
-import multiprocessing
-import resource
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
-import scipy.sparse
 
 import jaxho
-from benchmarks import peers
-from benchmarks.problems import batches, mgh, nist
-from benchmarks.tools import main, print_table, race, timed, warm
+from benchmarks import first_call, peers
+from benchmarks.problems import batches, nist, single, valley
+from benchmarks.tools import against, main, print_table, race, timed, warm
 
-FITS = 65_536
-
-
-def _costs(family: batches.Family, params: Any) -> np.ndarray:
-    params = np.asarray(params, float)
-    with np.errstate(all="ignore"):
-        values = family.model(params.T[:, :, None], family.x, np)
-        return np.sum((values - family.ys[: len(params)]) ** 2, axis=1)
+# The peer gets the loosest of these tolerances that leaves its cost this close to jaxho's.
+TOLERANCES = 1e-3, 1e-4, 1e-6, 1e-8
+EQUAL_COST = 1e-8
+HEADER = ["work", "jaxho (ms)", "Optimistix (ms)", "its tolerance", "speed", "target", "met"]
 
 
-def _ours(family: batches.Family, **options: Any) -> Callable[[], Any]:
-    return lambda: jaxho.fit_many(*family[:4], **options).params
+def _costs(model: Any, x: Any, ys: Any, params: Any) -> np.ndarray:
+    return np.asarray(jax.jit(jax.vmap(lambda p, y: jnp.sum((model(p, x) - y) ** 2)))(params, ys))
 
 
-def _optimistix(family: batches.Family, tolerance: float, max_steps: int) -> Callable[[], Any]:
-    run = peers.optimistix_lm(lambda p, y: family.model(p, family.x) - y, tolerance, max_steps)
-    return functools.partial(jax.jit(jax.vmap(lambda p, y: run(p, y)[0])), family.starts, family.ys)
+def _peer(case: Any, found: Any, batched: bool) -> tuple[Callable[[], Any], float]:
+    """Optimistix at the accuracy of `found`, for all but a thousandth of a batch."""
+    model, x, y, start = case[0], *map(jnp.asarray, case[1:4])
+
+    def costs(params: Any) -> np.ndarray:
+        return _costs(model, x, *((y, params) if batched else (y[None], params[None])))
+
+    @jax.jit
+    def run(tolerance: Any, x: Any, y: Any, start: Any) -> Any:
+        solver = peers.optimistix_lm(lambda p, y: model(p, x) - y, tolerance, 256, jit=False)
+        return (jax.vmap(solver) if batched else solver)(start, y)[0]
+
+    ours = costs(found)
+    for tolerance in TOLERANCES:
+        excess = costs(run(tolerance, x, y, start)) / ours - 1
+        if np.quantile(excess, 0.999) <= EQUAL_COST:
+            break
+    assert np.quantile(excess, 0.001) >= -EQUAL_COST, "jaxho is the less accurate"
+    return functools.partial(run, tolerance, x, y, start), tolerance
 
 
-def _scipy_loop(family: batches.Family, count: int) -> Callable[[], Any]:
-    def model(x: np.ndarray, *p: float) -> np.ndarray:
-        return family.model(p, x, np)
-
-    pairs = list(zip(family.starts[:count], family.ys, strict=False))
-    return lambda: np.array([scipy.optimize.curve_fit(model, family.x, y, p)[0] for p, y in pairs])
-
-
-def spots() -> None:
-    """65,536 Gaussian spots. Excess is the worst relative cost above the best solver's."""
-    family = batches.spots(FITS)
-    single = batches.Family(family.model, *map(np.float32, family[1:]))  # type: ignore[arg-type]
-    runs = {
-        "jaxho": _ours(family),
-        "vmap of Optimistix, tolerance 1e-4": _optimistix(family, 1e-4, 256),
-        "vmap of Optimistix, tolerance 1e-8": _optimistix(family, 1e-8, 256),
-        "SciPy curve_fit in a loop": _scipy_loop(family, 2048),
-        "jaxho, float32": _ours(single),
-    }
-    first = {name: timed(run) for name, run in runs.items()}
-    rates = {name: len(first[name][0]) / seconds for name, seconds in race(runs, 3).items()}
-    costs = {name: _costs(family, params)[:2048] for name, (params, _) in first.items()}
-    best = np.min(list(costs.values()), axis=0)
-    rows = [
-        [
-            name,
-            f"{rate:,.0f}",
-            rates["jaxho"] / rate,
-            np.max(costs[name] / best - 1),
-            first[name][1],
-        ]
-        for name, rate in rates.items()
-    ]
-    counts = _ours(batches.spots(FITS, "poisson"), noise="poisson")
-    seconds, rate = timed(counts)[1], FITS / warm(counts, 3)
-    rows.append(["jaxho, Poisson", f"{rate:,.0f}", rates["jaxho"] / rate, "", seconds])
-    print_table(["solver", "fits a second", "jaxho's lead", "excess", "first call (s)"], rows)
+def _rows(
+    case: Any, runs: Mapping[str, tuple[Callable[[], Any], float]], batched: bool = False
+) -> Iterator[list[Any]]:
+    found = [run() for run, _ in runs.values()]
+    for other in found[1:]:
+        np.testing.assert_allclose(other, found[0], rtol=1e-4, atol=1e-6)
+    peer, tolerance = _peer(case, found[0], batched)
+    times = race(
+        {"peer": peer, **{name: run for name, (run, _) in runs.items()}}, 3 + 4 * (not batched)
+    )
+    for name, (_, target) in runs.items():
+        speed = against(times["peer"] / times[name], target, at_most=False)
+        yield [name, f"{1e3 * times[name]:,.1f}", f"{1e3 * times['peer']:,.1f}", tolerance, *speed]
 
 
-def decays() -> None:
-    """4,096 sums of three exponentials. A fit is right if its cost is below the truth's."""
-    family, rows = batches.decays(4096), []
-    for name, run in {"jaxho": _ours(family), "Optimistix": _optimistix(family, 1e-6, 256)}.items():
-        params, first = timed(run)
-        right = np.mean(_costs(family, params) <= _costs(family, family.truths))
-        rows.append([name, f"{right:.2%}", warm(run), first])
-    print_table(["solver", "right", "seconds", "first call (s)"], rows)
+def _fit_many(family: batches.Family) -> Callable[[], Any]:
+    return lambda: jaxho.fit_many(*family[:4]).params
 
 
-def hopeless() -> None:
-    """The spots again, with one in a hundred beyond help."""
-    family, spoilt = batches.spots(FITS), (np.arange(FITS) % 100 == 0)[:, None]
-    noise = np.random.default_rng(1).normal(10, 10, family.ys.shape)
-    cases = {
-        "none": family,
-        "NaN data": family._replace(ys=np.where(spoilt, np.nan, family.ys)),
-        "start far outside": family._replace(starts=family.starts + spoilt * [0, 40, 40, 0, 0]),
-        "no spot, only noise": family._replace(ys=np.where(spoilt, noise, family.ys)),
-    }
-    times = race({name: _ours(case) for name, case in cases.items()}, 10)
-    print_table(["hopeless fits", "time"], ([name, t / times["none"]] for name, t in times.items()))
+def _jitted(case: single.Case, by_solve: bool) -> Callable[[], Any]:
+    @jax.jit
+    def run(x: Any, y: Any, start: Any) -> Any:
+        if by_solve:
+            return jaxho.solve(lambda p: case.model(p, x) - y, start).x, None
+        result = jaxho.fit(case.model, x, y, start)
+        return result.params, result.stderr
 
-
-def _growth(prepare: Callable[[], Callable[[], Any]]) -> tuple[float, float]:
-    """Warm seconds, and the peak megabytes of the process."""
-    jax.config.update("jax_enable_x64", True)
-    run = prepare()
-    seconds = warm(run, 0)
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-
-
-def _alone(prepare: Callable[..., Callable[[], Any]], *arguments: Any) -> tuple[float, float]:
-    """`_growth` in a process of its own."""
-    with concurrent.futures.ProcessPoolExecutor(
-        1, multiprocessing.get_context("forkserver")
-    ) as pool:
-        return pool.submit(_growth, functools.partial(prepare, *arguments)).result()
-
-
-def _repeated_spots(times: int) -> Callable[[], Any]:
-    family = batches.spots(FITS)
-    ys, starts = np.tile(family.ys, (times, 1)), np.tile(family.starts, (times, 1))
-    return _ours(family._replace(ys=ys, starts=starts), keep_residuals=False)
-
-
-def scaling() -> None:
-    """Ten times the fits. Working memory is the process's peak less the data and results."""
-    family = batches.spots(256)
-    fits = jaxho.fit_many(*family[:4], keep_residuals=False)
-    arrays = jax.tree.leaves((fits._numbers, family.ys, family.starts))
-    megabytes = sum(array.nbytes for array in arrays) / 256 / 1e6
-    rows = []
-    for times in (2, 20):
-        seconds, peak = _alone(_repeated_spots, times)
-        rows.append([f"{times * FITS:,}", seconds, round(peak - megabytes * times * FITS)])
-    print_table(["fits", "seconds", "working memory (MB)"], rows)
-
-
-def _ringing(p: Any, x: Any, xp: Any = jnp) -> Any:
-    return p[0] * xp.exp(-p[1] * x) + p[2] * xp.exp(-((x - p[3]) ** 2) / (2 * p[4] ** 2)) + p[5]
-
-
-def _long_data(points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    truth, x = np.array([3, 0.7, 1.5, 5, 0.6, 0.2]), np.linspace(0, 10, points)
-    y = np.random.default_rng(0).normal(0, 0.05, points)
-    for part, at in zip(np.array_split(y, 100), np.array_split(x, 100), strict=True):
-        part += _ringing(truth, at, np)
-    return x, y, truth * [1.2, 0.8, 0.8, 1.05, 1.2, 1.5]
-
-
-def _long_fit(points: int) -> Callable[[], Any]:
-    return functools.partial(jaxho.fit, _ringing, *_long_data(points), pointwise=True)
-
-
-def tall() -> None:
-    """One fit of 1e6 points and 6 parameters, with its covariance where the solver gives one."""
-    x, y, start = _long_data(10**6)
-    other = peers.optimistix_lm(lambda p, x, y: _ringing(p, x) - y, 1e-6, 256)
-    runs: dict[str, Callable[[], Any]] = {
-        "jaxho": lambda: jaxho.fit(_ringing, x, y, start, pointwise=True).params,
-        "SciPy": lambda: scipy.optimize.curve_fit(lambda x, *p: _ringing(p, x, np), x, y, start)[0],
-        "Optimistix": lambda: other(start, x, y)[0],
-    }
-    if importlib.util.find_spec("nlsq"):
-        logging.disable(logging.WARNING)
-        fitter = importlib.import_module("nlsq").CurveFit()
-
-        def unpacked(x: Any, a: Any, b: Any, c: Any, d: Any, e: Any, f: Any) -> Any:
-            return _ringing((a, b, c, d, e, f), x)
-
-        runs["NLSQ"] = lambda: fitter.curve_fit(unpacked, x, y, p0=start).popt
-    rows, firsts = [], {name: timed(run) for name, run in runs.items()}
-    for name, seconds in race(runs, 4).items():
-        params, first = firsts[name]
-        squares = np.sum((_ringing(np.asarray(params), x, np) - y) ** 2)
-        rows.append([name, seconds, f"{squares:.7f}", first])
-    print_table(["solver", "seconds", "sum of squares", "first call (s)"], rows)
-    (seconds, peak), (_, idle) = _alone(_long_fit, 10**7), _alone(_long_fit, 10**5)
-    print(f"1e7 points, 160 MB of data: {seconds:.2f} s, a peak of {peak:.0f} MB.")
-    print(f"The same process peaks at {idle:.0f} MB with 1e5 points.")
-
-
-def _fit(model: Any, start: Any, x: Any, y: Any) -> tuple[Any]:
-    return (jaxho.fit(model, x, y, start).params,)
+    arguments = tuple(map(jnp.asarray, case[1:]))
+    return lambda: run(*arguments)[0]
 
 
 def certified() -> None:
-    """NIST's 54 runs, one call at a time. Times are geometric means."""
-    records: dict[str, list[tuple[float, float, float]]] = {}
+    """NIST's 54 runs by `jax.jit(fit)`, errors included, as geometric means."""
+    records = []
     for data in map(nist.load, nist.NAMES):
-        x, y = jnp.asarray(data.x), jnp.asarray(data.y)
 
-        # Fresh functions, since some problems share a model and so a compiled program.
-        solvers = {
-            "jaxho.fit": functools.partial(_fit, functools.partial(data.model)),
-            "Optimistix, as called": peers.optimistix_lm(data.residual, 1e-12, 10_000, jit=False),
-            "Optimistix, inside jax.jit": peers.optimistix_lm(data.residual, 1e-12, 10_000),
-        }
-        for name, solver in solvers.items():
-            first = timed(functools.partial(solver, jnp.asarray(data.starts[0]), x, y))[1]
-            for start in data.starts:
-                run = functools.partial(solver, jnp.asarray(start), x, y)
-                digits = nist.digits(run()[0], data.certified)
-                records.setdefault(name, []).append((warm(run, 0.05), first, digits))
-    rows = []
-    for name, record in records.items():
-        seconds, firsts, found = np.transpose(record)
-        means = 1e3 * np.exp(np.log(seconds).mean()), np.exp(np.log(firsts).mean())
-        rows.append([name, *means, found.mean(), np.sum(found >= 7)])
-    print_table(["solver", "warm (ms)", "first call (s)", "mean digits", "runs at 7 digits"], rows)
+        def ours(start: Any, x: Any, y: Any, model: Any = data.model) -> Any:
+            result = jaxho.fit(model, x, y, start)
+            return result.params, result.stderr
+
+        solvers = jax.jit(ours), peers.optimistix_lm(data.residual, 1e-12, 10_000)
+        for start in data.starts:
+            arguments = tuple(map(jnp.asarray, (start, data.x, data.y)))
+            runs = [functools.partial(solver, *arguments) for solver in solvers]
+            digits = [nist.digits(run()[0], data.certified) for run in runs]
+            records.append([*(np.log(warm(run, 0.05)) for run in runs), *digits])
+    means = np.mean(records, axis=0)
+    times = 1e3 * np.exp(means[:2])
+    print_table(HEADER, [["NIST, warm", *times, 1e-12, *against(times[1] / times[0], 2, False)]])
+    print(f"Mean digits: jaxho {means[2]:.2f}, Optimistix {means[3]:.2f}.")
 
 
-def _tridiagonal() -> Callable[[], Any]:
-    start = -np.ones(100_000)
-    return lambda: jaxho.solve(mgh.broyden_tridiagonal, start, jacobian="matrix-free").cost
-
-
-def unknowns() -> None:
-    """Broyden's tridiagonal system with 100,000 unknowns."""
-    start = -np.ones(100_000)
-    pattern = scipy.sparse.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=2 * start.shape)
-
-    def residual(x: np.ndarray) -> np.ndarray:
-        padded = np.pad(x, 1)
-        return (3 - 2 * x) * x - padded[:-2] - 2 * padded[2:] + 1
-
+def spots() -> None:
+    """65,536 spots of 5 × 5 pixels, and the same with 1% of images that hold only noise."""
+    clean, noisy = batches.spots(65_536), batches.noisy_spots(65_536)
+    inside = jax.jit(lambda ys, starts: jaxho.fit_many(*clean[:2], ys, starts).params)
     runs = {
-        "jaxho, matrix-free": _tridiagonal(),
-        "SciPy trf, given the pattern": lambda: (
-            scipy.optimize.least_squares(residual, start, jac_sparsity=pattern).cost
-        ),
+        "5 × 5 spots": (_fit_many(clean), 50.0),
+        "the same inside `jax.jit`": (functools.partial(inside, *jax.device_put(clean[2:4])), 50.0),
     }
-    rows = [[name, float(run()), warm(run, 2)] for name, run in runs.items()]
-    print_table(["solver", "cost", "seconds"], rows)
-    print(f"jaxho's process peaks at {_alone(_tridiagonal)[1]:.0f} MB.")
+    print_table(HEADER, _rows(clean, runs, batched=True))
+    timed(_fit_many(noisy))
+    times = race({"clean": _fit_many(clean), "noisy": _fit_many(noisy)}, 7)
+    row = [
+        f"{len(clean.ys) / times['clean']:,.0f}",
+        *against(times["noisy"] / times["clean"], 1.5, True),
+    ]
+    print_table(["clean fits a second", "time with 1% noise", "target", "met"], [row])
+
+
+def spectra() -> None:
+    """512 spectra of 400 points, with 5 Gaussians each."""
+    family = batches.spectra(512)
+    print_table(HEADER, _rows(family, {"512 spectra": (_fit_many(family), 5)}, batched=True))
+
+
+def _both(name: str, case: single.Case) -> None:
+    runs = {
+        f"{name}, `solve`": (_jitted(case, True), 0.5),
+        f"{name}, `fit`": (_jitted(case, False), 1.5),
+    }
+    print_table(HEADER, _rows(case, runs))
+
+
+def wide() -> None:
+    """20 Gaussians on 5,000 points, inside `jax.jit`."""
+    _both("60 parameters", single.many_peaks())
+
+
+def ode() -> None:
+    """Lynx and hare by Diffrax, inside `jax.jit`."""
+    _both("lynx and hare", single.lynx_and_hare())
+
+
+def tall() -> None:
+    """1e6 points and 6 parameters, with `pointwise=True`."""
+    case = single.long_data(10**6)
+    runs = {"1e6 points": (lambda: jaxho.fit(*case, pointwise=True).params, 8.0)}
+    print_table(HEADER, _rows(case, runs))
+
+
+def curved_valley() -> None:
+    """The valley from the paper's start at K = 1e6, with default options."""
+    sol = jaxho.solve(valley.valley, valley.PAPER_START, (1e6,))
+    assert sol.success and sol.cost < 1e-20
+    count = int(sol.jacobian_evals)
+    print_table(["Jacobians", "target", "met"], [[count, 12, "yes" if count <= 12 else "no"]])
 
 
 if __name__ == "__main__":
-    parts = spots, decays, hopeless, scaling, tall, certified, unknowns
+    parts = first_call.compiled, certified, spots, spectra, wide, ode, tall, curved_valley
     main(__doc__, {part.__name__: part for part in parts})

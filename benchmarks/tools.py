@@ -1,14 +1,18 @@
 """Timing and tables."""
 
 import argparse
+import concurrent.futures
 import importlib.metadata
+import multiprocessing
 import os
 import platform
 import time
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+
+T = TypeVar("T")
 
 
 def timed(function: Callable[[], Any]) -> tuple[Any, float]:
@@ -76,3 +80,17 @@ def main(description: str | None, parts: Mapping[str, Callable[[], None]]) -> No
     """Run the parts named on the command line, or all."""
     for name in command_line(argparse.ArgumentParser(description=description), parts).parts:
         run_part(name, parts[name])
+
+
+def in_new_process(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)` in float64, in a process that has compiled nothing."""
+    with concurrent.futures.ProcessPoolExecutor(
+        1, multiprocessing.get_context("forkserver")
+    ) as pool:
+        return pool.submit(_afresh, function, arguments).result()
+
+
+def _afresh(function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+    return function(*arguments)

@@ -20,6 +20,10 @@ def spot(p: Any, x: Any, xp: Any = jnp) -> Any:
     return p[0] * xp.exp(-((x[0] - p[1]) ** 2 + (x[1] - p[2]) ** 2) / (2 * p[3] ** 2)) + p[4]
 
 
+def decay(p: Any, x: Any, xp: Any = jnp) -> Any:
+    return p[0] * xp.exp(-p[1] * x)
+
+
 def three_decays(p: Any, x: Any, xp: Any = jnp) -> Any:
     return p[0] * xp.exp(-p[1] * x) + p[2] * xp.exp(-p[3] * x) + p[4] * xp.exp(-p[5] * x)
 
@@ -41,3 +45,36 @@ def decays(count: int) -> Family:
     truths = np.array([1, 0.3, 1, 1.5, 1, 6]) * rng.uniform(0.7, 1.3, (count, 6))
     ys = rng.normal(three_decays(truths.T[:, :, None], x, np), 1e-3)
     return Family(three_decays, x, ys, truths * np.exp(0.7 * rng.normal(size=truths.shape)), truths)
+
+
+def noisy_spots(count: int) -> Family:
+    """The spots, with one image in a hundred that holds only noise."""
+    family, spoilt = spots(count), (np.arange(count) % 100 == 0)[:, None]
+    noise = np.random.default_rng(1).normal(10, 10, family.ys.shape)
+    return family._replace(ys=np.where(spoilt, noise, family.ys))
+
+
+def gaussians(p: Any, x: Any, xp: Any = jnp) -> Any:
+    """A sum of peaks: all heights, then all centres, then all widths."""
+    height, centre, width = p.reshape(3, -1, *(p.shape[1:] or (1,)))
+    return xp.sum(height * xp.exp(-(((x - centre) / width) ** 2) / 2), axis=0)
+
+
+def spectra(count: int, peaks: int = 5, points: int = 400) -> Family:
+    """Peaks that overlap a little, from starts up to 20% or half a width off."""
+    rng = np.random.default_rng(0)
+    x, shape = np.linspace(0, peaks + 1, points), (count, peaks)
+    centres = np.arange(1, peaks + 1) + rng.uniform(-0.1, 0.1, shape)
+    truths = np.hstack([rng.uniform(1, 3, shape), centres, rng.uniform(0.15, 0.25, shape)])
+    ys = rng.normal(gaussians(truths.T[:, :, None], x, np), 0.05)
+    starts = truths * rng.uniform(0.8, 1.2, truths.shape)
+    starts[:, peaks : 2 * peaks] = centres + rng.uniform(-0.1, 0.1, shape)
+    return Family(gaussians, x, ys, starts, truths)
+
+
+def small_decays(count: int) -> Family:
+    """One exponential on 21 points, from a start of ones."""
+    rng = np.random.default_rng(0)
+    x, truths = np.linspace(0, 4, 21), np.array([3, 0.7]) * rng.uniform(0.7, 1.3, (count, 2))
+    ys = rng.normal(decay(truths.T[:, :, None], x, np), 0.01)
+    return Family(decay, x, ys, np.ones_like(truths), truths)

@@ -97,7 +97,7 @@ def drive(job: Job, jit: Jit, workload: Workload) -> Any:
         return call_compiled(run_compiled, job)
     tally, limit = _Tally(), np.inf
     if jit == "auto" and not workload.opaque and not workload.prefers_host:
-        tally, limit = tally_of(job), affordable_steps(workload)
+        tally, limit = _tally(job), _affordable_steps(workload)
         jit = limit < _USUAL_STEPS or (tally.steps >= limit and not tally.resumes)
     if jit is True and not workload.opaque:
         try:
@@ -137,17 +137,17 @@ def compiling_pays(work: Any, workload: Workload, steps: int) -> bool:
     """Count the `steps` that `work` would take on the host, and say if they now add up to more."""
     tally = _tally(work)
     tally.steps += steps
-    return tally.steps >= affordable_steps(workload)
+    return tally.steps >= _affordable_steps(workload)
 
 
-def affordable_steps(workload: Workload) -> float:
+def _affordable_steps(workload: Workload) -> float:
     on_cpu = jax.default_backend() == "cpu"
     per_step = _CPU_ENTRIES_PER_STEP if on_cpu else _ACCELERATOR_ENTRIES_PER_STEP
     compiling = 1 + workload.equations / _EQUATIONS_PER_COMPILE
     return _HOST_STEPS * compiling / (1 + workload.entries / per_step)
 
 
-def tally_of(job: Job) -> _Tally:
+def _tally(job: Job) -> _Tally:
     # Keyed by a hash, so that a tally keeps no model alive. A collision only compiles early.
     key = hash(signature(run_compiled, job)[0])
     with _LOCK:

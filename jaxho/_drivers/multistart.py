@@ -11,8 +11,8 @@ from jaxho._base.arrays import is_transformed, namespace, to_device
 from jaxho._base.programs import call_compiled, explaining_callbacks
 from jaxho._base.state import Setup, State
 from jaxho._base.status import Status
-from jaxho._drivers import drive, host, loop
-from jaxho._drivers.drive import Jit, Job, Workload
+from jaxho._drivers import host, loop
+from jaxho._drivers.drive import Jit, Job, Workload, compiling_pays
 from jaxho._drivers.minima import Ends, Minima, beats, distinct
 from jaxho._drivers.scouting import Scouted, scout
 from jaxho._drivers.starts import Starts, spread
@@ -47,15 +47,14 @@ def drive_from(job: Job, starts: Starts, jit: Jit, workload: Workload) -> tuple[
         starts = starts._replace(scout=None)
     if is_transformed():
         return call_compiled(_run_compiled, job, starts, range(workload.entries))
-    tally = drive.tally_of(job)
-    spent = jit == "auto" and tally.steps >= drive.affordable_steps(workload)
+    spent = jit == "auto" and compiling_pays(job, workload, 0)
     if not workload.opaque and (jit is True or (spent and not workload.prefers_host)):
         with explaining_callbacks():
             results = call_compiled(_run_compiled, job, starts, range(workload.entries), tuned=True)
             return _trimmed(*jax.device_get(results))
 
     def go_on(state: State) -> bool:
-        tally.steps += 1
+        compiling_pays(job, workload, 1)
         return True
 
     with np.errstate(all="ignore"), explaining_callbacks():

@@ -76,7 +76,9 @@ def _stacked(starts: Any, layout: Layout, batch: int | None) -> Array:
         shaped = all(a.shape == lead + s for a, s in zip(leaves, layout.shapes, strict=True))
         if shaped and (len(lead) == 1 or (len(lead) == 2 and lead[0] == batch)):
             runs = []
-            for leaf, shape, is_complex in zip(leaves, layout.shapes, layout.is_complex, strict=True):
+            for leaf, shape, is_complex in zip(
+                leaves, layout.shapes, layout.is_complex, strict=True
+            ):
                 leaf = leaf.reshape(*lead, int(np.prod(shape)))
                 runs += [leaf.real, leaf.imag] if is_complex else [leaf.real]
             return xp.concatenate([run.astype(layout.dtype) for run in runs], axis=-1)

@@ -1,0 +1,155 @@
+"""The time to a first answer. Run as `python -m benchmarks.first_call`.
+
+Each figure comes from a new process with no disk cache. Imports are not counted.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix  # noqa: F401 - so that no figure includes its import
+import scipy.optimize
+
+import jaxho
+import jaxho.scipy
+from benchmarks import peers
+from benchmarks.problems import batches
+from benchmarks.problems.batches import decay
+from benchmarks.tools import against, in_new_process, main, print_table, timed, warm
+
+START = np.ones(2)
+LENGTHS = range(21, 31)
+
+
+def _data(points: int = 21) -> tuple[np.ndarray, np.ndarray]:
+    x = np.linspace(0, 4, points)
+    return x, decay([3, 0.7], x, np) + 0.01 * (-1.0) ** np.arange(points)
+
+
+def _residual(p: Any, x: Any, y: Any) -> Any:
+    return decay(p, x) - y
+
+
+def _peer(x: Any, y: Any, start: Any = START) -> Any:
+    return peers.optimistix_lm(_residual, 1e-10, 256, jit=False)(start, x, y)[0]
+
+
+def _fit(x: Any, y: Any) -> Any:
+    return jaxho.fit(decay, x, y, START).params
+
+
+def _solve(x: Any, y: Any) -> Any:
+    return jaxho.solve(_residual, START, (x, y)).x
+
+
+def _with_errors(x: Any, y: Any) -> Any:
+    result = jaxho.fit(decay, x, y, START)
+    return result.params, result.stderr
+
+
+def _lengths(run: Callable[..., Any]) -> Any:
+    return [run(*_data(points)) for points in LENGTHS][0]  # noqa: RUF015 - all of them must run
+
+
+def _curve_fit(module: Any, x: Any, y: Any) -> Any:
+    return module.curve_fit(lambda x, *p: decay(p, x, np), x, y, START, method="trf")[0]
+
+
+def _gradient(run: Callable[..., Any]) -> Any:
+    return jax.jit(jax.grad(lambda x, y: run(x, y)[1], argnums=1))(*_data())
+
+
+def _lambdas() -> Any:
+    models = [lambda p, x: p[0] * jnp.exp(-p[1] * x) for _ in range(10)]
+    return [jaxho.fit(model, *_data(), START).params for model in models][-1]
+
+
+def _batch(ours: bool) -> Any:
+    family = batches.small_decays(1000)
+    if ours:
+        return jaxho.fit_many(*family[:4]).params
+    return jax.jit(jax.vmap(_peer, (None, 0, 0)))(*family[1:4])
+
+
+WORK: dict[str, Callable[[], Any]] = {
+    "peer": lambda: jax.jit(_peer)(*_data()),
+    "fit": lambda: _fit(*_data()),
+    "solve": lambda: _solve(*_data()),
+    "peer, lengths": lambda: _lengths(jax.jit(_peer)),
+    "lengths": lambda: _lengths(_fit),
+    "lambdas": _lambdas,
+    "SciPy": lambda: _lengths(functools.partial(_curve_fit, scipy.optimize)),
+    "drop-in": lambda: _lengths(functools.partial(_curve_fit, jaxho.scipy)),
+    "jitted fit": lambda: jax.jit(_with_errors)(*_data())[0],
+    "peer, gradient": lambda: _gradient(_peer),
+    "gradient": lambda: _gradient(_solve),
+    "peer, batch": lambda: _batch(False),
+    "batch": lambda: _batch(True),
+}
+
+
+def _time(name: str) -> tuple[np.ndarray, float]:
+    jax.devices()
+    result, seconds = timed(WORK[name])
+    return np.asarray(result), seconds
+
+
+@functools.cache
+def _first(name: str) -> tuple[np.ndarray, float]:
+    return min((in_new_process(_time, name) for _ in range(2)), key=lambda found: found[1])
+
+
+def _row(work: str, ours: str, peer: str, target: float) -> list[Any]:
+    (answer, seconds), (expected, other) = _first(ours), _first(peer)
+    np.testing.assert_allclose(answer, expected, rtol=1e-4, atol=1e-7)
+    return [work, seconds, other, *against(seconds / other, target, at_most=True)]
+
+
+HEADER = ["work", "jaxho (s)", "peer (s)", "ratio", "target", "met"]
+
+
+def eager() -> None:
+    """A decay of 21 points. The peer is Optimistix, or for the drop-in SciPy's `trf`."""
+    rows = [
+        ("first `fit`", "fit", "peer", 0.5),
+        ("first `solve`", "solve", "peer", 1),
+        ("ten fits of ten lengths", "lengths", "peer, lengths", 0.4),
+        ("ten fits, a new lambda each, against one first call", "lambdas", "peer", 1),
+        ("drop-in `curve_fit`, ten lengths", "drop-in", "SciPy", 3),
+    ]
+    print_table(HEADER, (_row(*row) for row in rows))
+
+
+def compiled() -> None:
+    """First calls that compile the whole solver, beside Optimistix."""
+    rows = [
+        ("first call of `jax.jit(fit)`", "jitted fit", "peer", 2),
+        ("first jitted gradient through `solve`", "gradient", "peer, gradient", 2),
+        ("first `fit_many` of 1,000 decays", "batch", "peer, batch", 2),
+    ]
+    print_table(HEADER, (_row(*row) for row in rows))
+
+
+def _loop() -> list[list[Any]]:
+    call = functools.partial(_fit, *_data())
+    times = np.array([timed(call)[1] for _ in range(600)])
+    switch = 1 + int(np.argmax(times[1:]))
+    jitted = functools.partial(jax.jit(_with_errors), *map(jnp.asarray, _data()))
+    return [
+        [f"on the host, calls 2 to {switch}", 1e3 * np.median(times[1:switch])],
+        [f"call {switch + 1}, which compiles", 1e3 * times[switch]],
+        ["later calls", 1e3 * np.median(times[switch + 1 :])],
+        ["inside `jax.jit`", 1e3 * warm(jitted)],
+    ]
+
+
+def loop() -> None:
+    """600 eager fits of one shape."""
+    print_table(["`fit`", "ms"], in_new_process(_loop))
+
+
+if __name__ == "__main__":
+    main(__doc__, {part.__name__: part for part in (eager, compiled, loop)})
