@@ -55,8 +55,6 @@ def _lmfit_chi2(family: str, x: np.ndarray, y: np.ndarray, sign: int) -> float:
             params[f"{envelope.prefix}amplitude"].set(1, vary=False)
             term *= envelope
         model += term
-    for name in [name for name in params if params[name].expr]:  # derived, and slow
-        del params[name]
     return model.fit(y, params, x=x, max_nfev=LMFIT_EVALUATIONS).chisqr
 
 
@@ -68,8 +66,9 @@ def _lmfit_reaches(family: str, curve: curves.Curve) -> bool:
             with warnings.catch_warnings(action="ignore"):
                 if curve.is_reached(_lmfit_chi2(family, curve.x[order], curve.y[order], sign)):
                     return True
-        except ValueError:  # the model gave NaN
-            pass
+        except ValueError as error:
+            if "NaN" not in str(error):
+                raise
     return False
 
 
@@ -80,11 +79,10 @@ def random_curves() -> None:
         drawn = [curves.draw(family, seed) for seed in range(CURVES)]
         ours = sum(c.is_reached(jaxho.fit(c.model, c.x, c.y, jit=False).chi2) for c in drawn)
         theirs = sum(_lmfit_reaches(family, curve) for curve in drawn)
-        plain = sum(_lmfit_reaches(family, curve.in_plain_units()) for curve in drawn)
-        rows.append([family, CURVES, ours, theirs, plain])
+        rows.append([family, CURVES, ours, theirs])
     total, *counts = np.sum([row[1:] for row in rows], axis=0)
     rows.append(["all", total, *(f"{count / total:.1%}" for count in counts)])
-    tools.print_table(["Family", "Curves", "jaxho", "lmfit", "lmfit, in units near 1"], rows)
+    tools.print_table(["Family", "Curves", "jaxho", "lmfit"], rows)
 
 
 def spectra() -> None:

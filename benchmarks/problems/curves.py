@@ -17,11 +17,6 @@ class Curve(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     chi2: float  # what SciPy reaches from the truth
-    units: tuple[float, float]  # what x and y were multiplied by
-
-    def in_plain_units(self) -> "Curve":
-        x_unit, y_unit = self.units
-        return Curve(self.model, self.x / x_unit, self.y / y_unit, self.chi2 / y_unit**2, (1, 1))
 
     def is_reached(self, chi2: Any) -> bool:
         return bool(chi2 <= self.chi2 * (1 + TOLERANCE))
@@ -86,4 +81,4 @@ def draw(family: str, seed: int, points: int = 200) -> Curve:
     with np.errstate(all="ignore"):
         reference = scipy.optimize.least_squares(lambda values: curve(values) - y, truth)
     x_unit, y_unit = 10 ** rng.uniform(-9, 6, 2)
-    return Curve(model, x * x_unit, y * y_unit, 2 * reference.cost * y_unit**2, (x_unit, y_unit))
+    return Curve(model, x * x_unit, y * y_unit, 2 * reference.cost * y_unit**2)
