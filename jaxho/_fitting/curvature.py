@@ -77,8 +77,11 @@ def _differences(problem: Rows, x: Array, step: Array, unit: Array) -> tuple[Arr
 
     def sums(block: Problem) -> tuple[Array, Array]:
         here = block.residual(x)
-        ahead, behind = ((block.residual(x + sign * step) - here) / unit for sign in (1, -1))
-        velocity = (ahead - behind) / 2
+        ahead, behind, half_ahead, half_behind = (
+            (block.residual(x + share * step) - here) / unit for share in (1, -1, 0.5, -0.5)
+        )
+        # To fourth order, since in a narrow valley the third derivative is large and along a.
+        velocity = (8 * (half_ahead - half_behind) - (ahead - behind)) / 6
         return xp.sum(velocity**2), xp.sum(velocity * (ahead + behind))
 
     return problem.total(sums)
