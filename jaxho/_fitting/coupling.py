@@ -1,9 +1,7 @@
 """What global fits and errors in x have in common: their method, and their covariance."""
 
-import dataclasses
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -15,13 +13,9 @@ from jaxho._derivatives import coupled
 from jaxho._derivatives.outcome import FinalPoint, mask_derivatives
 from jaxho._derivatives.tools import differentiate_as
 from jaxho._fitting.priors import information
-from jaxho._fitting.task import Plan
 from jaxho._inputs.options import Choices
 from jaxho._linear.dense import FromSource
 from jaxho._linear.schur import Schur
-
-# Past this many entries in the blocks' Jacobians, a compiled loop is no faster than NumPy.
-_HOST_ENTRIES = 100_000
 
 
 def check_choices(choices: Choices, argument: str) -> None:
@@ -33,14 +27,10 @@ def check_choices(choices: Choices, argument: str) -> None:
         )
 
 
-def with_elimination(plan: Plan, blocks: int, entries: int) -> Plan:
-    """`plan`, for blocks whose Jacobians have this many `entries` in all."""
-    dense = plan.method.lineariser
-    assert isinstance(dense, FromSource)
-    method: Method = plan.method._replace(lineariser=Schur(dense.source, blocks))
-    on_host = entries > _HOST_ENTRIES and jax.default_backend() == "cpu"
-    workload = plan.workload._replace(entries=entries, prefers_host=on_host)
-    return dataclasses.replace(plan, method=method, workload=workload)
+def eliminating(method: Method, blocks: int) -> Method:
+    """The `method` of a dense fit, for a coupled problem."""
+    assert isinstance(method.lineariser, FromSource)
+    return method._replace(lineariser=Schur(method.lineariser.source, blocks))
 
 
 def differentiable(

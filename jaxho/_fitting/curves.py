@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxho._base.arrays import namespace
+from jaxho._base.arrays import namespace, namespace_of_tree
 from jaxho._base.coupled import BlockJacobian, Coupled, Partition
 from jaxho._base.problem import Box, Link, Point, Problem, static
 from jaxho._base.status import Status, first_of
@@ -73,14 +73,22 @@ class SharingCurves:
         """A row for each curve, in the order of the free parameters."""
         return self.partition.by_block(x)[np.argsort(shared_first(self.plan))].T
 
+    def flat(self, rows: Array) -> Array:
+        """The inverse of `by_curve`."""
+        shared, own = np.split(shared_first(self.plan), [self.partition.shared])
+        return self.partition.join(rows[0, shared], rows[:, own].T)
+
+    def task(self, own: Inputs) -> Task:
+        task = make_task(self.plan, merge(own, self.batch.shared))
+        for change in self.changes:
+            task = task._replace(problem=task.problem.map_links(change))
+        return task
+
     def each(self, function: Callable[..., Any], *rows: Array) -> Any:
         """`function(task, *row)` for each curve, stacked. It needs JAX."""
 
         def one(own: Inputs, *row: Array) -> Any:
-            task = make_task(self.plan, merge(own, self.batch.shared))
-            for change in self.changes:
-                task = task._replace(problem=task.problem.map_links(change))
-            return function(task, *row)
+            return function(self.task(own), *row)
 
         lanes = devices.split_rows(self.mesh, (self.batch.own, *rows))
         if self.serial:
@@ -118,59 +126,89 @@ def _jacobian(
     return BlockJacobian(residual, columns, jnp.max(evaluations))
 
 
-def couple(plan: Plan, batch: Batch, mesh: Mesh | None) -> tuple[Coupled, Array, Array]:
-    """The problem, its start and its status. It needs JAX."""
+class Members(NamedTuple):
+    """A row for each curve. Parameters are the free ones."""
+
+    params: Array
+    box: Box
+    faults: Array  # not zero if the curve is left out
+    points: Array
+
+
+def enrol(plan: Plan, batch: Batch, mesh: Mesh | None) -> tuple[SharingCurves, Members]:
+    """Find the usable curves, and start each shared parameter at the median of their starts."""
+    xp, flags = namespace_of_tree(batch), is_shared(plan)
+    curves, members = xp.call(_survey, plan, batch, mesh)
+    curves = dataclasses.replace(curves, plan=plan, batch=batch)
+    starts, usable = xp.stop_gradient(members.params), members.faults == 0
+    votes = xp.sort(xp.where(usable[:, None], starts[:, flags], np.inf), axis=0)
+    middle = votes[(xp.sum(usable) - 1) // 2]
+    if flags.any():
+        starts = xp.where(flags & xp.any(usable), middle[np.cumsum(flags) - 1], starts)
+    starts = xp.where(usable[:, None], xp.clip(starts, *_in_common(flags, members)), starts)
+    faults = first_of(
+        members.faults, (~xp.call(_is_defined, curves, starts), Status.NONFINITE_START)
+    )
+    return curves, members._replace(params=xp.stop_gradient(starts), faults=faults)
+
+
+def _survey(plan: Plan, batch: Batch, mesh: Mesh | None) -> tuple[SharingCurves, Members]:
+    def one(task: Task) -> Members:
+        start, points = plan.parameters.take(task.start), noise_of(block_of(task).link).count()
+        box = task.problem.box or Box(jnp.full_like(start, -np.inf), jnp.full_like(start, np.inf))
+        status = first_of(
+            task.status,
+            (points == 0, Status.TOO_FEW_POINTS),
+            (~jnp.all(jnp.isfinite(start)), Status.NONFINITE_START),
+        )
+        return Members(start, box, status, points)
+
     serial = calls_lapack(plan, merge(jax.tree.map(lambda leaf: leaf[0], batch.own), batch.shared))
     curves = SharingCurves(plan, batch, jnp.zeros(len(batch.own.y), np.int32), mesh, serial, ())
-    parts, order, flags = curves.partition, shared_first(plan), is_shared(plan)
-    starts, box, faults, points = curves.each(lambda task: _survey(plan, task))
-    starts = lax.stop_gradient(starts)
+    blank: Any = None
+    return dataclasses.replace(curves, plan=blank, batch=blank), curves.each(one)
 
-    def in_common(box: Box, faults: Array) -> Box:
-        counted = (faults == 0)[:, None]
-        lower = jnp.max(jnp.where(counted, box.lower, -np.inf), axis=0)
-        upper = jnp.min(jnp.where(counted, box.upper, np.inf), axis=0)
-        return Box(jnp.where(flags, lower, box.lower), jnp.where(flags, upper, box.upper))
 
-    if parts.shared:
-        votes = jnp.where((faults == 0)[:, None], starts[:, flags], np.nan)
-        middle = jnp.nanquantile(votes, 0.5, axis=0, method="lower")
-        starts = starts.at[:, np.flatnonzero(flags)].set(middle)
-        starts = jnp.clip(starts, *lax.stop_gradient(in_common(box, faults)))
-    defined = curves.each(lambda task, x: jnp.isfinite(block_of(task).residual(x)).all(), starts)
-    faults = first_of(faults, (~defined, Status.NONFINITE_START))
-    box, usable = in_common(box, faults), faults == 0
+def _is_defined(curves: SharingCurves, starts: Array) -> Array:
+    return curves.each(lambda task, x: jnp.isfinite(block_of(task).residual(x)).all(), starts)
+
+
+def _in_common(flags: np.ndarray, members: Members) -> Box:
+    """A shared parameter keeps to the bounds of all curves."""
+    xp, box, usable = namespace(members.params), members.box, (members.faults == 0)[:, None]
+    lower = xp.max(xp.where(usable, box.lower, -np.inf), axis=0)
+    upper = xp.min(xp.where(usable, box.upper, np.inf), axis=0)
+    return Box(xp.where(flags, lower, box.lower), xp.where(flags, upper, box.upper))
+
+
+def couple(curves: SharingCurves, members: Members) -> tuple[Coupled, Array, Array]:
+    """The problem for the members without a fault, its start and its status."""
+    xp, plan, usable = namespace(members.params), curves.plan, members.faults == 0
+    flags, own = is_shared(plan), curves.batch.own
 
     def replaced(leaf: Array) -> Array:
-        """A curve that is left out stands in for a good one, so that it spreads no NaN."""
-        return jnp.where(usable.reshape(-1, *(1,) * (leaf.ndim - 1)), leaf, leaf[usable.argmax()])
+        """A curve that is left out is a copy of a good one, so that it spreads no NaN."""
+        rows = usable.reshape(-1, *(1,) * (leaf.ndim - 1))
+        return xp.skip_unless(
+            ~xp.all(usable), lambda: xp.where(rows, leaf, leaf[usable.argmax()]), leaf
+        )
 
-    own, starts = jax.tree.map(replaced, (batch.own, starts))
+    own, starts = jax.tree.map(replaced, (own, members.params))
+    points = xp.sum(xp.where(usable, members.points, 0))
     if own.priors is not None:  # the curves carry equal parts of a shared parameter's prior
         once = np.array(plan.spec.shared)[list(plan.spec.priors)]
-        parts_of_one = jnp.where(once, jnp.maximum(usable.sum(), 1), 1).astype(starts.dtype)
-        own = own._replace(priors=own.priors._replace(sd=own.priors.sd * jnp.sqrt(parts_of_one)))
+        points = points + xp.sum(xp.where(once, 1, xp.sum(usable)))
+        copies = xp.where(once, xp.maximum(xp.sum(usable), 1), 1).astype(starts.dtype)
+        own = own._replace(priors=own.priors._replace(sd=own.priors.sd * xp.sqrt(copies)))
 
-    def flat(rows: Array) -> Array:
-        return parts.join(rows[0, order[: parts.shared]], rows[:, order[parts.shared :]].T)
-
-    box = Box(*(flat(jnp.where(usable[:, None] | flags, side, starts)) for side in box))
-    curves = dataclasses.replace(curves, batch=Batch(own, batch.shared), faults=faults)
-    known = len(plan.spec.priors) * usable.sum() + jnp.sum(jnp.where(usable, points, 0))
+    moving = usable[:, None] | flags
+    box = Box(*(curves.flat(xp.where(moving, side, starts)) for side in _in_common(flags, members)))
     status = first_of(
-        jnp.where(usable.any(), 0, faults[0]),
-        (known < jnp.sum(box.lower < box.upper), Status.TOO_FEW_POINTS),
+        xp.where(xp.any(usable), 0, members.faults[0]),
+        (points < xp.sum(box.lower < box.upper), Status.TOO_FEW_POINTS),
     )
-    return Coupled(curves, box, plan.traits), flat(starts), status
-
-
-def _survey(plan: Plan, task: Task) -> tuple[Array, Box, Array, Array]:
-    """One curve's start, bounds, status and number of points."""
-    start, points = plan.parameters.take(task.start), noise_of(block_of(task).link).count()
-    box = task.problem.box or Box(jnp.full_like(start, -np.inf), jnp.full_like(start, np.inf))
-    status = first_of(
-        task.status,
-        (points == 0, Status.TOO_FEW_POINTS),
-        (~jnp.all(jnp.isfinite(start)), Status.NONFINITE_START),
+    bounded = xp.traced or not np.isinf(box).all() or (box.lower >= box.upper).any()
+    curves = dataclasses.replace(
+        curves, batch=Batch(own, curves.batch.shared), faults=members.faults
     )
-    return start, box, status, points
+    return Coupled(curves, box if bounded else None, plan.traits), curves.flat(starts), status

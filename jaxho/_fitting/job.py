@@ -2,9 +2,10 @@
 
 import dataclasses
 import re
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
+from jax import Array
 
 from jaxho._base.state import Setup, State
 from jaxho._derivatives.outcome import final_point
@@ -59,9 +60,23 @@ def with_minima(plan: Plan, inputs: Inputs, numbers: Numbers, minima: Minima) ->
     return numbers._replace(solution=dataclasses.replace(numbers.solution, minima=minima))
 
 
-def package(
-    plan: Plan, summary: Summary, state: State | Solution, history: History | None = None
-) -> Numbers:
+class Ending(Protocol):
+    """How a solve ended, and the work that it took."""
+
+    @property
+    def status(self) -> Array: ...
+
+    @property
+    def steps(self) -> Array: ...
+
+    @property
+    def jacobian_evals(self) -> Array: ...
+
+    @property
+    def residual_evals(self) -> Array: ...
+
+
+def package(plan: Plan, summary: Summary, state: Ending, history: History | None = None) -> Numbers:
     """The results in the caller's shapes."""
     layout = plan.parameters.layout
     solution = Solution(

@@ -38,7 +38,7 @@ def check_size(rows: int, own: int, shared: int, instead: str) -> None:
         )
 
 
-class _SchurLinear(Linear):
+class SchurLinear(Linear):
     def __init__(
         self, source: Source, problem: Coupled, point: Point, memory: Any, size: Array, unit: Array
     ) -> None:
@@ -136,9 +136,9 @@ class Schur(Lineariser):
 
     def __call__(
         self, problem: Rows, point: Point, memory: Any, size: Array, unit: Array
-    ) -> Linear:
+    ) -> SchurLinear:
         assert isinstance(problem, Coupled)
-        return _SchurLinear(self.source, problem, point, memory, size, unit)
+        return SchurLinear(self.source, problem, point, memory, size, unit)
 
     def first_memory(self, point: Point) -> Record:
         return Record.blank(self.blocks, point.x)
