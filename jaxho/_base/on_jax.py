@@ -13,7 +13,6 @@ T = TypeVar("T")
 
 traced = True
 while_loop, scan, stop_gradient = lax.while_loop, lax.scan, lax.stop_gradient
-cholesky = jnp.linalg.cholesky
 
 # Up to this many rows or columns, a fused multiply-and-sum beats a library call.
 FUSED_WIDTH = 16
@@ -81,6 +80,8 @@ def put(array: Array, index: Any, value: Array) -> Array:
 
 def matmul(a: Array, b: Array) -> Array:
     """A product in full precision: accelerators round float32 operands by default."""
+    if a.ndim == b.ndim == 2 and max(*a.shape, *b.shape) <= FUSED_WIDTH:
+        return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
@@ -116,16 +117,30 @@ def join(real: Array, imaginary: Array) -> Array:
     return lax.complex(real, imaginary)
 
 
+def _unbatched_on_cpu(function: Callable[[Array], T], matrix: Array) -> T:
+    # jaxlib spreads a batch of LAPACK calls over its threads and waits for them. That
+    # deadlocks when as many batches as there are threads run at once, so make no batches.
+    return lax.platform_dependent(matrix, cpu=sequential_vmap(function), default=function)
+
+
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """The thin SVD, by LAPACK or its counterpart on the device."""
+    """The thin SVD, by LAPACK or its counterpart on the device. It has no derivative."""
 
     def thin(matrix: Array) -> tuple[Array, Array, Array]:
         left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
         return left, values, right
 
-    # jaxlib spreads a batch of LAPACK calls over its threads and waits for them. That
-    # deadlocks when as many batches as there are threads run at once, so make no batches.
-    return lax.platform_dependent(matrix, cpu=sequential_vmap(thin), default=thin)
+    return _unbatched_on_cpu(thin, matrix)
+
+
+def lower_root(matrix: Array) -> Array:
+    """`cholesky`, for a matrix that has no derivative and may be one of a batch."""
+    return _unbatched_on_cpu(jnp.linalg.cholesky, matrix)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor, or NaNs."""
+    return jnp.linalg.cholesky(matrix)
 
 
 def solve_lower(lower: Array, right: Array) -> Array:

@@ -184,6 +184,9 @@ def cholesky(matrix: Any) -> Any:
         return np.full_like(matrix, np.nan)
 
 
+lower_root = cholesky
+
+
 def solve_lower(lower: Any, right: Any) -> Any:
     from scipy import linalg  # slow to import, and rarely needed
 

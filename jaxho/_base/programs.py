@@ -25,6 +25,8 @@ _TUNING: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
 }
+# Where JAX still has its older code generator, that compiles in half the time, to code as fast.
+_QUICKER: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 CALLBACK_ERRORS = (jax.errors.JaxRuntimeError, ValueError)
 _NUMBERS = (np.ndarray, np.generic, float, int, complex, jax.Array)
 
@@ -122,8 +124,8 @@ def _tuning() -> dict[str, Any] | None:
     """XLA's options change between releases, so try them on a small program first."""
     if jax.default_backend() != "cpu":
         return None
-    try:
-        jax.jit(jax.lax.optimization_barrier).lower(0.0).compile(_TUNING)
-    except jax.errors.JaxRuntimeError:
-        return None
-    return _TUNING
+    for options in (_TUNING | _QUICKER, _TUNING):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(jax.lax.optimization_barrier).lower(0.0).compile(options)
+            return options
+    return None

@@ -30,6 +30,8 @@ _FAILURES_WITH_CURVATURE = 2
 _SAFE_RISE = 4
 # An undamped step is tried first if it changes no unknown by more than this share.
 _LONGEST_UNDAMPED = 0.5
+# One that aims at a root may be this long, since the gain then tells whether it came close.
+_LONGEST_TO_ROOT = 1.0
 # A trial has done well if it gains this share of what was predicted.
 _FAIR_RATIO = 0.75
 # An extrapolation must gain more than the plain step would, which is 15/16 at a double root.
@@ -70,7 +72,8 @@ def search(
     xp, damping = sub.xp, sub.damping
     phase, proposal = _RISING, proposal if method.accelerated else None
     if proposal is not None:
-        phase = xp.where(proposal.length <= _LONGEST_UNDAMPED, _UNDAMPED, _RISING)
+        longest = xp.where(proposal.solves, _LONGEST_TO_ROOT, _LONGEST_UNDAMPED)
+        phase = xp.where(proposal.length <= longest, _UNDAMPED, _RISING)
     phase = xp.where(optimality.unresolved, _POLISHING, phase)
     no, none = xp.asarray(False), xp.int32(0)
     start = Search(sub.point, damping, damping, phase, state.failures, no, none)

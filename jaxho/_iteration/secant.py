@@ -22,12 +22,17 @@ _MAX_UNKNOWNS = 64
 _LARGE = 0.9
 # A root is near if the undamped model would remove this share of it.
 _NEAR_ROOT = 0.999
-# It is close once ‖r‖ is this share of its first value, or of 1 if that is less.
+# The model has one, if it would remove this share.
+_AT_ROOT = 1 - 1e-6
+# A root is close once ‖r‖ is this share of its first value, or of 1 if that is less.
 _CLOSE = 0.1
 # A multiplicity is measured only over steps that change no unknown by more than this share.
 _LOCAL = 0.3
 # Outside this range, it is taken for a regular root or for noise.
 _MULTIPLICITIES = 1.2, 20.0
+# An extrapolation stops this share short. Right on the root J vanishes, and would hide that the
+# residual only looked like a power from afar.
+_SHORTFALL = 1e-5
 # An update is skipped if its cosine with the step is below this, since it divides by that.
 _LEAST_COSINE = 1e-4
 # A quasi-Newton step whose gain is lost in rounding is taken on trust, this many times in a row.
@@ -40,6 +45,7 @@ class Proposal(NamedTuple):
     curvature: Array | None  # S, for steps in multiples of the scale
     shift: Array  # takes the Gauss–Newton step to a multiple root; zero if none is in sight
     length: Array  # the largest relative change in the step
+    solves: Array  # the linear model has a root, as that of a square system does
     unresolved: Array  # S is in use, and with it the gain is below the rounding error
 
     @property
@@ -63,7 +69,7 @@ def propose(
     def extrapolation() -> Array:
         multiples = taken / (old.newton - newton)
         multiple = (_MULTIPLICITIES[0] < multiples) & (multiples < _MULTIPLICITIES[1])
-        shift = xp.where(multiple, (multiples - 1) * newton, 0)
+        shift = xp.where(multiple, ((1 - _SHORTFALL) * multiples - 1) * newton, 0)
         leads = largest(shift / sub.size) > (_MULTIPLICITIES[0] - 1) * largest(newton / sub.size)
         return xp.where(leads & (largest(taken / sub.size) <= _LOCAL), shift, 0)
 
@@ -71,7 +77,8 @@ def propose(
     # From afar, any polynomial looks like a multiple root at the origin.
     close = sub.point.norm <= _CLOSE * xp.minimum(state.first_norm, 1)
     shift = xp.either(near_root & close, extrapolation, lambda: zero)
-    proposal = Proposal(None, shift / sub.scale, largest((newton + shift) / sub.size), np.False_)
+    length, solves = largest((newton + shift) / sub.size), decrement > _AT_ROOT * sub.norm
+    proposal = Proposal(None, shift / sub.scale, length, solves, np.False_)
     secants = Secants(newton, zero, None, xp.int32(0))
     if old.curvature is None:
         return proposal, secants
@@ -83,7 +90,9 @@ def propose(
         step = invert(sub.inverse.target) * units
         lost = definite & (-xp.sum(step * sub.gradient) <= sub.linear.noise)
         return (
-            Proposal(curvature, zero, largest(step), lost & (old.unresolved < _MAX_UNRESOLVED)),
+            Proposal(
+                curvature, zero, largest(step), solves, lost & (old.unresolved < _MAX_UNRESOLVED)
+            ),
             secants._replace(curvature=estimate, unresolved=xp.where(lost, old.unresolved + 1, 0)),
         )
 

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
-from jaxho._base.arrays import namespace, norm
+from jaxho._base.arrays import finite_or_zero, namespace, norm
 from jaxho._base.linear import ROUNDING_MARGIN, CovarianceRoot, Newton
 from jaxho._base.problem import VectorFunction
 
@@ -15,10 +16,28 @@ Decomposition = Callable[[Array], tuple[Array, Array, Array]]
 RANK_MARGIN = 30
 # An unknown with more than this share in a null direction is undetermined in any case.
 MAX_TILT = 1e-2
+# Two matrix products beat LAPACK's reflections from this ratio of rows to columns on,
+_TALL = 4
+# and from this many multiplications in each.
+_GRAM_OPERATIONS = 1e6
 
 
 def library_svd(matrix: Array) -> tuple[Array, Array, Array]:
-    return namespace(matrix).svd(matrix)
+    """The thin SVD. That of a large, tall matrix comes from JᵀJ if its condition allows."""
+    xp, (rows, columns) = namespace(matrix), matrix.shape
+    if rows < _TALL * columns or rows * columns**2 < _GRAM_OPERATIONS:
+        return xp.svd(matrix)
+    gram, eps = xp.matmul(matrix.T, matrix), np.finfo(matrix.dtype).eps
+    squares = xp.diagonal(gram)
+    # A column of zeros gets a stand-in, whose left vector comes out as zero.
+    root = xp.lower_root(gram + xp.diag(xp.where(squares == 0, xp.max(squares), 0)))
+    _, values, right = xp.svd(finite_or_zero(root.T))
+    inverse = right.T * (1 / values)[None, :]
+    inflation = xp.max(xp.sum(inverse**2, axis=1) * squares)
+    # Two thirds of the digits of the factors are then right. The gradient loses none.
+    limit = eps ** (-1 / 3)
+    accurate = (inflation < limit) & (xp.max(values) < limit * xp.min(values))
+    return xp.when(~accurate, lambda: xp.svd(matrix), (xp.matmul(matrix, inverse), values, right))
 
 
 class Spectral(NamedTuple):
