@@ -25,6 +25,8 @@ def check_choices(choices: Choices, argument: str) -> None:
             f"With {argument} the structure of the Jacobian is known and used, so it cannot be "
             "Broyden, Sparse or 'matrix-free'. Leave jacobian='auto'."
         )
+    if choices.watch.history_length:
+        raise ValueError(f"A fit with {argument} keeps no history. Use progress=True.")
 
 
 def eliminating(method: Method, blocks: int) -> Method:
@@ -53,6 +55,12 @@ class BlockRoots(NamedTuple):
     size: Array
     directions: Array  # `root`, for columns of J that have unit length
     rounding: Array  # the error in the whole weighted residual
+
+    def first(self, count: int) -> "BlockRoots":
+        """Of the first `count` unknowns alone, which must be shared. It has no axis of blocks."""
+        root, directions = (matrix[0, :count, :count] for matrix in (self.root, self.directions))
+        ranked, undetermined, pinned, size = (flags[0, :count] for flags in self[1:5])
+        return BlockRoots(root, ranked, undetermined, pinned, size, directions, self.rounding)
 
 
 def block_roots(

@@ -9,15 +9,17 @@ from jax.sharding import Mesh
 
 from jaxho._base.arrays import is_traced
 from jaxho._drivers import devices
-from jaxho._drivers.drive import Jit, read_jit
+from jaxho._drivers.drive import Jit, drive, read_jit
 from jaxho._fitting import faults, guessed
 from jaxho._fitting.estimates import Numbers
 from jaxho._fitting.inputs import Inputs, read_spec
 from jaxho._fitting.job import FitJob, read_fit_starts
 from jaxho._fitting.joint import read_data
 from jaxho._fitting.mixed import run_with_priors
+from jaxho._fitting.orthogonal import OrthogonalJob, check_pointwise, with_shifts
 from jaxho._fitting.priors import read_priors
 from jaxho._fitting.result import Fit
+from jaxho._fitting.sigma_x import read_sigma_x
 from jaxho._fitting.task import make_plan
 from jaxho._inputs.options import read_bounds, read_options
 from jaxho._inputs.residuals import read_start
@@ -30,6 +32,7 @@ def fit(
     p0: Any = None,
     *,
     sigma: Any = None,
+    sigma_x: Any = None,
     absolute_sigma: bool = False,
     noise: str = "gaussian",
     bounds: tuple[Any, Any] | None = None,
@@ -54,6 +57,9 @@ def fit(
         p0: the start: any pytree. A model from `jaxho.models` guesses whatever is left out.
         sigma: standard deviations (a scalar, or shaped like `y`) or a covariance matrix.
             An infinite one leaves its point out.
+        sigma_x: standard deviations of `x` (a scalar, one for each predictor, or shaped like
+            `x`), with zero where it is exact. The fit is then an orthogonal distance regression,
+            and needs `pointwise=True`.
         absolute_sigma: take `sigma` at its word. Otherwise only its ratios count, and the
             errors are scaled by the scatter about the fit.
         noise: "gaussian", or "poisson" for the maximum likelihood fit of counts.
@@ -95,15 +101,18 @@ def fit(
     x, y, sigma, spec = read_data(x, y, sigma, spec)
     known, spec = read_priors(priors, p0, spec)
     inputs = Inputs(x, y, sigma, p0, bounds, known)
+    inputs, spec = read_sigma_x(sigma_x, inputs, spec, options, starts)
     jit = read_jit(jit)
     if mesh is not None:
         inputs, jit = devices.adopt(mesh, inputs), jit is not False
 
     plan = make_plan(model, inputs, spec, options)
-
+    plan = plan if spec.uncertain is None else with_shifts(plan)
     starts = read_fit_starts(starts, plan)
 
     def run(inputs: Inputs) -> Numbers:
+        if spec.uncertain is not None:
+            return drive(OrthogonalJob(plan, inputs, options.choices.watch), jit, plan.workload)
         return FitJob(plan, inputs, options.choices.watch).run(starts, jit)
 
     numbers, inputs = run_with_priors(run, inputs, spec, plan.parameters.layout)
@@ -114,6 +123,8 @@ def fit(
     if not is_traced(status):
         if np.asarray(status) < 0:
             faults.raise_for_data(status, inputs, spec, int(plan.parameters.free.sum()))
+        if spec.uncertain is not None:
+            check_pointwise(plan, inputs, numbers.solution.x)
         if single and result._rounding_matters:
             warnings.warn(faults.UNRESOLVED, faults.PrecisionWarning, stacklevel=2)
     return result

@@ -88,7 +88,7 @@ class _Guess:
     loss: str | None
 
     def __call__(self, inputs: Inputs) -> dict[str, Any]:
-        x, y, sigma, p0, bounds, _ = inputs
+        x, y, sigma, p0, bounds = inputs[:5]
         options = {"fixed": self.fixed, "noise": self.noise, "loss": self.loss}
         return self.model.guess(x, y, p0, sigma=sigma, bounds=bounds, **options)
 
@@ -123,7 +123,7 @@ def _complete_plain(model: Any, arguments: Inputs, per_fit: Collection[str] | No
 
 
 def _read(arguments: Inputs) -> Inputs:
-    x, y, sigma, p0, bounds, _ = arguments
+    x, y, sigma, p0, bounds = arguments[:5]
     sigma = None if sigma is None else read_array(sigma, "sigma")
     return Inputs(read_predictors(x), read_array(y, "y"), sigma, p0, read_bounds(bounds))
 

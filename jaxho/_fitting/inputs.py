@@ -26,6 +26,7 @@ class Spec:
     form: Form
     priors: tuple[int, ...] = ()  # the entries of the flat parameters that have one
     shared: tuple[bool, ...] | None = None  # flags those that a whole batch has in common
+    uncertain: tuple[bool, ...] | None = None  # with sigma_x: the columns of x that have errors
 
 
 class Inputs(NamedTuple):
@@ -37,6 +38,7 @@ class Inputs(NamedTuple):
     p0: Any
     bounds: Any
     priors: Any = None
+    sigma_x: Any = None
 
 
 def merge(first: Any, second: Any) -> Any:

@@ -70,6 +70,8 @@ def plan_again(fit: Estimates, **changes: Any) -> tuple[Plan, Batch]:
             "Curves with shared parameters cannot be refitted one by one, so they have no profile "
             "or bootstrap. Use method='linear', which includes the coupling."
         )
+    if fit._context.spec.uncertain is not None:
+        raise ValueError("A fit with sigma_x has no profile or bootstrap. Use method='linear'.")
     model, start = fit._context.model, fit.params
     if isinstance(model, BlackBox):  # it runs in float64, even if the result could not be kept so
         start = jax.tree.map(lambda leaf: leaf.astype(np.result_type(leaf, np.float64)), start)

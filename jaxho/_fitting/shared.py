@@ -36,8 +36,6 @@ def read_shared(shared: Any, start: Any, spec: Spec, choices: Choices) -> Spec:
     if not flags.any():
         return spec
     check_choices(choices, "shared")
-    if choices.watch.history_length:
-        raise ValueError("A fit with shared parameters keeps no history. Use progress=True.")
     if choices.loss and spec.priors:
         raise ValueError("With shared parameters, a fit takes a loss or priors, but not both.")
     return dataclasses.replace(spec, shared=tuple(map(bool, flags)))

@@ -102,6 +102,14 @@ class HostFunction:
         results = self.host.evaluate(vector.reshape(-1, vector.shape[-1]), [])
         return results.reshape(vector.shape[:-1] + self.host.shape)
 
+    def given(self, *arguments: Any) -> "HostFunction":
+        """The same function of the vector, for other inputs."""
+        host = self.host
+        extras = [leaf for leaf in jax.tree.leaves(arguments) if is_traced(leaf)]
+        return HostFunction(
+            extras, _Host(host.box, arguments, host.unknowns, host.shape, host.pack)
+        )
+
     def _call_back(self, vector: Array) -> Array:
         # Values cross as 32-bit words: a callback's thread may not have float64 switched on.
         host, dtype, words = self.host, vector.dtype, vector.dtype.itemsize // 4
