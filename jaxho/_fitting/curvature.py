@@ -35,6 +35,7 @@ def misleading(fit: Estimates) -> np.ndarray:
     free = fit._parameters.free
     # Printing a fit must not start a simulation, nor wait for other machines.
     costly = isinstance(context.model, BlackBox) or context.spec.mesh is not None
+    costly |= context.spec.shared is not None or context.spec.uncertain is not None
     if costly or free.sum() > MAX_PROFILED or fit._numbers.uncertainty is None or not fit.success:
         return np.zeros_like(free)
     try:

@@ -211,6 +211,8 @@ def _profile(refits: Refits, optimum: Optimum, threshold: Array) -> _Found:
 
 
 def _bootstrap_each(fit: Estimates, level: float, samples: int, seed: int, jit: Jit) -> _Found:
+    if fit._context.spec.uncertain is not None:
+        raise ValueError("A fit with sigma_x has no bootstrap. Use method='profile' or 'linear'.")
     samples, seed = operator.index(samples), operator.index(seed)
     if samples < (least := round(2 / (1 - level)) - 1):
         raise ValueError(f"A bootstrap at level {level} needs samples={least} or more.")

@@ -10,8 +10,11 @@ from jax import Array
 from jaxho._base import bounds
 from jaxho._base.arrays import is_traced, is_transformed, namespace, safe_root, scramble
 from jaxho._base.coupled import Coupled
+from jaxho._base.problem import Box, Point
 from jaxho._base.state import Setup, State
+from jaxho._base.status import Status
 from jaxho._derivatives.outcome import final_point, mask_derivatives
+from jaxho._drivers import host
 from jaxho._drivers.watch import History, Watch
 from jaxho._fitting import statistics
 from jaxho._fitting.coupling import block_roots, count, differentiable, eliminating
@@ -21,7 +24,7 @@ from jaxho._fitting.job import package
 from jaxho._fitting.points import UncertainPoints, couple
 from jaxho._fitting.priors import noise_of, priors_of
 from jaxho._fitting.statistics import Summary, Uncertainty
-from jaxho._fitting.task import Plan
+from jaxho._fitting.task import Plan, make_task
 from jaxho._linear.dense import FromSource
 from jaxho._linear.schur import check_size
 from jaxho._linear.sources import Automatic, Differences
@@ -107,6 +110,43 @@ def _distances(points: UncertainPoints, residual: Array, own: Array) -> Array:
     )
     sideways = safe_root(xp.sum(along_x**2, axis=0))
     return xp.where(alone, sideways[:, None], by_point * xp.sqrt(stretch)[:, None]).ravel()
+
+
+@dataclasses.dataclass(frozen=True)
+class _Distance:
+    """The norm of the residual as a function of the parameters, with every point fitted to them."""
+
+    plan: Plan
+    inputs: Inputs
+    box: Box | None
+
+    def setup(self, start: Array, box: Box | None) -> Setup:
+        parameters, layout = self.plan.parameters, self.plan.parameters.layout
+        sides = box and tuple(layout.unflatten(parameters.put(side, start)) for side in box)
+        return couple(self.plan, self.inputs._replace(p0=layout.unflatten(start), bounds=sides))
+
+    def evaluate(self, x: Array, keep_output: bool) -> Point:
+        parameters = self.plan.parameters
+        start = parameters.put(x, parameters.layout.flatten(self.inputs.p0))
+        state = host.run(self.setup(start, Box(x, x)), Watch(), lambda _: True)[0]
+        if state.status == Status.UNFINISHED:
+            raise KeyboardInterrupt
+        return Point(x, state.point.norm * (1 if state.status > 0 else np.nan), None)
+
+
+class OrthogonalTask(NamedTuple):
+    """Stands for a `Task` in refits, on the host. The parameters come first in its solution."""
+
+    problem: _Distance
+    start: Array
+
+    @classmethod
+    def of(cls, plan: Plan, inputs: Inputs) -> "OrthogonalTask":
+        task = make_task(plan, inputs)
+        return cls(_Distance(plan, inputs, task.problem.box), task.start)
+
+    def setup(self, plan: Plan) -> Setup:
+        return self.problem.setup(self.start, self.problem.box)
 
 
 def check_pointwise(plan: Plan, inputs: Inputs, params: Any) -> None:

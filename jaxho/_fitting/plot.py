@@ -39,6 +39,7 @@ class _Series(NamedTuple):
     residual: np.ndarray
     grid: np.ndarray
     band: list[np.ndarray]
+    errors_x: np.ndarray | None = None
 
 
 def draw(fit: Estimates, level: float, components: bool) -> "Figure":
@@ -82,6 +83,10 @@ def draw(fit: Estimates, level: float, components: bool) -> "Figure":
     for k, name in enumerate(names):
         axis, band = xs[k] if by_predictor else None, [part[k] for part in bands]
         series += _columns(str(name), axis, (ys[k], spreads[k], residuals[k]), grids[k], band)
+    sigma_x = fit._inputs.sigma_x
+    if sigma_x is not None and by_predictor and len(y) <= _MAX_BARS:
+        bars = np.where(kept.reshape(len(y), -1).any(axis=1), sigma_x, 0)
+        series = [one._replace(errors_x=bars) for one in series]
 
     figure, (top, bottom) = pyplot().subplots(
         2, sharex=True, height_ratios=[3, 1], layout="constrained"
@@ -94,6 +99,7 @@ def draw(fit: Estimates, level: float, components: bool) -> "Figure":
     weighted = (
         "deviance" if fit._context.spec.poisson else "y − fit" if sigma is None else "(y − fit) / σ"
     )
+    weighted = weighted if sigma_x is None else "distance / σ"
     bottom.set(
         xlabel="x" if by_predictor else "point", ylabel=weighted, xscale="log" if log else "linear"
     )
@@ -175,7 +181,9 @@ def _draw_series(top: Any, bottom: Any, series: _Series, k: int, line: str, leve
     )
     at, size = series.at[shown], 4 if len(series.at) <= _MAX_BARS else 1.5
     style = {"marker": "o", "linestyle": "", "markersize": size, "color": f"C{k}", "alpha": 0.7}
-    top.errorbar(at, series.observed[shown], series.errors, label=series.name, **style)
+    top.errorbar(
+        at, series.observed[shown], series.errors, series.errors_x, label=series.name, **style
+    )
     top.plot(series.grid, value, color=line, zorder=3, label="fit" if k == 0 else None)
     label = f"{100 * level:g}% confidence" if k == 0 else None
     top.fill_between(series.grid, lower, upper, color=line, alpha=0.25, linewidth=0, label=label)

@@ -23,7 +23,7 @@ from jaxho._fitting.priors import noise_of
 from jaxho._fitting.task import Curve, Plan, as_floats, make_task
 from jaxho._inputs.blackbox import HostFunction
 from jaxho._inputs.layout import Layout
-from jaxho._linear.sources import Source
+from jaxho._linear.sources import Differences, Source
 
 
 def by_column(x: Any) -> Array:
@@ -99,12 +99,7 @@ class UncertainPoints:
     def jacobian(self, source: Source, x: Array, size: Array, unit: Array) -> BlockJacobian:
         xp, parts = namespace(x), self.partition
         (params, own), (sizes, own_sizes) = parts.split(x), parts.split(size)
-        # Differences need steps that stand out of the rounding of x, yet are short for the model.
-        at = abs(self.measured)
-        steps = xp.where(
-            at > self.spans, xp.sqrt(at) * xp.sqrt(self.spans), xp.clip(self.errors, at, self.spans)
-        )
-        steps = xp.where(self.errors > 0, steps, 0)
+        steps = self._natural_steps(source)
         model, ones = _Together(self, self.shifts(own), steps), xp.ones(parts.own, x.dtype)
         box = self.ordinary.box
         box = box and Box(
@@ -124,6 +119,14 @@ class UncertainPoints:
         below = xp.where(diagonal, self.weights * own_sizes / unit, 0)
         residual = xp.concatenate([self.by_point(residual), own * self.weights]) * (1 / unit)
         return BlockJacobian(residual, xp.concatenate([above, below], axis=1), evaluations)
+
+    def _natural_steps(self, source: Source) -> Array:
+        """What a difference in x is relative to: |x|, unless that is tiny or mostly an offset."""
+        xp, at = namespace(self.errors), abs(self.measured)
+        # Far from the origin, this balances the rounding of x against the error of the formula.
+        power = 1 / 3 if isinstance(source, Differences) and source.central else 1 / 2
+        far, near = self.spans * (at / self.spans) ** power, xp.clip(self.errors, at, self.spans)
+        return xp.stop_gradient(xp.where(self.errors > 0, xp.where(at > self.spans, far, near), 0))
 
     def magnitudes(self, x: Array) -> Array:
         params, own = self.partition.split(x)

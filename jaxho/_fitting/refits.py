@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxho._base.arrays import is_traced, namespace, namespace_of_tree
+from jaxho._base.arrays import is_traced, is_transformed, namespace, namespace_of_tree
 from jaxho._base.problem import Box, Problem, Rows, static
 from jaxho._base.status import Status
 from jaxho._drivers import host
@@ -22,6 +22,7 @@ from jaxho._fitting.engine import Batch, fit_batch
 from jaxho._fitting.estimates import Estimates
 from jaxho._fitting.inputs import Inputs, merge
 from jaxho._fitting.job import calls_lapack
+from jaxho._fitting.orthogonal import OrthogonalTask, with_shifts
 from jaxho._fitting.priors import noise_of
 from jaxho._fitting.task import Plan, Task, make_plan, make_task
 from jaxho._inputs.blackbox import BlackBox
@@ -70,8 +71,10 @@ def plan_again(fit: Estimates, **changes: Any) -> tuple[Plan, Batch]:
             "Curves with shared parameters cannot be refitted one by one, so they have no profile "
             "or bootstrap. Use method='linear', which includes the coupling."
         )
-    if fit._context.spec.uncertain is not None:
-        raise ValueError("A fit with sigma_x has no profile or bootstrap. Use method='linear'.")
+    if fit._context.spec.uncertain is not None and is_transformed():
+        raise TypeError(
+            "A fit with sigma_x has no profile inside jit or vmap. Return the fit first."
+        )
     model, start = fit._context.model, fit.params
     if isinstance(model, BlackBox):  # it runs in float64, even if the result could not be kept so
         start = jax.tree.map(lambda leaf: leaf.astype(np.result_type(leaf, np.float64)), start)
@@ -87,7 +90,8 @@ def plan_again(fit: Estimates, **changes: Any) -> tuple[Plan, Batch]:
     if options.max_steps is None:
         options = options._replace(max_steps=_MAX_STEPS)
     spec = dataclasses.replace(fit._context.spec, **changes)
-    return make_plan(model, inputs, spec, options), batch
+    plan = make_plan(model, inputs, spec, options)
+    return plan if spec.uncertain is None else with_shifts(plan), batch
 
 
 @jax.tree_util.register_dataclass
@@ -116,9 +120,10 @@ class Refits:
 
     @property
     def needs_host(self) -> bool:
-        """Plain Python, or data too long to be copied for each lane."""
+        """Plain Python, errors in x, or data too long to be copied for each lane."""
         plan = self.plan
-        return plan.workload.opaque or plan.workload.prefers_host or plan.in_blocks
+        special = plan.in_blocks or plan.spec.uncertain is not None
+        return plan.workload.opaque or plan.workload.prefers_host or special
 
     def inputs(self, owner: Any) -> Inputs:
         return merge(jax.tree.map(lambda leaf: leaf[owner], self.batch.own), self.batch.shared)
@@ -127,7 +132,7 @@ class Refits:
         """`function(task, *row)` for each lane."""
 
         def one(lane: tuple[Any, ...]) -> Any:
-            return function(make_task(self.plan, self.inputs(lane[0])), *lane[1:])
+            return function(self._task(lane[0]), *lane[1:])
 
         if namespace(owners).traced:
             width = None if self._serial else min(_EVALUATION_WIDTH, len(owners))
@@ -143,7 +148,7 @@ class Refits:
             return self._solve_compiled(owners, starts, box, wanted)
         found = Refit(starts[:, 0].copy(), np.full_like(starts[:, 0, 0], np.nan), wanted.copy())
         for i in np.flatnonzero(wanted):
-            task = make_task(self.plan, self.inputs(owners[i]))
+            task = self._task(owners[i])
             task = task._replace(
                 problem=dataclasses.replace(
                     task.problem,  # type: ignore[type-var]
@@ -155,7 +160,8 @@ class Refits:
                 state = host.run(task.setup(self.plan), Watch(), lambda _: True)[0]
                 if state.status == Status.UNFINISHED:
                     raise KeyboardInterrupt
-                found.params[i] = self.plan.parameters.put(state.point.x, task.start)
+                free = state.point.x[: self.plan.parameters.free.sum()]
+                found.params[i] = self.plan.parameters.put(free, task.start)
                 found.settled[i] = has_settled(state.status)
             found.norm[i] = self._norm(task, found.params[i])
         found.settled[~np.isfinite(found.norm)] = False
@@ -169,6 +175,10 @@ class Refits:
     @functools.cached_property
     def _serial(self) -> bool:
         return not self.lockstep or calls_lapack(self.plan, self.inputs(0))
+
+    def _task(self, owner: Any) -> Task:
+        make: Any = make_task if self.plan.spec.uncertain is None else OrthogonalTask.of
+        return make(self.plan, self.inputs(owner))
 
     def _norm(self, task: Task, params: Array) -> Array:
         return task.problem.evaluate(self.plan.parameters.take(params), False).norm

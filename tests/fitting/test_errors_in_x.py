@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import odrpack
 import pandas as pd
 import pytest
 from matplotlib import pyplot
@@ -70,7 +71,6 @@ def test_pearson_and_york():
 
 
 def test_odrpack_agrees_on_a_nonlinear_model():
-    odrpack = pytest.importorskip("odrpack")
     weights = {"weight_x": SIGMA_X**-2, "weight_y": SIGMA**-2, "diff_scheme": "central"}
     peer = odrpack.odr_fit(lambda x, p: decay(p, x, np), X, Y, START, sstol=1e-14, **weights)
     assert_matches(odr(), (peer.beta, peer.sd_beta, peer.sum_square), rtol=1e-5)
@@ -97,7 +97,9 @@ def test_exact_points_stay_where_they_are():
     assert_matches(odr(sigma_x=0), (plain.params, plain.stderr, plain.chi2))
 
 
-@pytest.mark.parametrize(("unit", "origin", "noise"), [(1e-9, 0, 1e12), (1e12, 0, 1e-9), (1, 1e7, 1)])
+@pytest.mark.parametrize(
+    ("unit", "origin", "noise"), [(1e-9, 0, 1e12), (1e12, 0, 1e-9), (1, 1e7, 1)]
+)
 @pytest.mark.parametrize("opaque", [False, True])
 def test_units_make_no_difference(unit, origin, noise, opaque):
     def model(p, x):
@@ -150,7 +152,9 @@ def test_bounds_fixed_and_priors():
     assert_matches(known, dense(extra=lambda p: [(p[1] - 0.6) / 0.03]))
     assert known.dof == 14
     scatter = np.sqrt(odr().chi2 / 13)
-    scaled = dense(sigma=SIGMA * scatter, sigma_x=SIGMA_X * scatter, extra=lambda p: [(p[1] - 0.6) / 0.03])
+    scaled = dense(
+        sigma=SIGMA * scatter, sigma_x=SIGMA_X * scatter, extra=lambda p: [(p[1] - 0.6) / 0.03]
+    )
     assert_allclose(odr(priors={1: (0.6, 0.03)}).stderr, scaled[1], rtol=1e-5)
 
 
