@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
+from scipy.spatial.transform import Rotation
 
 from benchmarks.problems import block_pattern, data_directory
 
@@ -33,11 +34,21 @@ class Bundle(NamedTuple):
         """The cameras and the points in a vector like `start`."""
         return x[: self.cameras.size].reshape(-1, 9), x[self.cameras.size :].reshape(-1, 3)
 
-    def residual(self, x: Any, xp: Any = jnp) -> Any:
+    def local(self, x: Any, xp: Any) -> Any:
+        """Each sighted point in the frame of its camera, which looks along −z."""
         cameras, points = self.split(x)
-        turns = _rotations(cameras[:, :3], xp)[self.seen_by]
-        cameras, points = cameras[self.seen_by], points[self.seen]
-        local = (turns * points[:, None, :]).sum(axis=2) + cameras[:, 3:6]
+        turns = rotations(cameras[:, :3], xp)[self.seen_by]
+        return (turns * points[self.seen][:, None, :]).sum(axis=2) + cameras[self.seen_by, 3:6]
+
+    def in_front(self) -> "Bundle":
+        """Without the sightings of points that start behind a camera."""
+        behind = self.seen[self.local(self.start, np)[:, 2] >= 0]
+        kept = ~np.isin(self.seen, behind)
+        used, seen = np.unique(self.seen[kept], return_inverse=True)
+        return Bundle(self.cameras, self.points[used], self.seen_by[kept], seen, self.pixels[kept])
+
+    def residual(self, x: Any, xp: Any = jnp) -> Any:
+        cameras, local = self.split(x)[0][self.seen_by], self.local(x, xp)
         image = -local[:, :2] / local[:, 2:]
         radius = (image**2).sum(axis=1, keepdims=True)
         zoom = cameras[:, 6:7] * (1 + radius * (cameras[:, 7:8] + radius * cameras[:, 8:]))
@@ -48,7 +59,7 @@ class Bundle(NamedTuple):
         return block_pattern(np.hstack([cameras[self.seen_by], points[self.seen]]), 2)
 
 
-def _rotations(vectors: Any, xp: Any) -> Any:
+def rotations(vectors: Any, xp: Any) -> Any:
     """Rodrigues' formula, for vectors that are not zero."""
     angle = xp.sqrt((vectors**2).sum(axis=1))[:, None, None]
     cross = xp.cross(np.eye(3), vectors[:, None, :]) / angle
@@ -63,6 +74,36 @@ def load(name: str) -> Bundle:
     table = table.reshape(-1, 4)
     seen_by, seen = table[:, :2].T.astype(int)
     return Bundle(first.reshape(-1, 9), second.reshape(-1, 3), seen_by, seen, table[:, 2:])
+
+
+def for_gtsam(scene: Bundle) -> tuple[Any, Any]:
+    """The factors and the start. GTSAM's cameras look along +z, with y pointing down."""
+    import gtsam
+
+    graph, start = gtsam.NonlinearFactorGraph(), gtsam.Values()
+    for i, (camera, turn) in enumerate(
+        zip(scene.cameras, rotations(scene.cameras[:, :3], np), strict=True)
+    ):
+        pose = gtsam.Pose3(gtsam.Rot3(turn.T * [1, -1, -1]), -turn.T @ camera[3:6])
+        start.insert(i, gtsam.PinholeCameraCal3Bundler(pose, gtsam.Cal3Bundler(*camera[6:], 0, 0)))
+    first, noise = len(scene.cameras), gtsam.noiseModel.Unit.Create(2)
+    for j, point in enumerate(scene.points):
+        start.insertPoint3(first + j, point)
+    for i, j, pixel in zip(scene.seen_by, scene.seen, scene.pixels * [1, -1], strict=True):
+        graph.add(gtsam.GeneralSFMFactorCal3Bundler(pixel, noise, i, first + j))
+    return graph, start
+
+
+def from_gtsam(scene: Bundle, values: Any) -> np.ndarray:
+    """A vector like `start`."""
+    rows = []
+    for i in range(len(scene.cameras)):
+        camera = values.atPinholeCameraCal3Bundler(i)
+        turn, lens = (camera.pose().rotation().matrix() * [1, -1, -1]).T, camera.calibration()
+        shift = -turn @ camera.pose().translation()
+        rows += [Rotation.from_matrix(turn).as_rotvec(), shift, [lens.fx(), lens.k1(), lens.k2()]]
+    rows += [values.atPoint3(len(scene.cameras) + j) for j in range(len(scene.points))]
+    return np.concatenate(rows)
 
 
 def simulate(cameras: int, points: int, views: int = 4, noise: float = 0.5) -> Bundle:

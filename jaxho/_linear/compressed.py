@@ -32,6 +32,17 @@ class Colouring:
             self.colours[pattern.columns].astype(np.intp) * pattern.shape[0] + pattern.rows
         )
 
+    @functools.cached_property
+    def tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The colours, the rows that each reaches (padded), and each entry's place among those."""
+        labels = self.colours[self.pattern.columns]
+        counts = np.bincount(labels, minlength=self.count)
+        used = np.arange(counts.max(initial=1)) < counts[:, None]
+        slots, rows = np.empty(labels.size, np.int32), np.zeros(used.shape, np.int32)
+        slots[np.argsort(labels, kind="stable")] = np.flatnonzero(used)
+        rows.ravel()[slots] = self.pattern.rows
+        return self.colours, rows, slots
+
 
 class Missing(NamedTuple):
     """Whether some row depends on an unknown that the pattern leaves out, and which."""
@@ -84,16 +95,20 @@ def _has_pushforward(problem: Problem, x: Array) -> bool:
 
 
 def _along_colours(
-    model: VectorFunction, forward: bool, x: Array, colours: Array, labels: Array, extra: Array
-) -> tuple[Array, Array]:
-    """The output, and its derivatives along the colours `labels` and then along `extra`."""
-    output, push = _pushforward(model, forward, x)
+    model: VectorFunction,
+    forward: bool,
+    x: Array,
+    tables: tuple[Array, Array, Array],
+    direction: Array,
+) -> tuple[Array, Array, Array]:
+    """The output, the entries of J, and the derivative along `direction`."""
+    (colours, rows, slots), (output, push) = tables, _pushforward(model, forward, x)
 
     def along(label: Array) -> Array:
-        return push(jnp.where(label == labels.size, extra, (colours == label).astype(x.dtype)))
+        return push((colours == label).astype(x.dtype))[jnp.asarray(rows)[label]]
 
     # One at a time: under `vmap`, XLA evaluates the model's own functions again for each colour.
-    return output, lax.map(along, jnp.arange(labels.size + 1))
+    return output, lax.map(along, jnp.arange(len(rows))).ravel()[slots], push(direction)
 
 
 def _along(model: VectorFunction, forward: bool, x: Array, tangent: Array) -> Array:
@@ -103,14 +118,14 @@ def _along(model: VectorFunction, forward: bool, x: Array, tangent: Array) -> Ar
 def _by_autodiff(colouring: Colouring, problem: Problem, point: Point, size: Array) -> _Checked:
     """The entries, checked against the derivative along a random direction."""
     xp, model, forward = namespace(size), problem.model, problem.traits.forward
-    direction, labels = size * _random_direction(point), np.arange(colouring.count)
-    output, slopes = xp.call(
-        _along_colours, model, forward, point.x, colouring.colours, labels, direction
+    direction = size * _random_direction(point)
+    output, matrix, response = xp.call(
+        _along_colours, model, forward, point.x, colouring.tables, direction
     )
-    exact = Jacobian(output, slopes.reshape(-1)[colouring.places], xp.int32(0))
+    exact = Jacobian(output, matrix, xp.int32(0))
     along = functools.partial(xp.call, _along, model, forward, point.x)
     eps = problem.traits.eps
-    missing = check(colouring.pattern, exact.matrix, direction, slopes[-1], along, eps, eps, 0)
+    missing = check(colouring.pattern, exact.matrix, direction, response, along, eps, eps, 0)
     finite = xp.isfinite(exact.matrix)
 
     def repaired() -> Jacobian:
