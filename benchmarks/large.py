@@ -5,6 +5,7 @@ answer in the same function. jaxho is timed after one warm-up step. GTSAM's grap
 before its clock starts.
 """
 
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -58,10 +59,11 @@ def theirs(graph: Any, start: Any, read: Callable[[Any], np.ndarray], **chosen: 
         getattr(settings, f"set{name}")(value)
 
     def run() -> tuple[Any, Any, Any]:
-        optimiser = gtsam.LevenbergMarquardtOptimizer(graph, start, settings)
-        values = optimiser.optimize()
-        ended = optimiser.iterations() < MAX_STEPS
-        return lambda: read(values), ended, optimiser.getInnerIterations()
+        with tempfile.NamedTemporaryFile("r") as log:  # it gets a line for each factorisation
+            settings.setLogFile(log.name)
+            optimiser = gtsam.LevenbergMarquardtOptimizer(graph, start, settings)
+            values = optimiser.optimize()
+            return lambda: read(values), optimiser.iterations() < MAX_STEPS, len(log.readlines())
 
     return run
 

@@ -23,6 +23,7 @@ class Damping:
     lazy: ClassVar[bool] = False  # correct only a step that disappoints
     descends: ClassVar[bool] = True  # accept only a step that lowers the cost
     guarded: ClassVar[bool] = True  # drop a trial that bends too sharply
+    halves: ClassVar[bool] = False  # a failed step may be tried at half its length: see `halve`
 
     def factors(self) -> np.ndarray:
         """The multiples of λ that are tried together, in rising order."""
@@ -47,6 +48,10 @@ class Damping:
         """A lower λ for the same step, after `chosen` has done well. `below` is as above."""
         # Between two distant eigenvalues λ hardly changes the step, so it crosses the gap fast.
         return namespace(chosen).clip(below, chosen / _RETRY_FALLS[1], chosen / _RETRY_FALLS[0])
+
+    def halve(self, fraction: Array, damping: Array, top: Array) -> Array:
+        """Whether to halve this `fraction` of the step, which failed, and keep λ."""
+        raise NotImplementedError
 
     def least_retry(self, damping: Array, top: Array) -> Array:
         """A lower limit on the next λ, when every trial at `damping` has failed."""

@@ -50,6 +50,7 @@ class Search(NamedTuple):
     failures: Array
     accepted: Array
     evaluations: Array
+    fraction: Array | None  # of the step, if the rule halves it
 
     @property
     def polished(self) -> Array:
@@ -76,7 +77,8 @@ def search(
         phase = xp.where(proposal.length <= longest, _UNDAMPED, _RISING)
     phase = xp.where(optimality.unresolved, _POLISHING, phase)
     no, none = xp.asarray(False), xp.int32(0)
-    start = Search(sub.point, damping, damping, phase, state.failures, no, none)
+    whole = xp.ones_like(damping) if method.damping.halves and method.retries else None
+    start = Search(sub.point, damping, damping, phase, state.failures, no, none, whole)
     if not method.retries:
         return xp.select(wanted, _attempt(sub, method, optimality, None, start, wanted), start)
     sub = hold_outbound(sub, xp.where(optimality.unresolved, 0, damping))
@@ -84,9 +86,19 @@ def search(
     def going(now: Search) -> Array:
         return wanted & (~now.accepted | (now.phase == _FALLING)) & ~now.exhausted
 
-    return xp.while_loop(
-        going, lambda now: _attempt(sub, method, optimality, proposal, now, going(now)), start
-    )
+    def advance(now: Search) -> Search:
+        after = _attempt(sub, method, optimality, proposal, now, going(now))
+        if now.fraction is None:
+            return after
+        # If the very first step fails, its direction is no guide.
+        halve = (now.phase == _RISING) & ~after.accepted & ~optimality.stationary
+        halve &= (state.steps > 0) & method.damping.halve(
+            now.fraction, now.damping, sub.inverse.top
+        )
+        halved = now._replace(fraction=now.fraction / 2, evaluations=after.evaluations)
+        return xp.select(halve, halved, after._replace(fraction=whole))
+
+    return xp.while_loop(going, advance, start)
 
 
 def _attempt(
@@ -110,7 +122,7 @@ def _attempt(
             curvature = curvature if xp.traced or curvature.any() else None
         shift, bare = xp.where(direct, proposal.shift, 0), polishing | extrapolating | lost
         undamped = Undamped(polishing | direct, bare, shift, curvature)
-    winner = _trials(sub, method, now, undamped, wanted)
+    winner = _trials(sub, method, now, undamped._replace(fraction=now.fraction), wanted)
     gain = sub.cost_change(winner.point)
     ratio = gain / winner.predicted
     accepted = _is_successful(sub, winner.point, gain, rule.descends, polishing)

@@ -131,6 +131,7 @@ def damped_step(
     guarded: Any,
     shift: Array | None = None,
     curvature: Array | None = None,
+    fraction: Array | None = None,
 ) -> tuple[Array, Array, DampedModel]:
     """The damped step c1 plus any `shift`, its predicted gain, and the model to correct it in."""
     xp, x, box, scale = sub.xp, sub.point.x, sub.problem.box, sub.scale
@@ -140,6 +141,7 @@ def damped_step(
         invert, definite = sub.inverse.curved(damping, curvature)
     first, moving = invert(sub.inverse.target), sub.free
     first = first if shift is None else first + shift
+    first = first if fraction is None else first * fraction
     if box is not None:
         step = xp.where(moving, first, 0) * scale
         step, landed = bounds.confine(box, x, step, lambda d: sub.inverse.gain(d / scale))

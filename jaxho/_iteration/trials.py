@@ -42,6 +42,7 @@ class Undamped(NamedTuple):
     bare: Array  # with no guard and no correction
     shift: Array | None = None
     curvature: Array | None = None  # to add to JᵀJ, for a damped trial too
+    fraction: Array | None = None  # of the step to take, likewise
 
 
 _DAMPED = Undamped(np.False_, np.False_)  # type: ignore[arg-type]
@@ -108,9 +109,11 @@ def _corrected(
 ) -> tuple[Trial, Array]:
     """The trial at one damping, and its predicted gain."""
     xp, rule, correction = sub.xp, method.damping, method.correction
-    chosen, bare, shift, curvature = undamped
+    chosen, bare, shift, curvature, fraction = undamped
     damping = xp.where(chosen, 0, damping)
-    first, predicted, model = damped_step(sub, damping, rule.guarded & ~bare, shift, curvature)
+    first, predicted, model = damped_step(
+        sub, damping, rule.guarded & ~bare, shift, curvature, fraction
+    )
     if not rule.lazy:
         return correction.trial(model, first, wanted), predicted
     length, is_small = largest(first * sub.scale / sub.size), model.bend_is_small
