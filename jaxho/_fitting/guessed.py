@@ -1,4 +1,4 @@
-"""Starts that a model guesses for itself, and its results in their standard form."""
+"""Starts that a model guesses for itself."""
 
 import copy
 import dataclasses
@@ -18,8 +18,10 @@ from jaxho._drivers import stream
 from jaxho._fitting import named
 from jaxho._fitting.estimates import Numbers
 from jaxho._fitting.inputs import Inputs, merge
-from jaxho._fitting.named import Limits, NamedModel
-from jaxho._fitting.values import read_array, read_predictors, widen_integers
+from jaxho._fitting.named import NamedModel
+from jaxho._fitting.priors import priors_by_name
+from jaxho._fitting.standard_form import in_standard_form
+from jaxho._fitting.values import has_entries, read_array, read_predictors, widen_integers
 from jaxho._inputs.layout import Layout, working_dtype
 from jaxho._inputs.options import read_bounds
 from jaxho._inputs.tracing import trace
@@ -56,27 +58,30 @@ def complete(
         per_fit: None for one fit. For a batch, what has its axis besides y and the start.
         shared: as in `fit_many`. No other parameter may take the place of such a one.
     """
-    p0, bounds, priors = arguments.p0, arguments.bounds, arguments.priors
+    p0, bounds, batch = arguments.p0, arguments.bounds, _batch_shape(arguments.y, per_fit)
+    if isinstance(model, type) and isinstance(model, NamedModel):
+        raise TypeError(f"The model must be an instance: write {model.__name__}().")
     if not isinstance(model, NamedModel):
         return Start(_complete_plain(model, arguments, per_fit), bounds, fixed)
 
     names = model.parameters
     given, limits = named.read_given(names, p0), named.read_limits(names, bounds)
     held = named.read_held(names, fixed, given)
+    priors = priors_by_name(arguments.priors, names, batch, "priors" in (per_fit or ()))
     start = given
     if len(given) < len(names):
         guess = _Guess(model, tuple(held), noise, loss)
         if model.is_built_in:  # the cache of programs keeps this, so nobody else may change it
             guess = copy.deepcopy(guess)
         inputs = _read(arguments._replace(p0=given, bounds=named.as_bounds(limits)))
-        start = _run(guess, inputs, per_fit, model.is_built_in) | given
+        start = _run(guess, inputs._replace(priors=priors), per_fit, model.is_built_in) | given
     if per_fit is not None:
-        start = _for_each_fit(start, np.shape(arguments.y)[:1])
+        start = _for_each_fit(start, batch)
     limits, redundant = model.limit(limits, start), model.redundant(held)
     labelled = [key for key in given if key not in redundant]
     pinned = named.read_chosen(names, shared, "shared")
-    rules = limits, [*held, *pinned, *(priors if isinstance(priors, Mapping) else ())], labelled
-    standardise = functools.partial(_standardise, model, *rules)
+    rules = limits, [*held, *pinned, *priors], labelled
+    standardise = functools.partial(in_standard_form, model, *rules)
     return Start(start, named.as_bounds(limits), [*held, *redundant] or None, standardise)
 
 
@@ -88,9 +93,9 @@ class _Guess:
     loss: str | None
 
     def __call__(self, inputs: Inputs) -> dict[str, Any]:
-        x, y, sigma, p0, bounds = inputs[:5]
+        x, y, sigma, p0, bounds, priors = inputs[:6]
         options = {"fixed": self.fixed, "noise": self.noise, "loss": self.loss}
-        return self.model.guess(x, y, p0, sigma=sigma, bounds=bounds, **options)
+        return self.model.guess(x, y, p0, sigma=sigma, bounds=bounds, priors=priors, **options)
 
 
 def _complete_plain(model: Any, arguments: Inputs, per_fit: Collection[str] | None) -> Any:
@@ -119,13 +124,24 @@ def _complete_plain(model: Any, arguments: Inputs, per_fit: Collection[str] | No
     start = _run(guess, _read(arguments._replace(sigma=None, p0=None)), per_fit, False)
     if p0 is None:
         return start
-    return start | (p0 if per_fit is None else _for_each_fit(p0, np.shape(arguments.y)[:1]))
+    return start | (
+        p0 if per_fit is None else _for_each_fit(p0, _batch_shape(arguments.y, per_fit))
+    )
 
 
 def _read(arguments: Inputs) -> Inputs:
     x, y, sigma, p0, bounds = arguments[:5]
+    if isinstance(y, Mapping):
+        raise TypeError(
+            "A start is guessed from one curve. For several, use fit_many, with shared= for the "
+            "parameters that they have in common."
+        )
     sigma = None if sigma is None else read_array(sigma, "sigma")
     return Inputs(read_predictors(x), read_array(y, "y"), sigma, p0, read_bounds(bounds))
+
+
+def _batch_shape(ys: Any, per_fit: Collection[str] | None) -> tuple[int, ...]:
+    return (len(ys),) if per_fit is not None and has_entries(ys) else ()
 
 
 def _for_each_fit(start: Mapping[str, Any], batch: tuple[int, ...]) -> dict[str, Any]:
@@ -208,58 +224,3 @@ def _one(guess: Callable[[Inputs], Any], inputs: Inputs) -> Any:
 def _many(guess: Callable[[Inputs], Any], own: Inputs, shared: Inputs, lanes: range) -> Any:
     own, shared = lax.stop_gradient((own, shared))
     return lax.map(lambda row: guess(merge(row, shared)), own, batch_size=len(lanes))
-
-
-def _standardise(
-    model: NamedModel,
-    limits: Limits,
-    held: Collection[str],
-    labelled: Collection[str],
-    numbers: Numbers,
-) -> Numbers:
-    """Errors, covariance, marks and history all follow the parameters to their standard form."""
-    solution, names = numbers.solution, model.parameters
-    if any(np.shape(value) != np.shape(solution.status) for value in solution.x.values()):
-        return numbers
-    xp, keys = namespace_of_tree((solution.x, limits)), sorted(names)
-    params = {key: xp.asarray(value) for key, value in solution.x.items()}
-    with np.errstate(all="ignore"):
-        moved = model.standardise(params, limits, held, labelled)
-    if not xp.traced and all(np.array_equal(moved[k][0], params[k], equal_nan=True) for k in keys):
-        return numbers
-
-    def stack(columns: Any) -> Any:
-        return xp.stack([xp.broadcast_to(c, np.shape(solution.status)) for c in columns], axis=-1)
-
-    values, source, sign = map(stack, zip(*(moved[key] for key in keys), strict=True))
-    source, sign = xp.asarray([keys.index(key) for key in names])[source], sign.astype(np.int8)
-
-    def gather(tree: Any, index: Any) -> Any:
-        return xp.take_along_axis(xp.stack([tree[key] for key in keys], axis=-1), index, axis=-1)
-
-    def like(old: Any, new: Any) -> Any:
-        if isinstance(old, dict):
-            return {key: like(old[key], new[..., k]) for k, key in enumerate(keys)}
-        new = new.astype(old.dtype)
-        return (
-            jax.device_put(new, old.sharding)
-            if isinstance(old, jax.Array) and not xp.traced
-            else new
-        )
-
-    history, uncertainty = solution.history, numbers.uncertainty
-    if history is not None:
-        shift = values - sign * gather(params, source)
-        path = sign[..., None, :] * gather(history.x, source[..., None, :]) + shift[..., None, :]
-        history = history._replace(x=like(history.x, path))
-    if uncertainty is not None:
-        root = xp.take_along_axis(xp.asarray(uncertainty.root), source[..., None], axis=-2)
-        uncertainty = uncertainty._replace(root=like(uncertainty.root, sign[..., None] * root))
-    active = like(solution.active_bounds, sign * gather(solution.active_bounds, source))
-    return numbers._replace(
-        solution=dataclasses.replace(
-            solution, x=like(solution.x, values), active_bounds=active, history=history
-        ),
-        stderr=like(numbers.stderr, gather(numbers.stderr, source)),
-        uncertainty=uncertainty,
-    )

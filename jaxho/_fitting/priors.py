@@ -1,7 +1,7 @@
 """Gaussian priors, as extra rows of the residual that no loss applies to."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -78,6 +78,20 @@ def read_priors(
     mean, sd = (xp.concatenate(parts, axis=-1) for parts in (means, sds))
     found: Any = mean, sd, np.ones(batch), np.ones(batch, bool)
     return Priors(*found), dataclasses.replace(spec, priors=tuple(indices))
+
+
+def priors_by_name(
+    priors: Any, names: Sequence[str], batch: tuple[int, ...] = (), per_fit: bool = False
+) -> dict[str, tuple[Any, ...]]:
+    """The mean and deviation for those of these scalars that have one. `read_priors` checks."""
+    if not isinstance(priors, Mapping):
+        return {}
+    layout = Layout.of(dict.fromkeys(names, 0.0), np.dtype(np.float32))
+    return {
+        name: tuple(_spread(part, name, batch, per_fit)[..., 0] for part in pair)
+        for name, pair in _named_pairs(priors, "", layout)
+        if name in names
+    }
 
 
 def _named_pairs(priors: Mapping[Any, Any], stem: str, layout: Layout) -> list[tuple[str, Any]]:

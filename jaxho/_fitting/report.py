@@ -164,7 +164,7 @@ def _dwarfed(fit: Estimates, errors: np.ndarray) -> np.ndarray:
     y = np.asarray(fit._inputs.y)
     exact = np.sqrt(fit.chi2) < rounding * np.abs(y[np.isfinite(y)]).max(initial=0)
     floor = rounding * values.max() if exact and not fit._context.spec.absolute else 0
-    return np.isfinite(errors) & (errors > np.maximum(_DWARFS * values, floor))
+    return np.isfinite(errors) & (errors / _DWARFS > values) & (errors > floor)
 
 
 def listed(names: list[str], flags: np.ndarray) -> str:

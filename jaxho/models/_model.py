@@ -11,6 +11,7 @@ import numpy as np
 from jaxho._base import on_jax, on_numpy
 from jaxho._base.arrays import namespace_of_tree
 from jaxho._fitting.named import Limits, Moved, read_given, read_held, read_limits
+from jaxho._fitting.priors import priors_by_name
 from jaxho._fitting.values import read_array, read_predictors
 from jaxho._inputs.layout import working_dtype
 from jaxho.models import _tree
@@ -75,6 +76,7 @@ class Model(abc.ABC):
         noise: str = "gaussian",
         bounds: tuple[Any, Any] | None = None,
         fixed: Any = None,
+        priors: Mapping[str, Any] | None = None,
         loss: str | None = None,
     ) -> dict[str, Any]:
         """A start for `fit`, whose arguments these are. It keeps whatever `p0` gives.
@@ -84,21 +86,25 @@ class Model(abc.ABC):
         given, limits = read_given(self.parameters, p0), read_limits(self.parameters, bounds)
         held = read_held(self.parameters, fixed, given)
         x, y = read_predictors(x), read_array(y, "y")
-        numbers = x, y, None if sigma is None else read_array(sigma, "sigma"), given, limits
+        sigma = None if sigma is None else read_array(sigma, "sigma")
+        numbers = x, y, sigma, given, limits, priors_by_name(priors, self.parameters)
         if any(map(np.iscomplexobj, jax.tree.leaves(numbers))):
             raise TypeError("A guess needs real numbers. For complex data, give all of p0.")
         if any(map(np.ndim, jax.tree.leaves((given, limits)))):
-            raise ValueError("A guess needs one number for each start and each bound, by name.")
+            raise ValueError(
+                "A guess needs one number for each start and each bound. Give them as dicts, with "
+                f"some of the keys {list(self.parameters)}."
+            )
         xp = namespace_of_tree(numbers)
         dtype = working_dtype(y, given, on_numpy=not xp.traced)
         wide = dtype if xp.traced else np.float64
         numbers = jax.tree.map(lambda leaf: xp.asarray(leaf, wide), numbers)
-        x, y, sigma, known, limits = xp.stop_gradient(numbers)
+        x, y, sigma, known, limits, priors = xp.stop_gradient(numbers)
         with np.errstate(all="ignore"):
             x, poisson = coordinates(xp, x, self._dimensions), noise == "poisson"
             data = read_samples(xp, x, y, sigma, poisson, robust=loss is not None)
             limits = self.limit(limits, known)
-            start = find_start(xp, self._root, data, known, held, limits, poisson)
+            start = find_start(xp, self._root, data, known, held, limits, priors, poisson)
             return {key: xp.asarray(start[key], dtype) for key in self.parameters} | given
 
     def limit(self, limits: Limits, start: Mapping[str, Any]) -> Limits:

@@ -1,6 +1,7 @@
 """One standard form among the parameters that give the same curve."""
 
-from collections.abc import Collection, Hashable
+import itertools
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ import numpy as np
 from jaxho._fitting.named import Limits, Moved
 from jaxho.models import _tree
 from jaxho.models._tree import Node
+
+Priors = Mapping[str, tuple[Any, ...]]  # a mean and a standard deviation
 
 
 def standardise(
@@ -41,31 +44,48 @@ def standardise(
                 value = xp.where(needed, values[key], old)
                 moved[key] = value, source, before * xp.where(needed, sign, 1)
 
-    for branch in _tree.branches(tree):
-        groups: dict[Hashable, list[Node]] = {}
-        for term in () if branch.is_product else branch.children:
-            if not any(key in held or key in labelled for key in _tree.keys(term)):
-                groups.setdefault(_tree.kind(term), []).append(term)
-        for terms in groups.values():
-            _sort(xp, terms, moved, limits)
+    for first, second, by in _like_pairs(tree, {*held, *labelled}):
+        _trade(xp, first, second, moved[second[by]][0] < moved[first[by]][0], moved, limits)
     return moved
 
 
-def _sort(xp: Any, terms: list[Node], moved: Moved, limits: Limits) -> None:
-    """Order like terms by their first nonlinear parameter. Only those with equal bounds trade."""
-    leaves = [leaf for leaf in _tree.leaves(terms[0]) if leaf.part.nonlinear]
-    if not leaves:
-        return
-    keys = [_tree.keys(term) for term in terms]
-    by = keys[0].index(leaves[0].keys[leaves[0].part.nonlinear[0]])
-    for i, first in enumerate(keys):
-        for second in keys[i + 1 :]:
-            trade = moved[second[by]][0] < moved[first[by]][0]
-            for a, b in zip(first, second, strict=True):
-                bounds = (limits.get(key, (-np.inf, np.inf)) for key in (a, b))
-                for one, other in zip(*bounds, strict=True):
-                    trade = trade & (one == other)
-            for a, b in zip(first, second, strict=True):
-                pairs = list(zip(moved[a], moved[b], strict=True))
-                moved[a] = tuple(xp.where(trade, other, one) for one, other in pairs)  # type: ignore[assignment]
-                moved[b] = tuple(xp.where(trade, one, other) for one, other in pairs)  # type: ignore[assignment]
+def follow_priors(
+    xp: Any, tree: Node, moved: Moved, limits: Limits, held: Collection[str], priors: Priors
+) -> None:
+    """Let like terms trade places wherever that suits the priors better."""
+
+    def misfit(keys: list[str], sources: list[str]) -> Any:
+        values = {key: moved[source][0] for key, source in zip(keys, sources, strict=True)}
+        return sum(((values[k] - mean) / sd) ** 2 for k, (mean, sd) in priors.items() if k in keys)
+
+    for first, second, _ in _like_pairs(tree, held):
+        both = first + second
+        _trade(xp, first, second, misfit(both, second + first) < misfit(both, both), moved, limits)
+
+
+def _like_pairs(tree: Node, staying: Collection[str]) -> Iterator[tuple[list[str], list[str], int]]:
+    """The keys of each two like terms that may move, and the place of the one that orders them."""
+    for branch in _tree.branches(tree):
+        groups: dict[Hashable, list[Node]] = {}
+        for term in () if branch.is_product else branch.children:
+            if not any(key in staying for key in _tree.keys(term)):
+                groups.setdefault(_tree.kind(term), []).append(term)
+        for terms in groups.values():
+            if shaped := [leaf for leaf in _tree.leaves(terms[0]) if leaf.part.nonlinear]:
+                by = _tree.keys(terms[0]).index(shaped[0].keys[shaped[0].part.nonlinear[0]])
+                for first, second in itertools.combinations(map(_tree.keys, terms), 2):
+                    yield first, second, by
+
+
+def _trade(
+    xp: Any, first: list[str], second: list[str], wanted: Any, moved: Moved, limits: Limits
+) -> None:
+    """Exchange two like terms where that is `wanted`, and their bounds are equal."""
+    for a, b in zip(first, second, strict=True):
+        bounds = (limits.get(key, (-np.inf, np.inf)) for key in (a, b))
+        for one, other in zip(*bounds, strict=True):
+            wanted = wanted & (one == other)
+    for a, b in zip(first, second, strict=True):
+        pairs = list(zip(moved[a], moved[b], strict=True))
+        moved[a] = tuple(xp.where(wanted, other, one) for one, other in pairs)
+        moved[b] = tuple(xp.where(wanted, one, other) for one, other in pairs)

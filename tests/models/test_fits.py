@@ -57,6 +57,34 @@ def test_the_standard_form_respects_bounds_and_fixed_values():
     assert result.params["a_width"] < 0 and result.params["b_width"] == -0.3
 
 
+@pytest.mark.parametrize("sd", [0.05, 3])
+def test_a_prior_says_which_peak_is_meant(sd):
+    for name, centre in (("a_centre", 7), ("b_centre", 3)):
+        result = fit(TWO, X, Y, priors={name: (centre, sd)})
+        assert result.params[name] == pytest.approx(centre, abs=0.02)
+
+
+def test_a_prior_picks_the_lesser_peak():
+    start = (Gaussian() + FLAT).guess(X, Y, priors={"centre": (7.1, 0.2)})
+    assert start["centre"] == pytest.approx(7, abs=0.1)
+
+
+def test_a_stray_count_far_from_a_lone_peak():
+    counts = np.random.default_rng(0).poisson(Gaussian()(named(Gaussian(), (200, 3, 0.1)), X))
+    counts[-1] = 1
+    result = fit(Gaussian(), X, counts, noise="poisson")
+    mean = np.average(X, weights=counts)  # the likelihood peaks at the moments
+    assert result.success and result.params["centre"] == pytest.approx(mean)
+    assert result.params["width"] ** 2 == pytest.approx(np.average((X - mean) ** 2, weights=counts))
+
+
+def test_minima_are_in_standard_form():
+    result = fit(TWO, X, Y, named(TWO, (2, 3, -0.4, 1, 7, -0.3, 1)), starts=4)
+    found = result.solution.minima.x
+    assert not np.any(found["a_width"] < 0) and not np.any(found["b_width"] < 0)
+    assert {key: value[0] for key, value in found.items()} == result.params
+
+
 def test_an_oscillation_has_one_standard_form():
     model = DampedSine()
     y = noisy(model, (1, 0.8, 0.2, 2))
@@ -129,6 +157,10 @@ def test_any_function_with_a_guess_will_do():
         (lambda: fit(TWO, X, Y, {"center": 1}), ValueError, "center.*a_centre"),
         (lambda: fit(TWO, X, Y, [1, 2]), TypeError, "dict"),
         (lambda: fit(TWO, X, Y, fixed=["c0"]), ValueError, "must give"),
+        (lambda: fit(Gaussian, X, Y), TypeError, r"Gaussian\(\)"),
+        (lambda: fit(TWO, X, {"u": Y, "v": Y}), TypeError, "fit_many"),
+        (lambda: fit(TWO, X, Y, priors={"center": (1, 1)}), ValueError, "center"),
+        (lambda: fit(TWO, X, Y, priors={"c0": (1, -1)}), ValueError, "positive"),
         (lambda: fit(TWO, X, Y[1:]), ValueError, "must match"),
         (lambda: fit(TWO, X, Y * 1j), TypeError, "complex"),
         (lambda: fit(TWO, X[:3], Y[:3]), ValueError, "3 data points"),
