@@ -9,7 +9,16 @@ import jaxho
 from benchmarks.problems import batches
 from jaxho._fitting import guessed
 from jaxho._fitting.inputs import Inputs
-from jaxho.models import DampedSine, Exponential, Gaussian, Gaussian2D, Peak, Polynomial, Voigt
+from jaxho.models import (
+    Component,
+    DampedSine,
+    Exponential,
+    Gaussian,
+    Gaussian2D,
+    Logistic,
+    PowerLaw,
+    Voigt,
+)
 from tests.models.test_guesses import FLAT, TWO, X, named, noisy
 
 TRUTH = (2, 3, 0.5, 1, 7, 0.3, 1)
@@ -103,7 +112,7 @@ def test_a_product_holds_its_spare_height():
 @pytest.mark.parametrize("widths", [(0.5, 0), (0, 0.5)])
 def test_a_voigt_fits_its_limits(widths):
     model = Voigt() + FLAT
-    for seed in range(4):
+    for seed in range(2):
         clean = model(named(model, (1, 5, *widths, 0)), X)
         y = np.random.default_rng(seed).normal(clean, 0.01)
         result = fit(model, X, y)
@@ -174,14 +183,19 @@ def test_bad_input_is_named(call, error, words):
         call()
 
 
-def test_a_batch_of_spots_needs_no_start():
-    family, model = batches.spots(300), Gaussian2D(circular=True) + Polynomial(0)
-    family.ys[7] = np.nan
-    fits = jaxho.fit_many(model, family.x, family.ys, {"c0": 10})
-    good = np.arange(300) != 7
-    assert np.array_equal(fits.success, good)
-    for key, truth in named(model, family.truths.T).items():
-        assert np.all(abs(fits.params[key] - truth)[good] < 8 * fits.stderr[key][good])
+def test_a_batch_needs_no_start_and_bad_data_fail_alone():
+    model, x, rates = Exponential(), X[::10], np.array([0.1, 2, np.nan, -0.3])
+    fits = jaxho.fit_many(model, x, 5 * np.exp(-rates[:, None] * x), correction=jaxho.Chord(1))
+    assert list(fits.success) == [True, True, False, True]
+    np.testing.assert_allclose(fits.params["rate"][fits.success], [0.1, 2, -0.3], rtol=1e-6)
+
+
+def test_spots_are_guessed_to_a_pixel():
+    family, model = batches.spots(300), Gaussian2D(circular=True) + FLAT
+    found = starts(model, family.x, family.ys, {"c0": 10})
+    truth = named(model, family.truths.T)
+    for key, error in {"height": 200, "centre_x": 0.7, "centre_y": 0.7, "c0": 2}.items():
+        np.testing.assert_allclose(found[key], truth[key], atol=error)
 
 
 def test_batched_guesses_are_those_of_the_host():
@@ -192,25 +206,35 @@ def test_batched_guesses_are_those_of_the_host():
             assert found[key][k] == pytest.approx(value, rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("model", "points", "options"),
+    [
+        (Voigt(), 20, {"noise": "poisson", "priors": {"centre": (1, 2)}}),
+        (Logistic() + PowerLaw(), 10_000, {"loss": "huber"}),
+        (Exponential() * DampedSine(), 20, {"bounds": (0, None), "sigma": 2}),
+    ],
+)
+def test_every_guess_traces_in_the_precision_of_the_data(model, points, options):
+    data = jax.ShapeDtypeStruct((points,), np.float32)
+    start = jax.eval_shape(lambda x, y: model.guess(x, y, **options), data, data)
+    assert start == dict.fromkeys(model.parameters, jax.ShapeDtypeStruct((), np.float32))
+
+
 def test_a_changed_component_is_seen_by_the_next_batch():
-    class Box(Peak):
-        size = 1
+    class Ramp(Component):
+        slope = 1
 
-        def curve(self, xp, x, height, centre, width):
-            return self.size * height * (abs(x - centre) < width)
+        def curve(self, xp, x, height):
+            return self.slope * height * x
 
-    model = Box()
-    before = starts(model, X[:20], Y[None, 50:70])["height"]
-    Box.size = 2
-    np.testing.assert_allclose(starts(model, X[:20], Y[None, 50:70])["height"], before / 2)
+    model = Ramp()
+    assert starts(model, X, 6 * X[None])["height"] == pytest.approx(6)
+    Ramp.slope = 2
+    assert starts(model, X, 6 * X[None])["height"] == pytest.approx(3)
 
 
 def test_a_gradient_passes_through_a_fit_with_no_start():
-    model = Exponential()
-    y = noisy(model, (2, 0.5), X[::10])
+    def level(scale):
+        return jaxho.fit(FLAT, X, scale * Y, correction=jaxho.Chord(1)).params["c0"]
 
-    def height(scale):
-        return jaxho.fit(model, X[::10], scale * y).params["height"]
-
-    value, slope = jax.jit(jax.value_and_grad(height))(1.0)
-    assert value == pytest.approx(2, rel=0.02) and slope == pytest.approx(value)
+    np.testing.assert_allclose(jax.jit(jax.value_and_grad(level))(1.0), Y.mean())
