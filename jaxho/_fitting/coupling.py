@@ -13,6 +13,7 @@ from jaxho._derivatives import coupled
 from jaxho._derivatives.outcome import FinalPoint, mask_derivatives
 from jaxho._derivatives.tools import differentiate_as
 from jaxho._fitting.priors import information
+from jaxho._fitting.task import Plan
 from jaxho._inputs.options import Choices
 from jaxho._linear.dense import FromSource
 from jaxho._linear.schur import Schur
@@ -64,11 +65,13 @@ class BlockRoots(NamedTuple):
 
 
 def block_roots(
-    lineariser: Lineariser, problem: Coupled, x: Array, final: FinalPoint
+    plan: Plan, lineariser: Lineariser, problem: Coupled, x: Array, final: FinalPoint
 ) -> BlockRoots:
     """Factor the information matrix, with every column scaled to unit length."""
     xp, (point, size, unit, _) = namespace(x), final
-    problem, box, parts = problem.map_links(information), problem.box, problem.model.partition
+    box, parts = problem.box, problem.model.partition
+    if plan.spec.poisson or plan.loss.rho:  # otherwise the programs of the fit itself will do
+        problem = problem.map_links(information)
     pinned = xp.zeros(x.shape, bool) if box is None else box.lower == box.upper
     accurate = lineariser.for_covariance()
     assert accurate is not None

@@ -15,6 +15,7 @@ from jaxho._base.coupled import BlockJacobian, Coupled, Partition
 from jaxho._base.problem import Box, Link, Point, Problem, static
 from jaxho._base.status import Status, first_of
 from jaxho._drivers import devices
+from jaxho._drivers.lanes import map_lanes
 from jaxho._fitting.engine import Batch
 from jaxho._fitting.inputs import Inputs, merge
 from jaxho._fitting.job import calls_lapack
@@ -51,7 +52,8 @@ class SharingCurves:
         return Partition(int(flags.sum()), int((~flags).sum()), len(self.faults))
 
     def residual(self, x: Array) -> Array:
-        return namespace(x).call(_residual, self, each=(x,))
+        xp = namespace(x)
+        return xp.call(_residual, self, not xp.traced and x.ndim == 1, each=(x,))
 
     def jacobian(self, source: Source, x: Array, size: Array, unit: Array) -> BlockJacobian:
         xp = namespace(x)
@@ -84,8 +86,11 @@ class SharingCurves:
             task = task._replace(problem=task.problem.map_links(change))
         return task
 
-    def each(self, function: Callable[..., Any], *rows: Array) -> Any:
-        """`function(task, *row)` for each curve, stacked. It needs JAX."""
+    def each(self, function: Callable[..., Any], *rows: Array, fast: bool = False) -> Any:
+        """`function(task, *row)` for each curve, stacked. It needs JAX.
+
+        The `fast` way keeps the curves innermost throughout, but drops custom derivative rules.
+        """
 
         def one(own: Inputs, *row: Array) -> Any:
             return function(self.task(own), *row)
@@ -93,7 +98,12 @@ class SharingCurves:
         lanes = devices.split_rows(self.mesh, (self.batch.own, *rows))
         if self.serial:
             return lax.map(lambda lane: one(*lane), lanes)
-        return devices.split_rows(self.mesh, jax.vmap(one)(*lanes))
+        if not fast:
+            return devices.split_rows(self.mesh, jax.vmap(one)(*lanes))
+        found = map_lanes(one)(*jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), lanes))
+        return devices.split_rows(
+            self.mesh, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found)
+        )
 
     def unless_faulty(self, stack: Array) -> Array:
         """From a leading axis of curves to a trailing one, with zeros for those left out."""
@@ -105,8 +115,10 @@ def block_of(task: Task) -> Problem:
     return task.problem
 
 
-def _residual(curves: SharingCurves, x: Array) -> Array:
-    found = curves.each(lambda task, free: block_of(task).residual(free), curves.by_curve(x))
+def _residual(curves: SharingCurves, fast: bool, x: Array) -> Array:
+    found = curves.each(
+        lambda task, free: block_of(task).residual(free), curves.by_curve(x), fast=fast
+    )
     return curves.unless_faulty(found)
 
 
@@ -121,7 +133,7 @@ def _jacobian(
         columns = [matrix[:, j] * (size[j] * (1 / unit)) for j in shared_first(curves.plan)]
         return residual * (1 / unit), jnp.stack(columns), evaluations
 
-    *stacks, evaluations = curves.each(one, curves.by_curve(x), curves.by_curve(size))
+    *stacks, evaluations = curves.each(one, curves.by_curve(x), curves.by_curve(size), fast=True)
     residual, columns = map(curves.unless_faulty, stacks)
     return BlockJacobian(residual, columns, jnp.max(evaluations))
 

@@ -25,18 +25,21 @@ from jaxho._fitting.mixed import run_with_priors
 from jaxho._fitting.priors import read_priors
 from jaxho._fitting.ragged import check_padding, pad_curves
 from jaxho._fitting.result import Fit
-from jaxho._fitting.shared import fit_shared, read_shared
+from jaxho._fitting.shared import fit_shared, read_shared, spread_starts
 from jaxho._fitting.task import Plan, make_plan, share_covariance
 from jaxho._fitting.values import read_array, read_predictors, widen_integers
 from jaxho._inputs.blackbox import BlackBox
 from jaxho._inputs.options import Choices, Options, read_bounds, read_options
 from jaxho._inputs.shapes import shape_error
+from jaxho._iteration.stopping import default_rtol
 
 # Data values in one block of a streamed batch. This bounds the working memory.
 _CPU_BLOCK_VALUES = 2**18
 _ACCELERATOR_BLOCK_VALUES = 2**24
 # Hopeless fits run to the limit, and the last digits of noisy ones are not worth a step.
 _MAX_STEPS = 200
+# A global fit of no more curves than this is quick, and gets all the digits that `fit` does.
+_FEW_SHARING = 1000
 # Histories hold every possible step of every fit.
 _MAX_HISTORY_BYTES = 2**31
 _PER_FIT = ("x", "sigma", "bounds", "priors")
@@ -115,6 +118,7 @@ def fit_many(
     inputs = Inputs(
         read_predictors(x), read_array(ys, "ys"), sigmas, _read_starts(p0s), read_bounds(bounds)
     )
+    inputs = inputs if shared is None else spread_starts(inputs)
     batched = ("y", "p0", "priors", *per_fit)
     shared_bounds = _split(inputs, batched).shared.bounds
     traced, total, start = is_transformed(), len(inputs.y), jax.tree.map(_one_row, inputs.p0)
@@ -127,14 +131,14 @@ def fit_many(
     spec = read_shared(shared, start, spec, options.choices)
     own, common = _split(inputs, batched)
     first = merge(jax.tree.map(_one_row, own), common)
-    plan = share_covariance(_plan(model, first, spec, options), common.sigma)
+    plan = share_covariance(_plan(model, first, spec, options, total), common.sigma)
     check_padding(model, inputs, spec, lengths)
     _check_history(plan, options.choices.watch.history_length, total)
 
     def run(inputs: Inputs) -> Numbers:
         batch = _split(inputs, batched)
         if spec.shared:
-            return fit_shared(plan, batch, mesh, bool(keep_residuals), bool(progress))
+            return fit_shared(plan, batch, mesh, bool(keep_residuals), progress)
         return _run(plan, batch, options.choices, mesh, bool(keep_residuals), progress)
 
     numbers, inputs = run_with_priors(run, inputs, spec, plan.parameters.layout)
@@ -229,14 +233,19 @@ def _one_row(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype.newbyteorder("="))
 
 
-def _plan(model: Callable[..., Any], first: Inputs, spec: Spec, options: Options) -> Plan:
-    if spec.shared:  # its curves are never taken in blocks of rows, and `rtol` is that of `fit`
-        return make_plan(model, first, dataclasses.replace(spec, pointwise=False), options)
+def _plan(
+    model: Callable[..., Any], first: Inputs, spec: Spec, options: Options, total: int
+) -> Plan:
+    # The curves of a global fit are never taken in blocks of rows.
+    spec = dataclasses.replace(spec, pointwise=False) if spec.shared else spec
     plan = make_plan(model, first, spec, options)
-    if options.rtol is not None:
+    if options.rtol is not None or (spec.shared and total <= _FEW_SHARING):
         return plan
-    rtol = plan.data.dtype.type(1e-5 if plan.traits.eps < 1e-10 else 1e-4)
-    return dataclasses.replace(plan, settings=plan.settings._replace(rtol=rtol))
+    rtol = 1e-5 if plan.traits.eps < 1e-10 else 1e-4
+    if spec.shared:  # its residual is that of all curves
+        rtol = max(rtol / math.sqrt(total), default_rtol(plan.traits.eps))
+    settings = plan.settings._replace(rtol=plan.data.dtype.type(rtol))
+    return dataclasses.replace(plan, settings=settings)
 
 
 def _fit_many(

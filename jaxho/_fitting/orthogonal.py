@@ -71,7 +71,7 @@ class OrthogonalJob(NamedTuple):
         residual = _distances(points, noise.standardise(output[: plan.data.size]), own)
         sums = statistics.sums_of(noise, residual, absolute, final.unit)
 
-        roots = block_roots(plan.method.lineariser, problem, x, final).first(params.size)
+        roots = block_roots(plan, plan.method.lineariser, problem, x, final).first(params.size)
         priors = priors_of(points.ordinary) if plan.spec.priors else None
         dof = sums.points + (0 if priors is None else priors.count()) - count(roots.ranked)
         scatter = statistics.scatter_of(sums, dof, absolute, final.unit)

@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
+import operator
 from html import escape
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -76,34 +77,53 @@ def _compose(fit: Estimates) -> _Report:
             (Status(ending).name, str(count), Status(ending).message)
             for ending, count in zip(endings, counts, strict=True)
         ]
-        return _Report(
-            f"{counts[endings > 0].sum()} of {counts.sum()} fits succeeded.", rows, [], []
-        )
+        heading = f"{counts[endings > 0].sum()} of {counts.sum()} fits succeeded."
+        return _Report(heading, rows, _shared_notes(fit), [])
 
     names, free = fit.names, fit._parameters.free
     values, errors, active = (
         np.asarray(fit._flat(tree)) for tree in (fit.params, fit.stderr, fit.solution.active_bounds)
     )
-    rows = []
+    rows, shared = [], fit._context.spec.shared
     for i, name in enumerate(names[:_MAX_ROWS]):
         remark = {-1: "at lower bound", 0: "", 1: "at upper bound"}[int(active[i].real)]
+        remark = f"shared {remark}".strip() if shared and shared[i] else remark
         value, error = _rounded(float(values[i]), float(errors[i]))
         rows.append((_printable(name), value, f"± {error}" if free[i] else "fixed", remark))
     rows += _peak_rows(fit)
 
-    chi2, dof = float(fit.chi2), int(fit.dof)
-    label = "deviance" if fit._context.spec.poisson else "χ²"
-    loss = f" after the {fit._context.loss} loss" if fit._context.loss else ""
-    loss += ", priors included," if fit._context.spec.priors else ""
-    reduced = f", reduced {label} = {chi2 / dof:.4g}" if dof > 0 else ""
     notes = [f"… and {len(names) - _MAX_ROWS} more parameters."] if len(names) > _MAX_ROWS else []
-    notes.append(f"{label} = {chi2:.6g}{loss} with {dof} degrees of freedom{reduced}")
+    notes.append(_goodness(fit, fit.solution.cost, fit.dof))
+    notes += [f"In all curves, {_goodness(fit, *fit._totals)}"] if shared else []
     notes += _correlations(fit, names, errors)
     steps = int(fit.solution.steps)
     verdict = "succeeded" if fit.success else "FAILED"
     return _Report(
         f"The fit {verdict} after {steps} step{'s' * (steps != 1)}.", rows, notes, warnings(fit)
     )
+
+
+def _goodness(fit: Estimates, cost: Any, dof: Any) -> str:
+    chi2, dof = 2 * float(cost), int(dof)
+    label = "deviance" if fit._context.spec.poisson else "χ²"
+    loss = f" after the {fit._context.loss} loss" if fit._context.loss else ""
+    loss += ", priors included," if fit._context.spec.priors else ""
+    reduced = f", reduced {label} = {chi2 / dof:.4g}" if dof > 0 else ""
+    return f"{label} = {chi2:.6g}{loss} with {dof} degrees of freedom{reduced}"
+
+
+def _shared_notes(fits: Estimates) -> list[str]:
+    """What the curves of a global fit have in common."""
+    shared = fits._context.spec.shared
+    if not shared or len(fits._batch_shape) > 1 or not np.any(fits.success):
+        return []
+    fit = jax.tree.map(operator.itemgetter(int(np.argmax(fits.success))), fits)
+    values, errors = (np.asarray(fit._flat(tree)) for tree in (fit.params, fit.stderr))
+    names, notes = fit.names, []
+    for i in np.flatnonzero(shared & fit._parameters.free)[:_MAX_ROWS]:
+        value, error = _rounded(float(values[i]), float(errors[i]))
+        notes.append(f"Shared: {_printable(names[i])} = {value} ± {error}")
+    return [*notes, f"In all curves, {_goodness(fit, *fit._totals)}"]
 
 
 def _peak_rows(fit: Estimates) -> list[tuple[str, ...]]:
@@ -181,7 +201,7 @@ def warnings(fit: Estimates) -> list[str]:
     )
 
     found = [] if fit.success else [fit.solution.message]
-    dof = int(fit.dof)
+    dof, cost = int(fit._totals.dof), float(fit._totals.cost)
     if fit._numbers.uncertainty is None:
         found.append("A matrix-free or large sparse fit has no standard errors.")
     elif dof <= 0 and not spec.absolute:
@@ -202,10 +222,10 @@ def warnings(fit: Estimates) -> list[str]:
         )
     if active.any():
         found.append(
-            f"On a bound: {listed(names, active != 0)}. The errors take no account of bounds, "
-            "but fit.interval() does."
+            f"On a bound: {listed(names, active != 0)}. The errors take no account of bounds"
+            + ("." if spec.shared else ", but fit.interval() does.")
         )
-    if spec.absolute and dof > 0 and float(fit.chi2) > dof + 10 * math.sqrt(2 * dof):
+    if spec.absolute and dof > 0 and 2 * cost > dof + 10 * math.sqrt(2 * dof):
         found.append(
             "The scatter is far larger than the stated noise, so the errors are too small."
         )

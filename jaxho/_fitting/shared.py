@@ -12,18 +12,15 @@ from jaxho._base.programs import call_compiled, explaining_callbacks
 from jaxho._drivers import devices
 from jaxho._drivers.watch import Watch
 from jaxho._fitting import rounds
-from jaxho._fitting.coupling import (
-    check_choices,
-    eliminating,
-)
+from jaxho._fitting.coupling import check_choices, eliminating
 from jaxho._fitting.curves import enrol, is_shared
 from jaxho._fitting.engine import Batch
 from jaxho._fitting.estimates import Numbers
-from jaxho._fitting.inputs import Spec, read_flags
+from jaxho._fitting.inputs import Inputs, Spec, read_flags
 from jaxho._fitting.shared_results import conclude
 from jaxho._fitting.task import Plan
 from jaxho._fitting.values import widen_integers
-from jaxho._inputs.layout import Layout
+from jaxho._inputs.layout import Layout, with_parts, working_dtype
 from jaxho._inputs.options import Choices
 from jaxho._linear.schur import check_size
 
@@ -41,8 +38,20 @@ def read_shared(shared: Any, start: Any, spec: Spec, choices: Choices) -> Spec:
     return dataclasses.replace(spec, shared=tuple(map(bool, flags)))
 
 
+def spread_starts(inputs: Inputs) -> Inputs:
+    """One number may start a parameter in all curves. It takes the precision of the rest."""
+    arrays = [leaf for leaf in jax.tree.leaves(inputs.p0) if leaf.ndim]
+    dtype, batch = working_dtype(inputs.y, arrays), inputs.y.shape[:1]
+
+    def spread(leaf: Any) -> Any:
+        kind = with_parts(dtype, np.iscomplexobj(leaf))
+        return leaf if leaf.ndim else namespace(leaf).broadcast_to(leaf.astype(kind), batch)
+
+    return inputs._replace(p0=jax.tree.map(spread, inputs.p0))
+
+
 def fit_shared(
-    plan: Plan, batch: Batch, mesh: Mesh | None, keep_residuals: bool, progress: bool
+    plan: Plan, batch: Batch, mesh: Mesh | None, keep_residuals: bool, progress: bool | None
 ) -> Numbers:
     """Fit all curves together. `plan` is that of one curve."""
     flags, total = is_shared(plan), len(batch.own.y)

@@ -77,7 +77,7 @@ def conclude(
     curves = problem.model
     parts, usable = curves.partition, curves.faults == 0
     residual, sums, priors, shared_priors = xp.call(_evaluate, curves, x, final.unit)
-    roots = block_roots(lineariser, problem, x, final)
+    roots = block_roots(plan, lineariser, problem, x, final)
 
     # The shared parameters are counted against the curve that has most to spare.
     dof = sums.points + priors - count(roots.ranked[:, parts.shared :])

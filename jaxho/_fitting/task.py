@@ -62,7 +62,7 @@ class Parameters:
         if self.fixed is None:
             return free
         xp = namespace(free)
-        rest = xp.broadcast_to(rest, (*free.shape[:-1], len(rest)))
+        rest = xp.broadcast_to(rest, (*free.shape[:-1], rest.shape[-1]))
         runs, done, used = [], 0, 0
         for is_fixed, group in itertools.groupby(self.fixed):
             length = len(list(group))

@@ -38,7 +38,7 @@ class Forecast(NamedTuple):
     image: Array  # ‖J·step‖², for its own unknowns
 
     @classmethod
-    def of(cls, residual: Array, columns: Array, step: Array, shared: int) -> "Forecast":
+    def of(cls, columns: Array, residual: Array, step: Array, shared: int) -> "Forecast":
         carried = combine(columns[:shared], step[..., :shared, :])
         own = combine(columns[shared:], step[..., shared:, :])
         residual, image = residual + carried + own, dots(own, own)

@@ -57,10 +57,9 @@ class Elimination(NamedTuple):
 
         A block is damped by at least its `caution` times its largest eigenvalue.
         """
-        xp, (shared_weights, own_weights) = namespace(weights), parts.split(weights)
-        beside = columns[: parts.shared] * shared_weights[:, None, None]
-        own = _own_factor(columns[parts.shared :] * own_weights[:, None], eps)
-        lengths = xp.sqrt(xp.sum(dots(beside, beside), axis=-1))
+        xp = namespace(weights)
+        beside, blocks = xp.split(columns * parts.by_block(weights)[:, None], [parts.shared])
+        own, lengths = _own_factor(blocks, eps), xp.sqrt(xp.sum(dots(beside, beside), axis=-1))
         coupling, rest, _ = stacks.split_off(own.left, beside)
         shared = _shared_factor(rest.reshape(parts.shared, residual.size), lengths, eps)
         coupling = xp.matmul(shared.right, coupling.reshape(parts.shared, own.values.size))
@@ -185,6 +184,12 @@ def _shared_factor(rest: Array, lengths: Array, eps: float) -> Factor:
     xp = namespace(rest)
     if not len(rest):
         return Factor(rest, lengths, xp.zeros((0, 0), rest.dtype))
+    if len(rest) == 1:
+        values, right = norm(rest), xp.ones((1, 1), rest.dtype)
+        kept = _resolved(values, right, lengths, eps)
+        return Factor(
+            rest * xp.where(kept, 1 / values, 0)[:, None], xp.where(kept, values, 0), right
+        )
     left, values, right = xp.svd(rest.T)
     kept = _resolved(values, right, lengths, eps)
     return Factor(xp.where(kept[:, None], left.T, 0), xp.where(kept, values, 0), right)

@@ -73,7 +73,7 @@ class SchurLinear(Linear):
 
     def _forecast(self, x: Array) -> Forecast:
         step = self.parts.by_block((x - self.point.x) / self.size)
-        return Forecast.of(self.residual, self.matrix, step, self.parts.shared)
+        return Forecast.of(self.matrix, self.residual, step, self.parts.shared)
 
     def _evaluate(self, x: Array, wanted: Array) -> tuple[Array, Array]:
         asked = self.xp.where(wanted[..., None], x, np.nan) if self.problem.traits.opaque else x

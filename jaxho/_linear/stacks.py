@@ -12,6 +12,8 @@ from jax import Array
 from jaxho._base.arrays import namespace
 
 _MAX_SWEEPS = 20
+# NumPy's `einsum` adds in turn, so sums of more float32 terms than this are made in float64.
+_LONG_SUM = 1024
 
 
 def project(stack: Array, vectors: Array) -> Array:
@@ -32,7 +34,10 @@ def dots(first: Array, second: Array) -> Array:
     xp = namespace(first)
     if xp.traced:
         return xp.sum(first * second, axis=-2)
-    return xp.einsum("...rb,...rb->...b", first, second)
+    exact = np.float64 if first.shape[-2] > _LONG_SUM else first.dtype
+    return xp.einsum("...rb,...rb->...b", first, second, dtype=exact).astype(
+        first.dtype, copy=False
+    )
 
 
 def split_off(basis: Array, vectors: Array) -> tuple[Array, Array, Array]:
