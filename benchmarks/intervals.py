@@ -1,9 +1,11 @@
 """Confidence intervals: a published case, their coverage, and their speed against lmfit."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -74,10 +76,8 @@ def coverage() -> None:
     """The share of simulated 95% intervals that hold the truth. A failed fit counts as a miss."""
     rows = []
     for case in (SATURATION, ARRHENIUS):
-        starts = {name: np.full(SIMULATIONS, value) for name, value in case.truth.items()}
-        fits = jaxho.fit_many(
-            case.model, case.x, case.simulate(SIMULATIONS), starts, progress=False
-        )
+        fit = functools.partial(jaxho.fit, case.model, case.x, p0=case.truth)
+        fits = jax.lax.map(fit, case.simulate(SIMULATIONS))
         with warnings.catch_warnings(action="ignore"):
             intervals = [fits.interval(method=method) for method in ("linear", "profile")]
         for name, truth in case.truth.items():

@@ -1,10 +1,11 @@
 """Finished fits, run again from other starts, within other bounds or on other data.
 
-A lane is one refit. The host takes the lanes in turn; compiled, they go to the batch engine.
+A lane is one refit. Lanes run in turn, on the host or compiled; very many go to the batch engine.
 """
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,8 +16,9 @@ from jax import Array, lax
 
 from jaxho._base.arrays import is_traced, is_transformed, namespace, namespace_of_tree
 from jaxho._base.problem import Box, Problem, Rows, static
+from jaxho._base.state import Setup, State
 from jaxho._base.status import Status
-from jaxho._drivers import host
+from jaxho._drivers import host, loop
 from jaxho._drivers.watch import Watch
 from jaxho._fitting.engine import Batch, fit_batch
 from jaxho._fitting.estimates import Estimates
@@ -32,8 +34,9 @@ from jaxho._inputs.options import Choices
 _MAX_STEPS = 200
 # Unless the fit had its own rtol, refits stop within this share of a standard error.
 _ACCURACY = 1e-5
-# Lanes in lockstep are faster than a compiled loop over them, but take far longer to compile.
-_LOCKSTEP_REFITS = 2**15
+# Lanes in lockstep are faster than a compiled loop over them, but take far longer to compile:
+# about as long as this many refits in turn.
+_LOCKSTEP_REFITS = 2**18
 _EVALUATION_WIDTH = 128
 # Two evaluations of one model at one point agree to this share of ‖r‖, unless it has changed.
 _REPRODUCIBLE = 1e-3
@@ -137,35 +140,15 @@ class Refits:
         if namespace(owners).traced:
             width = None if self._serial else min(_EVALUATION_WIDTH, len(owners))
             return lax.map(one, (owners, *rows), batch_size=width)
-        return jax.tree.map(
-            lambda *leaves: np.stack(leaves), *map(one, zip(owners, *rows, strict=True))
-        )
+        lanes = (jax.tree.map(operator.itemgetter(i), (owners, *rows)) for i in range(len(owners)))
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *map(one, lanes))
 
     def solve(self, owners: Array, starts: Array, box: Box, wanted: Array) -> Refit:
         """Refit each `wanted` lane, inside its box, from the best of its `starts`."""
         starts = namespace(starts).clip(starts, box.lower[:, None], box.upper[:, None])
-        if namespace(starts).traced:
-            return self._solve_compiled(owners, starts, box, wanted)
-        found = Refit(starts[:, 0].copy(), np.full_like(starts[:, 0, 0], np.nan), wanted.copy())
-        for i in np.flatnonzero(wanted):
-            task = self._task(owners[i])
-            task = task._replace(
-                problem=dataclasses.replace(
-                    task.problem,  # type: ignore[type-var]
-                    box=Box(*(self.plan.parameters.take(side[i]) for side in box)),
-                ),
-                start=self._best(task, starts[i]),
-            )
-            if self.plan.parameters.take(box.lower[i] < box.upper[i]).any():
-                state = host.run(task.setup(self.plan), Watch(), lambda _: True)[0]
-                if state.status == Status.UNFINISHED:
-                    raise KeyboardInterrupt
-                free = state.point.x[: self.plan.parameters.free.sum()]
-                found.params[i] = self.plan.parameters.put(free, task.start)
-                found.settled[i] = has_settled(state.status)
-            found.norm[i] = self._norm(task, found.params[i])
-        found.settled[~np.isfinite(found.norm)] = False
-        return found
+        if namespace(starts).traced and not self._serial:
+            return self._solve_in_lockstep(owners, starts, box, wanted)
+        return self.each(self._solve_one, owners, starts, box, wanted)
 
     def baseline(self, owners: Array, params: Array, scatter: Array, cost: Array) -> Baseline:
         """One for each fit, from the numbers that it returned."""
@@ -190,7 +173,23 @@ class Refits:
         norms = xp.stack([self._norm(task, start) for start in starts])
         return starts[xp.argmin(xp.where(xp.isnan(norms), np.inf, norms))]
 
-    def _solve_compiled(self, owners: Array, starts: Array, box: Box, wanted: Array) -> Refit:
+    def _solve_one(self, task: Task, starts: Array, box: Box, wanted: Array) -> Refit:
+        xp, parameters = namespace(starts), self.plan.parameters
+        box = Box(*map(parameters.take, box))
+        problem = dataclasses.replace(task.problem, box=box)  # type: ignore[type-var]
+
+        def refit() -> Refit:
+            params, settled = self._best(task, starts), xp.asarray(True)
+            if xp.traced or (box.lower < box.upper).any():
+                state = _run(task._replace(problem=problem, start=params).setup(self.plan))
+                free = state.point.x[: parameters.free.sum()]  # any shifts of x follow
+                params, settled = parameters.put(free, params), has_settled(state.status)
+            norm = self._norm(task, params)
+            return Refit(params, norm, settled & xp.isfinite(norm))
+
+        return xp.when(wanted, refit, Refit(starts[0], starts[0, 0] * np.nan, xp.asarray(False)))
+
+    def _solve_in_lockstep(self, owners: Array, starts: Array, box: Box, wanted: Array) -> Refit:
         layout = self.plan.parameters.layout
         # A start of NaN fails at once.
         start = jnp.where(wanted[:, None], self.each(self._best, owners, starts), np.nan)
@@ -198,7 +197,7 @@ class Refits:
         own = own._replace(p0=layout.unflatten(start), bounds=tuple(map(layout.unflatten, box)))
         p0, bounds = jax.tree.map(lambda _: None, (own.p0, own.bounds))
         lanes = Batch(own, self.batch.shared._replace(p0=p0, bounds=bounds))
-        solution = fit_batch(self.plan, lanes, len(owners), self.choices, self._serial).solution
+        solution = fit_batch(self.plan, lanes, len(owners), self.choices, False).solution
         params = jax.vmap(layout.flatten)(solution.x)
         return Refit(params, self.each(self._norm, owners, params), has_settled(solution.status))
 
@@ -221,6 +220,15 @@ class Refits:
         same = abs(reported - norm) <= _REPRODUCIBLE * reported
         same = same | (abs(found.rise(reported)) <= 10 * blur)
         return found._replace(blur=blur, stale=comparable & ~same & (unit < np.inf))
+
+
+def _run(setup: Setup) -> State:
+    if namespace(setup.x0).traced:
+        return loop.run(setup, Watch())[0]
+    state = host.run(setup, Watch(), lambda _: True)[0]
+    if state.status == Status.UNFINISHED:  # one refit is not worth keeping
+        raise KeyboardInterrupt
+    return state
 
 
 def _mean_stiffness(problem: Rows, x: Array) -> Array:
