@@ -78,7 +78,7 @@ def _compose(fit: Estimates) -> _Report:
             for ending, count in zip(endings, counts, strict=True)
         ]
         heading = f"{counts[endings > 0].sum()} of {counts.sum()} fits succeeded."
-        return _Report(heading, rows, _shared_notes(fit), [])
+        return _Report(heading, rows, _shared_notes(fit), _batch_warnings(fit))
 
     names, free = fit.names, fit._parameters.free
     values, errors, active = (
@@ -180,11 +180,26 @@ def _correlations(fit: Estimates, names: list[str], errors: np.ndarray) -> list[
 def _dwarfed(fit: Estimates, errors: np.ndarray) -> np.ndarray:
     """Which errors are finite but dwarf their values. An exact fit may find an exact zero."""
     values = np.abs(fit._flat(fit.params))
-    rounding = np.finfo(values.dtype).eps ** 0.75
-    y = np.asarray(fit._inputs.y)
-    exact = np.sqrt(fit.chi2) < rounding * np.abs(y[np.isfinite(y)]).max(initial=0)
-    floor = rounding * values.max() if exact and not fit._context.spec.absolute else 0
-    return np.isfinite(errors) & (errors / _DWARFS > values) & (errors > floor)
+    dwarfed = np.isfinite(errors) & (errors / _DWARFS > values)
+    if (rows := dwarfed.any(axis=-1)).any() and not fit._context.spec.absolute:
+        rounding = np.finfo(values.dtype).eps ** 0.75
+        y = np.abs(np.asarray(fit._inputs.y)[rows]).reshape(rows.sum(), -1)
+        size = y.max(axis=1, where=np.isfinite(y), initial=0)
+        exact = np.sqrt(np.asarray(fit.chi2)[rows]) < rounding * size
+        dwarfed[rows] &= errors[rows] > (exact * rounding * values[rows].max(axis=1))[:, None]
+    return dwarfed
+
+
+def _batch_warnings(fit: Estimates) -> list[str]:
+    errors = np.asarray(fit._flat(fit.stderr))
+    doubtful = (np.isinf(errors) | _dwarfed(fit, errors)) & np.asarray(fit.success)[..., None]
+    doubtful = doubtful.reshape(-1, errors.shape[-1])
+    if not (rows := np.flatnonzero(doubtful.any(axis=1))).size:
+        return []
+    return [
+        f"In {rows.size} of the successes, the error is infinite or over {_DWARFS} times the value "
+        f"for {listed(fit.names, doubtful.any(axis=0))}. The first is fit {rows[0]}."
+    ]
 
 
 def listed(names: list[str], flags: np.ndarray) -> str:

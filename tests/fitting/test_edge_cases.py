@@ -99,11 +99,18 @@ def test_errors_and_bands_under_a_loss_with_known_noise():
 def test_an_error_that_dwarfs_its_value_is_named():
     start = {"slope": 1.0, "offset": 1.0}
 
+    def line(p, x):
+        return p["slope"] * x + p["offset"]
+
     def run(y):
-        return jaxho.fit(lambda p, x: p["slope"] * x + p["offset"], X, y, start)
+        return jaxho.fit(line, X, y, start, jit=False)
 
     assert "times the value for offset." in run(2 * X + WIGGLE - WIGGLE.mean()).report()
     assert not run(2 * X + WIGGLE + 1).warnings and not run(2 * X).warnings
+    fits = [run(y) for y in (2 * X, 2 * X + WIGGLE + 1, 2 * X + WIGGLE - WIGGLE.mean())]
+    batch = jax.tree.map(lambda *leaves: np.stack(leaves), *fits)
+    assert "for offset. The first is fit 2." in batch.report()
+    assert "Warning" not in batch[:2].report()
 
 
 def test_a_thin_jacobian_builds_no_square():
