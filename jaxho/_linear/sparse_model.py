@@ -21,6 +21,8 @@ from jaxho._linear.sources import Jacobian
 FEW_UNKNOWNS = 100
 # Near a root, a stop is looked for once steps change no unknown by more than this share.
 _SHORT_STEP = 1e-3
+# Damping assumes that moving an unknown by this many times its size matters to its residuals.
+_LONG_MOVE = 4
 
 
 def _solve_lanes(
@@ -146,11 +148,18 @@ class SparseLinear(Linear):
         return Factored(weights, self)
 
     def scale(self, size: Array, first_norm: Array) -> Array:
-        """Marquardt's scaling. The size of a coordinate says little: its origin is arbitrary."""
+        """Marquardt's scaling. The size of a coordinate says little: its origin is arbitrary.
+
+        That alone would leave an unknown undamped where its column fades, so the residuals
+        that it affects set a floor.
+        """
+        xp = self.xp
         if self.point.x.size <= FEW_UNKNOWNS:
             return size
-        scale = self.size * (first_norm / self.unit) / self.columns
-        return self.xp.where(self.xp.isfinite(scale), scale, size)
+        affected = xp.sqrt(self.pattern.column_sums((self.residual**2)[self.pattern.rows]))
+        floor = affected / (_LONG_MOVE * xp.maximum(size, xp.mean(size)))
+        scale = (first_norm / self.unit) / xp.maximum(self.columns / self.size, floor)
+        return xp.where(xp.isfinite(scale), scale, size)
 
     def newton(self, inverse: Factored, damping: Array, rtol: Array) -> Newton:
         """Factor without damping only if the damped step cannot rule out a stop."""

@@ -92,6 +92,13 @@ def test_a_free_direction_and_an_unused_unknown_stay_where_they_are():
     np.testing.assert_allclose(steps @ sol.x, rises.reshape(2, -1).mean(axis=0), atol=1e-6)
 
 
+@pytest.mark.parametrize(("model", "cost"), [(np.arctan, 0), (lambda x: x**2 + 1, CHAIN / 2)])
+def test_an_unknown_whose_column_fades_is_still_damped(model, cost):
+    start = np.random.default_rng(0).uniform(-10, 10, CHAIN)
+    sol = solve(BlackBox(model), start, (), np.eye(CHAIN))
+    assert sol.success and float(sol.cost) == pytest.approx(cost)
+
+
 def test_an_ill_conditioned_root_is_found_to_more_digits_than_the_normal_equations_hold():
     size = 10_000  # J has a condition number of 4e7
     matrix = sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(size, size)).tocsr()
