@@ -16,6 +16,8 @@ from jaxho._base.problem import Point, Rows, Traits, VectorFunction
 
 # How many rounding units of error a well-written model is allowed.
 ROUNDING_MARGIN = 4.0
+# Up to this many unknowns, a batch is factored by array operations across its lanes.
+UNROLLED = 12
 
 
 class Newton(NamedTuple):

@@ -13,6 +13,7 @@ T = TypeVar("T")
 
 traced = True
 while_loop, scan, stop_gradient = lax.while_loop, lax.scan, lax.stop_gradient
+barrier = lax.optimization_barrier
 
 # Up to this many rows or columns, a fused multiply-and-sum beats a library call.
 FUSED_WIDTH = 16

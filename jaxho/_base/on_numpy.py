@@ -144,6 +144,9 @@ def stop_gradient(tree: T) -> T:
     return tree
 
 
+barrier = stop_gradient
+
+
 def put(array: Any, index: Any, value: Any) -> Any:
     """Writes in place, so the caller must own `array`."""
     array[index] = value

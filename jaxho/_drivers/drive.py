@@ -123,7 +123,8 @@ def drive(job: Job, jit: Jit, workload: Workload) -> Any:
 
 def _run_now(job: Job, resumed: loop.Carry | None, workload: Workload) -> Any:
     with explaining_callbacks():
-        results = call_compiled(run_compiled, job, resumed, tuned=workload.tuned)
+        tuned = workload.tuned or workload.entries < _CPU_ENTRIES_PER_STEP  # it fits in one cache
+        results = call_compiled(run_compiled, job, resumed, tuned=tuned)
         return jax.block_until_ready(results)
 
 

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal
 
+from jaxho._base.linear import UNROLLED
+
 _ELEMENTWISE = frozenset(
     "abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj "  # noqa: SIM905
     "convert_element_type copy cos cosh div eq erf erfc exp exp2 expm1 floor ge gt imag "
@@ -42,6 +44,13 @@ _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 class _Value(NamedTuple):
     array: Any
     batched: bool
+
+
+def lane_map(unknowns: int) -> Callable[..., Any]:
+    """`map_lanes`, unless each lane is wide enough to fill the vectors by itself."""
+    return (
+        map_lanes if unknowns <= UNROLLED else functools.partial(jax.vmap, in_axes=-1, out_axes=-1)
+    )
 
 
 def map_lanes(function: Callable[..., Any]) -> Callable[..., Any]:

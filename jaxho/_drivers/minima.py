@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxho._base.arrays import namespace
+from jaxho._base.arrays import finite_or_zero, namespace
+from jaxho._base.status import Status
 
 # Two ends are one minimum if no unknown differs by more than this share of its size,
 _SAME_POINT = 1e-2
@@ -53,13 +54,29 @@ class Ends(NamedTuple):
     norm: Array  # infinite if the start was unusable
     success: Array
 
+    @classmethod
+    def of(cls, x: Array, norm: Array, status: Array) -> "Ends":
+        usable = (status > Status.NONFINITE_START.value) | (
+            status == Status.NONFINITE_JACOBIAN.value
+        )
+        return cls(x, namespace(x).where(usable & (norm < np.inf), norm, np.inf), status > 0)
+
+
+def enter(ends: Ends, row: Array, new: Ends, first: Array) -> Ends:
+    """`ends`, after the full method has gone on from one of them or has run the `first` start."""
+    xp = namespace(ends.x)
+    here = (xp.arange(len(ends.x)) == row) & (first | new.success | (new.norm <= ends.norm))
+    rest = (xp.where(here, *pair) for pair in zip(new[1:], ends[1:], strict=True))
+    return Ends(xp.where(here[:, None], new.x, ends.x), *rest)
+
 
 def beats(new: Ends, old: Ends, floor: Array, eps: float) -> Array:
     """Whether one end is the better answer. In a tie a success wins, and then the older end.
 
     Rounding errors are judged against `floor`, the smallest norm of the residual at a start.
     """
-    margin = _TIE * eps * floor + eps**0.75 * namespace(floor).minimum(new.norm, old.norm)
+    xp = namespace(floor)
+    margin = _TIE * eps * finite_or_zero(floor) + eps**0.75 * xp.minimum(new.norm, old.norm)
     worse = ~(new.norm <= old.norm + margin)
     return (new.norm < old.norm - margin) | (~worse & new.success & ~old.success)
 

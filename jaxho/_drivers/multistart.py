@@ -13,9 +13,9 @@ from jaxho._base.state import Setup, State
 from jaxho._base.status import Status
 from jaxho._drivers import host, loop
 from jaxho._drivers.drive import Jit, Job, Workload, compiling_pays
-from jaxho._drivers.minima import Ends, Minima, beats, distinct
-from jaxho._drivers.scouting import Scouted, scout
-from jaxho._drivers.starts import Starts, spread
+from jaxho._drivers.minima import Ends, Minima, beats, distinct, enter
+from jaxho._drivers.scouting import Scouted, scout, unscouted
+from jaxho._drivers.starts import Starts
 from jaxho._drivers.watch import History, first_history
 from jaxho._iteration import iteration
 
@@ -88,18 +88,18 @@ def _contest(
     """Solve from the given start and from each finalist in one loop, so one solver is compiled."""
     setup = loop.detach(given) if is_transformed() else given
     xp, traits, limit = namespace(setup.x0), setup.problem.traits, setup.settings.max_steps
-    points, ends, finalists, floor, *work = scouted or _unscouted(setup, starts)
+    points, ends, finalists, floor, *work = scouted or unscouted(setup, starts)
     rows = xp.concatenate([xp.zeros(1, np.int32), finalists, xp.zeros(1, np.int32)])
     last = len(rows) - 1  # in this turn, a winner that was dropped goes on
 
     def wanted(now: _Contest) -> Array:
-        cut_short = (now.row > 0) & (now.best.status == Status.MAX_STEPS.value)
-        going = xp.where(now.turn == last, cut_short & (limit > _STEPS_ON_TRIAL), True)
+        cut_short = (now.best.status == Status.MAX_STEPS.value) & (now.best.steps < limit)
+        going = (now.turn < last) | cut_short
         return going & (rows[now.turn] >= 0) & ((now.turn == 0) | (now.best.status != 0))
 
     def attempt(now: _Contest) -> _Contest:
         first, resumed = now.turn == 0, now.turn == last
-        row = xp.where(resumed, xp.maximum(now.row - 1, 0), rows[now.turn])
+        row = xp.where(resumed, now.row, rows[now.turn])
         x0 = xp.select(first, setup.x0, xp.select(resumed, now.best.point.x, ends.x[row]))
         steps = xp.where(first | resumed, limit, xp.minimum(limit, _STEPS_ON_TRIAL))
         own = setup._replace(x0=x0, settings=setup.settings._replace(max_steps=steps))
@@ -112,16 +112,12 @@ def _contest(
         # An interrupt ends the contest, and the result says so.
         status = xp.where(better | (state.status == 0), state.status, now.best.status)
         best, history = xp.select(better, found, (now.best, now.history))
-        here = (xp.arange(len(points)) == row) & (first | ~(now.ends.norm < new.norm) | new.success)
         return _Contest(
             turn=now.turn,
             best=best._replace(status=status),
             history=history,
-            row=xp.where(better, xp.where(first, 0, row + 1), now.row).astype(np.int32),
-            ends=Ends(
-                xp.where(here[:, None], new.x, now.ends.x),
-                *(xp.where(here, *pair) for pair in zip(new[1:], now.ends[1:], strict=True)),
-            ),
+            row=xp.where(better, row, now.row),
+            ends=enter(now.ends, row, new, first),
             floor=floor,
             jacobian_evals=now.jacobian_evals + state.jacobian_evals,
             residual_evals=now.residual_evals + state.residual_evals,
@@ -139,18 +135,4 @@ def _contest(
 
 
 def _end(state: State) -> Ends:
-    xp, norm = namespace(state.point.x), state.point.norm
-    usable = (state.status > Status.NONFINITE_START.value) | (
-        state.status == Status.NONFINITE_JACOBIAN.value
-    )
-    return Ends(state.point.x, xp.where(usable, norm, np.inf), state.status > 0)
-
-
-def _unscouted(setup: Setup, starts: Starts) -> Scouted:
-    """Every start is a finalist."""
-    xp = namespace(setup.x0)
-    points = spread(setup, xp.stop_gradient(starts.others))
-    count, unknown = len(points), xp.asarray(np.inf, points.dtype)
-    ends = Ends(points, xp.full(count, unknown), xp.zeros(count, bool))
-    rows = xp.arange(1, count, dtype=np.int32)
-    return Scouted(points, ends, rows, unknown, xp.int32(0), xp.int32(0))
+    return Ends.of(state.point.x, state.point.norm, state.status)

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxho._base.arrays import namespace
 from jaxho._base.on_jax import select
 from jaxho._base.state import Setup, State
-from jaxho._drivers.lanes import map_lanes
+from jaxho._drivers.lanes import lane_map
 from jaxho._drivers.loop import detach
 from jaxho._drivers.minima import Ends, near
 from jaxho._drivers.starts import Starts, spread
@@ -60,27 +61,38 @@ def scout(setup: Setup, starts: Starts, entries: int) -> Scouted:
     unknown = jnp.asarray(np.inf, points.dtype)
     _, found = lax.scan(chunk, unknown, padded.reshape(-1, width, points.shape[1]))
     x, norm, status, first, *work = (leaf.reshape(-1, *leaf.shape[2:])[:count] for leaf in found)
-    ends = Ends(x, jnp.where(norm < np.inf, norm, np.inf), status > 0)
+    ends = Ends.of(x, norm, status)
     floor = jnp.min(jnp.where(first < np.inf, first, np.inf))
     totals = (jnp.sum(counts, dtype=np.int32) for counts in work)
     return Scouted(points, ends, _finalists(ends, points), floor, *totals)
 
 
+def unscouted(setup: Setup, starts: Starts) -> Scouted:
+    """Every start is a finalist."""
+    xp = namespace(setup.x0)
+    points = spread(setup, xp.stop_gradient(starts.others))
+    count, unknown = len(points), xp.asarray(np.inf, points.dtype)
+    ends = Ends(points, xp.full(count, unknown), xp.zeros(count, bool))
+    rows = xp.arange(1, count, dtype=np.int32)
+    return Scouted(points, ends, rows, unknown, xp.int32(0), xp.int32(0))
+
+
 def _race(setup: Setup, starts: Array, lowest: Array) -> State:
     """Step the lanes, which are last in `starts`, until each has ended or been dropped."""
+    each = lane_map(len(starts))
 
     def step(x0: Array, state: State, going: Array) -> State:
         return select(going, iteration.step(setup._replace(x0=x0), state), state)
 
     def advance(carry: tuple[State, Array, Array, Array]) -> tuple[State, Array, Array, Array]:
         state, going, before, steps = carry
-        state, steps = map_lanes(step)(starts, state, going), steps + 1
+        state, steps = each(step)(starts, state, going), steps + 1
         norm, judged = state.point.norm, steps % _ROUND == 0
         hopeless = norm * (norm / before) ** _PATIENCE > jnp.fmin(lowest, jnp.nanmin(norm))
         going &= iteration.running(state) & ~(judged & hopeless) & (steps < _ROUND * _ROUNDS)
         return state, going, jnp.where(judged, norm, before), steps
 
-    state = map_lanes(lambda x0: iteration.start(setup._replace(x0=x0)))(starts)
+    state = each(lambda x0: iteration.start(setup._replace(x0=x0)))(starts)
     carry = state, iteration.running(state), jnp.full_like(state.point.norm, np.inf), jnp.int32(0)
     return lax.while_loop(lambda carry: jnp.any(carry[1]), advance, carry)[0]
 

@@ -34,6 +34,8 @@ def stream(
     After an interrupt, rows that were not finished hold NaN, or zero in integer arrays.
     """
     total = len(jax.tree.leaves(rows)[0])
+    if shapes is None:  # a run with nothing to do shows them, and compiles the program just once
+        shapes = run(take(rows, 0, 1, block), 0)
     results = jax.tree.map(lambda leaf: np.zeros((total, *leaf.shape[1:]), leaf.dtype), shapes)
     x64, finished = jax.dtypes.canonicalize_dtype(float) == np.float64, set()
 

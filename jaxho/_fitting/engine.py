@@ -1,49 +1,49 @@
-"""Many fits in one compiled program, in two stages of the same iteration.
+"""Many fits side by side, in two stages of the same iteration.
 
 Every fit first gets a few plain steps on the normal equations, which is all that an easy
 one needs. Those that do not end in a certain success start again with the full method.
 Within a stage, unfinished fits are repacked into full chunks, so finished ones cost nothing.
-A fit's path never depends on its neighbours.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxho._base.arrays import namespace
+from jaxho._base.linear import UNROLLED
 from jaxho._base.on_jax import select
-from jaxho._base.state import Method, State
+from jaxho._base.state import State
 from jaxho._base.status import Status
-from jaxho._corrections.chord import Chord
-from jaxho._damping.bold import Bold
-from jaxho._derivatives.outcome import final_point, mask_derivatives
+from jaxho._derivatives.outcome import FinalPoint, final_point, mask_derivatives
 from jaxho._derivatives.tools import differentiate_as
+from jaxho._drivers import host
 from jaxho._drivers.drive import run_compiled
-from jaxho._drivers.lanes import map_lanes
+from jaxho._drivers.lanes import lane_map
 from jaxho._drivers.queue import Record, separate_kernels, update_rows
 from jaxho._drivers.watch import Watch
 from jaxho._fitting.estimates import Numbers
 from jaxho._fitting.inputs import Inputs, merge
 from jaxho._fitting.job import FitJob, package
 from jaxho._fitting.statistics import summarise
-from jaxho._fitting.task import Plan, Task, make_task
-from jaxho._inputs.options import Choices
+from jaxho._fitting.task import Plan, make_task
+from jaxho._inputs.options import Choices, lockstep
 from jaxho._iteration import iteration
-from jaxho._linear.dense import Dense
 from jaxho._linear.jacobi import jacobi_svd
-from jaxho._linear.normal import NormalEquations
-from jaxho._linear.sources import Automatic
 
-# Up to this many parameters, factorisations are array operations across the lanes.
-_SMALL = 12
 _QUICK_JACOBIANS = 32
 # The entries of J in a chunk: what fits in a core's cache, or keeps an accelerator busy.
 _CPU_CHUNK_ENTRIES = 12_000
 _ACCELERATOR_CHUNK_ENTRIES = 2**24
 # Few fits reach the second stage, and they finish at very different times.
 _CPU_SECOND_WIDTH = 24
+# A CPU runs independent loops on different cores. Each is compiled by itself, so a batch that
+# is one program is halved only from this many entries of J on.
+_ENTRIES_TO_SPLIT = 2**22
 
 
 class Batch(NamedTuple):
@@ -53,15 +53,32 @@ class Batch(NamedTuple):
     shared: Inputs
 
 
+class Staged(NamedTuple):
+    """The results of a stage."""
+
+    numbers: Numbers
+    final: FinalPoint | None
+    unsure: Array  # the fit needs the full method
+
+
+def quick_plan(plan: Plan, choices: Choices) -> Plan | None:
+    """The plan of the first stage, unless the options or the size rule that out."""
+    method = lockstep(plan.method, _unknowns(plan))
+    chosen = choices.correction or choices.damping or choices.watch.history_length
+    return None if method is None or chosen else dataclasses.replace(plan, method=method)
+
+
 def fit_batch(
-    plan: Plan, batch: Batch, count: Array | int, choices: Choices, serial: bool
+    plan: Plan, batch: Batch, count: Array | int, choices: Choices, serial: bool, quick: bool = True
 ) -> Numbers:
-    """Fit the first `count` rows of `batch`. Any others are padding. `serial` batches nothing."""
-    size, unknowns = len(batch.own.y), int(plan.parameters.free.sum())
-    width = _width(plan.data.size * unknowns, size)
-    lineariser, real = plan.method.lineariser, jnp.arange(size) < count
+    """Fit the first `count` rows of `batch`. Any others are padding.
+
+    `serial` batches nothing. Without `quick`, the first stage is left out.
+    """
+    size = len(batch.own.y)
+    width, real = _width(plan, size), jnp.arange(size) < count
     watch = Watch(choices.watch.history_length)
-    if serial or watch.history_length or not isinstance(lineariser, Dense) or unknowns > _SMALL:
+    if serial or watch.history_length or lockstep(plan.method, _unknowns(plan)) is None:
 
         def whole(row: tuple[Inputs, Array]) -> Numbers:
             # Padding gets a start that fails at once.
@@ -71,16 +88,19 @@ def fit_batch(
 
         return lax.map(whole, (batch.own, real), batch_size=None if serial else width)
 
-    full = plan.method._replace(lineariser=dataclasses.replace(lineariser, decompose=jacobi_svd))
-    plan = dataclasses.replace(plan, method=full)
-    quick = None
-    if choices.correction is None and choices.damping is None and choices.broyden is None:
-        source = lineariser.source
-        source = (
-            Automatic(source.forward, repair=False) if isinstance(source, Automatic) else source
-        )
-        quick = Method(NormalEquations(source), Chord(1), Bold(), retries=False)
-    numbers, finals = _run(*lax.stop_gradient((plan, batch)), real, quick, width)
+    if _unknowns(plan) <= UNROLLED:
+        lineariser = dataclasses.replace(plan.method.lineariser, decompose=jacobi_svd)  # type: ignore[type-var]
+        plan = dataclasses.replace(plan, method=plan.method._replace(lineariser=lineariser))
+    still, rows = lax.stop_gradient((plan, batch))
+    earlier, first = None, quick_plan(still, choices) if quick else None
+    on_cpu = jax.default_backend() == "cpu"
+    if first is not None:
+        split = on_cpu and size * plan.data.size * _unknowns(plan) >= _ENTRIES_TO_SPLIT
+        earlier = _stage(first, rows, real, width, None, 1 + split)
+        real = earlier.unsure
+    if first is not None or not quick:
+        width = min(width, _CPU_SECOND_WIDTH) if on_cpu else -(-width // 8)
+    numbers, finals, _ = _stage(still, rows, real, width, earlier)
 
     def differentiable(inputs: tuple[Plan, Batch, Any, Numbers]) -> Numbers:
         plan, batch, finals, numbers = inputs
@@ -97,103 +117,124 @@ def fit_batch(
     return differentiate_as(differentiable, (plan, batch, finals, numbers), numbers)
 
 
-def _width(entries: int, size: int) -> int:
+def first_stage(quick: Plan, batch: Batch, count: Array | int) -> Staged:
+    """Only the first stage of `fit_batch`, with no derivative."""
+    size = len(batch.own.y)
+    found = _stage(quick, batch, jnp.arange(size) < count, _width(quick, size), None)
+    return found._replace(final=None)
+
+
+def stage_on_host(plan: Plan, inputs: Inputs) -> Staged:
+    """The stage of `plan` for one fit, with nothing compiled but the model."""
+    with np.errstate(all="ignore"):
+        setup = make_task(plan, inputs).setup(plan)
+        state, _, _ = host.run(setup, Watch(), functools.partial(_going, plan))
+        return _conclude(plan, inputs, state)._replace(final=None)
+
+
+def join_stages(first: Staged, second: Staged) -> Staged:
+    """Count the work of both, and keep the first one's point if that beats a failure."""
+    before, after = first.numbers.solution, second.numbers.solution
+    better = (after.status <= 0) & (before.cost < after.cost)
+    numbers, final, _ = namespace(better).select(better, first, second)
+    solution = dataclasses.replace(
+        numbers.solution,
+        status=after.status,
+        steps=before.steps + after.steps,
+        jacobian_evals=before.jacobian_evals + after.jacobian_evals,
+        residual_evals=before.residual_evals + after.residual_evals,
+    )
+    return Staged(numbers._replace(solution=solution), final, second.unsure)
+
+
+def _unknowns(plan: Plan) -> int:
+    return int(plan.parameters.free.sum())
+
+
+def _width(plan: Plan, size: int) -> int:
+    entries = plan.data.size * _unknowns(plan)
     if jax.default_backend() != "cpu":
         return max(1, min(size, _ACCELERATOR_CHUNK_ENTRIES // entries))
     # An odd multiple of the vector length keeps rows from sharing cache sets.
     return min(size, 8 * (min(_CPU_CHUNK_ENTRIES // entries, 256) // 8 | 1))
 
 
-def _run(plan: Plan, batch: Batch, todo: Array, quick: Method | None, width: int) -> Any:
-    results = None
-    if quick is not None:
-        results, todo = _stage(dataclasses.replace(plan, method=quick), batch, todo, width, None)
-        width = min(width, _CPU_SECOND_WIDTH) if jax.default_backend() == "cpu" else -(-width // 8)
-    return _stage(plan, batch, todo, width, results)[0]
+def _going(plan: Plan, state: State) -> Array:
+    allowed = (state.jacobian_evals < _QUICK_JACOBIANS) | plan.method.retries
+    return iteration.running(state) & allowed
 
 
-def _stage(plan: Plan, batch: Batch, todo: Array, width: int, earlier: Any) -> tuple[Any, Array]:
-    """Run `plan.method` on the rows in `todo`. Returns all results, and which need more."""
-    quick = isinstance(plan.method.lineariser, NormalEquations)
+def _conclude(plan: Plan, inputs: Inputs, state: State) -> Staged:
+    task = make_task(plan, inputs)
+    state = iteration.finish(task.setup(plan), state) if plan.method.retries else state
+    final = final_point(state)
+    summary = summarise(plan, task, final)
+    certain = (state.status > 0) & summary.reliable
+    unusable = ~final.valid & (state.status != Status.NONFINITE_JACOBIAN.value)
+    if not plan.method.lineariser.source.needs_output:  # type: ignore[attr-defined]
+        final = final._replace(point=final.point._replace(output=None))
+    return Staged(package(plan, summary, state), final, ~(certain | unusable))
 
-    def task(own: Inputs) -> Task:
-        return make_task(plan, merge(own, batch.shared))
 
+def _stage(
+    plan: Plan, batch: Batch, todo: Array, width: int, earlier: Staged | None, loops: int = 1
+) -> Staged:
+    """Run `plan.method` on the rows in `todo`, which are shared among independent `loops`."""
+    each = lane_map(_unknowns(plan))
+
+    @jax.jit  # this and the next two are traced more than once
     def begin(own: Inputs) -> State:
-        return iteration.start(task(own).setup(plan))
+        return iteration.start(make_task(plan, merge(own, batch.shared)).setup(plan))
 
-    def going(state: State) -> Array:
-        return iteration.running(state) & ((state.jacobian_evals < _QUICK_JACOBIANS) | (not quick))
-
+    @jax.jit
     def step(own: Inputs, state: State) -> State:
-        return select(going(state), iteration.step(task(own).setup(plan), state), state)
+        setup = make_task(plan, merge(own, batch.shared)).setup(plan)
+        return select(_going(plan, state), iteration.step(setup, state), state)
 
-    def conclude(own: Inputs, state: State, before: Any) -> tuple[Any, Array]:
-        found = task(own)
-        state = state if quick else _keep_best(iteration.finish(found.setup(plan), state), before)
-        final = final_point(state)
-        summary = summarise(plan, found, final)
-        certain = (state.status > 0) & summary.reliable
-        unusable = ~final.valid & (state.status != Status.NONFINITE_JACOBIAN.value)
-        return (package(plan, summary, state), final), ~(certain | unusable)
+    @jax.jit
+    def conclude(own: Inputs, state: State, before: Staged | None) -> Staged:
+        found = _conclude(plan, merge(own, batch.shared), state)
+        return found if before is None else join_stages(before, found)
 
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), batch.own)
-    begin, conclude = jax.jit(begin), jax.jit(conclude)  # each is traced twice
     blank = jax.eval_shape(begin, one)
     record = Record(blank, plan.data.dtype)
 
     def start_chunk(own: Inputs, real: Array) -> tuple[Array, Array]:
-        state = map_lanes(begin)(own)
-        return record.pack(state), going(state)
+        state = each(begin)(own)
+        return record.pack(state), _going(plan, state)
 
     def advance_chunk(rows: tuple[Inputs, Array], real: Array) -> tuple[Array, Array]:
         own, packed = rows
 
         def busy(state: State) -> Array:
-            return separate_kernels(3 * jnp.sum(going(state) & real) > jnp.sum(real))
+            return separate_kernels(3 * jnp.sum(_going(plan, state) & real) > jnp.sum(real))
 
-        state = lax.while_loop(
-            busy, lambda state: map_lanes(step)(own, state), record.unpack(packed)
-        )
-        return record.pack(state), going(state)
+        state = lax.while_loop(busy, lambda state: each(step)(own, state), record.unpack(packed))
+        return record.pack(state), _going(plan, state)
 
-    def advance(queue: tuple[Array, Array]) -> tuple[Array, Array]:
-        return update_rows(
-            advance_chunk, queue[1], width, lambda queue: (batch.own, queue[0]), queue
-        )
+    def iterate(own: Inputs, queue: tuple[Array, Array]) -> Array:
+        def advance(queue: tuple[Array, Array]) -> tuple[Array, Array]:
+            return update_rows(advance_chunk, queue[1], width, lambda now: (own, now[0]), queue)
+
+        return lax.while_loop(lambda queue: jnp.any(queue[1]), advance, queue)[0]
 
     queue = jnp.zeros((todo.size, record.size), record.dtype), jnp.zeros_like(todo)
     queue = update_rows(start_chunk, todo, width, lambda _: batch.own, queue)
-    table, _ = lax.while_loop(lambda queue: jnp.any(queue[1]), advance, queue)
-
-    def conclude_chunk(rows: tuple[Inputs, Array, Any], real: Array) -> Any:
-        return map_lanes(conclude)(rows[0], record.unpack(rows[1]), rows[2])
-
-    if earlier is None:
-        shapes, _ = jax.eval_shape(conclude, one, blank, None)
-        results = jax.tree.map(lambda leaf: jnp.zeros((todo.size, *leaf.shape), leaf.dtype), shapes)
-    else:
-        results = earlier
-    return update_rows(
-        conclude_chunk,
-        todo,
-        width,
-        lambda now: (batch.own, table, earlier and now[0]),
-        (results, jnp.zeros_like(todo)),
+    edges = np.linspace(0, todo.size, loops + 1).astype(int)
+    parts = (
+        jax.tree.map(lambda leaf, k=k: leaf[edges[k] : edges[k + 1]], (batch.own, queue))
+        for k in range(loops)
     )
+    table = jnp.concatenate([iterate(*part) for part in parts])
 
+    def conclude_chunk(rows: tuple[Inputs, Array, Any], real: Array) -> Staged:
+        return each(conclude)(rows[0], record.unpack(rows[1]), rows[2])
 
-def _keep_best(state: State, before: Any) -> State:
-    """Count the work of the first stage, and keep its point if that beats a failure."""
-    if before is None:
-        return state
-    numbers, final = before
-    if final.point.output is None:  # the first stage kept none, and both fill one table
-        state = state._replace(point=state.point._replace(output=None))
-    better = (state.status <= 0) & (final.point.norm < state.point.norm)
-    return state._replace(
-        point=select(better, final.point, state.point),
-        steps=state.steps + numbers.solution.steps,
-        jacobian_evals=state.jacobian_evals + numbers.solution.jacobian_evals,
-        residual_evals=state.residual_evals + numbers.solution.residual_evals,
+    results = earlier or jax.tree.map(
+        lambda leaf: jnp.zeros((todo.size, *leaf.shape), leaf.dtype),
+        jax.eval_shape(conclude, one, blank, None),
+    )
+    return update_rows(
+        conclude_chunk, todo, width, lambda now: (batch.own, table, earlier and now), results
     )

@@ -11,6 +11,7 @@ from jax import Array
 from jaxho._base.arrays import namespace, without_compiling
 from jaxho._base.problem import static
 from jaxho._base.status import Status
+from jaxho._drivers.minima import Minima
 from jaxho._fitting.inputs import Inputs, Spec
 from jaxho._fitting.pickling import Portable, pickles_code
 from jaxho._fitting.statistics import Uncertainty
@@ -148,6 +149,11 @@ class Estimates:
         return dataclasses.replace(solution, residual=residual)
 
     @property
+    def minima(self) -> Minima | None:
+        """With `starts`, the distinct minima, lowest first. A `cost` is half a χ²."""
+        return self._numbers.solution.minima
+
+    @property
     def names(self) -> list[str]:
         """A label for each entry of the parameters, in JAX's order: dict keys are sorted."""
         return self._parameters.layout.names()
@@ -207,6 +213,11 @@ class Estimates:
             )
             runs += [leaf.real, leaf.imag] if is_complex else [leaf]
         return namespace(leaves[0]).concatenate(runs, axis=-1)
+
+    def _with_params(self, params: Any) -> Self:
+        """Good for evaluating the model only."""
+        solution = dataclasses.replace(self._numbers.solution, x=params)
+        return dataclasses.replace(self, _numbers=self._numbers._replace(solution=solution))
 
     def _single(self, what: str) -> Self:
         if self._batch_shape:

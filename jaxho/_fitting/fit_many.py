@@ -1,6 +1,7 @@
 """`fit_many`: one model, many data sets."""
 
 import dataclasses
+import functools
 import math
 import warnings
 from collections.abc import Callable, Collection, Mapping
@@ -10,32 +11,29 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 
 from jaxho._base.arrays import is_transformed
-from jaxho._base.programs import call_compiled
-from jaxho._drivers import devices, stream
+from jaxho._drivers import devices
 from jaxho._fitting import faults, guessed
-from jaxho._fitting.engine import Batch, fit_batch
+from jaxho._fitting.batch_starts import run_from_starts
+from jaxho._fitting.engine import Batch
 from jaxho._fitting.estimates import Numbers
 from jaxho._fitting.inputs import Inputs, Spec, merge, read_spec
-from jaxho._fitting.job import calls_lapack
+from jaxho._fitting.job import read_fit_starts
 from jaxho._fitting.mixed import run_with_priors
 from jaxho._fitting.priors import read_priors
 from jaxho._fitting.ragged import check_padding, pad_curves
 from jaxho._fitting.result import Fit
+from jaxho._fitting.schedule import Schedule, run_batch
 from jaxho._fitting.shared import fit_shared, read_shared, spread_starts
 from jaxho._fitting.task import Plan, make_plan, share_covariance
 from jaxho._fitting.values import read_array, read_predictors, widen_integers
 from jaxho._inputs.blackbox import BlackBox
-from jaxho._inputs.options import Choices, Options, read_bounds, read_options
+from jaxho._inputs.options import Options, read_bounds, read_options
 from jaxho._inputs.shapes import shape_error
 from jaxho._iteration.stopping import default_rtol
 
-# Data values in one block of a streamed batch. This bounds the working memory.
-_CPU_BLOCK_VALUES = 2**18
-_ACCELERATOR_BLOCK_VALUES = 2**24
 # Hopeless fits run to the limit, and the last digits of noisy ones are not worth a step.
 _MAX_STEPS = 200
 # A global fit of no more curves than this is quick, and gets all the digits that `fit` does.
@@ -65,6 +63,7 @@ def fit_many(
     keep_residuals: bool = True,
     mesh: Mesh | None = None,
     progress: bool | None = None,
+    starts: Any = None,
     **solver_options: Any,
 ) -> Fit:
     """Fit one model to many data sets. Arguments not listed here are those of `fit`.
@@ -85,6 +84,7 @@ def fit_many(
         keep_residuals: if false, `solution.residual`, which is as large as `ys`, is None.
         mesh: devices over which to split the batch.
         progress: show a progress bar. By default one appears after five seconds.
+        starts: as in `fit`. Your own serve all fits, unless they have the batch axis first.
         **solver_options: any option of `solve`. Here `max_steps` defaults to 200, and `rtol`
             to 1e-5 in float64 and 1e-4 in float32. Choosing a `correction` or `damping`
             turns off the fast first stage.
@@ -134,12 +134,20 @@ def fit_many(
     plan = share_covariance(_plan(model, first, spec, options, total), common.sigma)
     check_padding(model, inputs, spec, lengths)
     _check_history(plan, options.choices.watch.history_length, total)
+    starts = read_fit_starts(starts, plan, total)
+    if starts is not None and spec.shared:
+        raise ValueError(
+            "starts cannot be combined with shared. Fit the curves apart with starts first, "
+            "and pass their params as p0s."
+        )
 
     def run(inputs: Inputs) -> Numbers:
         batch = _split(inputs, batched)
         if spec.shared:
             return fit_shared(plan, batch, mesh, bool(keep_residuals), progress)
-        return _run(plan, batch, options.choices, mesh, bool(keep_residuals), progress)
+        schedule = Schedule(options.choices, mesh, bool(keep_residuals), progress)
+        once = functools.partial(run_batch, plan, schedule=schedule)
+        return once(batch) if starts is None else run_from_starts(once, plan, batch, starts)
 
     numbers, inputs = run_with_priors(run, inputs, spec, plan.parameters.layout)
     xp: Any = jnp if traced else np
@@ -151,33 +159,6 @@ def fit_many(
         if not traced and np.mean(result._rounding_matters) > 0.5:
             warnings.warn(faults.UNRESOLVED, faults.PrecisionWarning, stacklevel=2)
     return result
-
-
-def _run(
-    plan: Plan,
-    batch: Batch,
-    choices: Choices,
-    mesh: Mesh | None,
-    keep_residuals: bool,
-    progress: bool | None,
-) -> Numbers:
-    """As one program if the batch is traced or already spread over devices, or else in blocks."""
-    total, rest = len(batch.own.y), (choices, mesh, keep_residuals)
-    if is_transformed() or any(
-        isinstance(leaf, jax.Array) and len(leaf.devices()) > 1
-        for leaf in jax.tree.leaves(batch.own)
-    ):
-        batch = devices.adopt(mesh, widen_integers(batch))
-        return call_compiled(_fit_many, plan, batch, total, *rest)[0]
-
-    def run(own: Inputs, count: int) -> tuple[Numbers, Any]:
-        return call_compiled(_fit_many, plan, Batch(own, batch.shared), count, *rest, tuned=True)
-
-    # A run with nothing to fit compiles the program, and shows the shapes of its results.
-    block = _block_size(total, math.prod(batch.own.y.shape[1:]), mesh)
-    probe, serial = run(stream.take(batch.own, 0, 1, block), 0)
-    workers = 1 if mesh or serial else stream.cores()
-    return stream.stream(lambda *part: run(*part)[0], batch.own, probe, block, workers, progress)
 
 
 def _check_history(plan: Plan, length: int | None, total: int) -> None:
@@ -221,14 +202,6 @@ def _split(inputs: Inputs, batched: tuple[str, ...]) -> Batch:
     return Batch(Inputs(**own), widen_integers(Inputs(**shared)))
 
 
-def _block_size(total: int, values: int, mesh: Mesh | None) -> int:
-    """Fits in a block. Powers of two, so that batches of similar sizes share a program."""
-    limit = _CPU_BLOCK_VALUES if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK_VALUES
-    most = 1 << max(limit // max(values, 16), 1).bit_length() - 1
-    share = -(-total // (mesh.size if mesh else stream.cores()))
-    return min(most, max(1 << (share - 1).bit_length(), 256)) * (mesh.size if mesh else 1)
-
-
 def _one_row(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype.newbyteorder("="))
 
@@ -246,28 +219,3 @@ def _plan(
         rtol = max(rtol / math.sqrt(total), default_rtol(plan.traits.eps))
     settings = plan.settings._replace(rtol=plan.data.dtype.type(rtol))
     return dataclasses.replace(plan, settings=settings)
-
-
-def _fit_many(
-    plan: Plan, batch: Batch, count: Any, choices: Choices, mesh: Mesh | None, keep_residuals: bool
-) -> tuple[Numbers, bool]:
-    """The results, and whether blocks must run one at a time."""
-    first = merge(jax.tree.map(lambda leaf: leaf[0], batch.own), batch.shared)
-
-    def local(plan: Any, own: Inputs, shared: Inputs, count: Any) -> Numbers:
-        if mesh is not None:
-            count -= lax.axis_index(devices.AXIS) * len(own.y)
-        numbers = fit_batch(plan, Batch(own, shared), count, choices, serial)
-        return numbers if keep_residuals else numbers.with_residual(None)
-
-    serial = calls_lapack(plan, first)
-    if mesh is None:
-        return local(plan, *batch, count), serial
-    split, whole = PartitionSpec(devices.AXIS), PartitionSpec()
-    sharded = jax.shard_map(
-        local, mesh=mesh, in_specs=(whole, split, whole, whole), out_specs=split, check_vma=False
-    )
-    numbers = sharded(plan, devices.pad_rows(batch.own, mesh.size), batch.shared, count)
-    return devices.replicate(
-        mesh, jax.tree.map(lambda leaf: leaf[: len(batch.own.y)], numbers)
-    ), serial

@@ -15,6 +15,7 @@ from jaxho._fitting.estimates import Estimates
 from jaxho._fitting.faults import UNRESOLVED
 from jaxho._fitting.named import NamedModel
 from jaxho._fitting.propagation import derive
+from jaxho._fitting.rivals import rivals
 
 _STRONG_CORRELATION = 0.8
 # An error of this many times its value dwarfs it.
@@ -234,6 +235,13 @@ def warnings(fit: Estimates) -> list[str]:
         found.append(
             f"The model curves within the error of {listed(names, curved)}, so ± misleads. "
             "Use fit.interval() for profile intervals."
+        )
+    if others := rivals(fit):
+        row, chi2 = others[0]
+        more = f" So do {len(others) - 1} more." if len(others) > 1 else ""
+        found.append(
+            f"Another minimum fits about as well: minima[{row}] has χ² = {chi2:.6g}.{more} "
+            "The errors describe only the lowest."
         )
     if active.any():
         found.append(

@@ -40,8 +40,8 @@ MAX_STEPS = 1000
 DEFAULT_CORRECTION = Autodiff(4)
 DEFAULT_DAMPING = Sweep()
 LEAN_CORRECTION = Chord(8)
-# Up to this many unknowns, a factorisation is written as array operations across the lanes.
-MAX_LOCKSTEP_UNKNOWNS = 12
+# Past this many unknowns, one problem keeps a device busy, and lanes gain nothing.
+_MAX_LOCKSTEP_UNKNOWNS = 48
 
 _JACOBIANS = ("auto", "forward", "reverse", "2-point", "3-point", "matrix-free")
 _MAX_DENSE_ENTRIES = 2**28
@@ -199,7 +199,7 @@ def method(choices: Choices, known: Traits, shape: tuple[int, int], lean: bool) 
 
 def lockstep(method: Method, unknowns: int) -> Method | None:
     """Plain steps on the normal equations, for lanes that run side by side; if they suit."""
-    if not isinstance(method.lineariser, Dense) or unknowns > MAX_LOCKSTEP_UNKNOWNS:
+    if not isinstance(method.lineariser, Dense) or unknowns > _MAX_LOCKSTEP_UNKNOWNS:
         return None
     source = method.lineariser.source
     source = Automatic(source.forward, repair=False) if isinstance(source, Automatic) else source
