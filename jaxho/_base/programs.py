@@ -25,6 +25,8 @@ _TUNING: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
 }
+# Library kernels pay for matrix products, but make a sum of exponentials three times as slow.
+_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 # Where JAX still has its older code generator, that compiles in half the time, to code as fast.
 _QUICKER: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 CALLBACK_ERRORS = (jax.errors.JaxRuntimeError, ValueError)
@@ -124,7 +126,7 @@ def _tuning() -> dict[str, Any] | None:
     """XLA's options change between releases, so try them on a small program first."""
     if jax.default_backend() != "cpu":
         return None
-    for options in (_TUNING | _QUICKER, _TUNING):
+    for options in (_TUNING | _PRODUCTS | _QUICKER, _TUNING | _PRODUCTS, _TUNING):
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             jax.jit(jax.lax.optimization_barrier).lower(0.0).compile(options)
             return options

@@ -16,14 +16,8 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from jaxho._base.linear import UNROLLED
+from jaxho._base.primitives import ELEMENTWISE, apply
 
-_ELEMENTWISE = frozenset(
-    "abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj "  # noqa: SIM905
-    "convert_element_type copy cos cosh div eq erf erfc exp exp2 expm1 floor ge gt imag "
-    "integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow real rem round "
-    "rsqrt select_n shift_left shift_right_arithmetic sign sin sinh sqrt square stop_gradient sub "
-    "tan tanh xor".split()
-)
 # These name only leading axes in their parameters, so a trailing one passes through.
 _LEADING = frozenset(
     "argmax argmin concatenate reduce_and reduce_max reduce_min reduce_or reduce_prod "  # noqa: SIM905
@@ -89,29 +83,23 @@ def _evaluate(closed: Any, inputs: Sequence[_Value], lanes: int) -> list[_Value]
         return _Value(var.val, False) if isinstance(var, Literal) else values[var]
 
     for equation in jaxpr.eqns:
-        results = _apply(equation, [read(var) for var in equation.invars], lanes)
+        results = _batch(equation, [read(var) for var in equation.invars], lanes)
         values.update(zip(equation.outvars, results, strict=True))
     return [read(var) for var in jaxpr.outvars]
 
 
-def _bind(equation: Any, *arrays: Any, **changes: Any) -> list[Array]:
-    primitive = equation.primitive
-    results = primitive.bind(*arrays, **primitive.get_bind_params({**equation.params, **changes}))
-    return list(results) if primitive.multiple_results else [results]
-
-
-def _apply(equation: Any, inputs: list[_Value], lanes: int) -> list[_Value]:
+def _batch(equation: Any, inputs: list[_Value], lanes: int) -> list[_Value]:
     name, params = equation.primitive.name, equation.params
     arrays = [value.array for value in inputs]
     if name in _CALLS:
         return _evaluate(params[_CALLS[name]], inputs, lanes)
     if not any(value.batched for value in inputs):
-        return [_Value(array, False) for array in _bind(equation, *arrays)]
+        return [_Value(array, False) for array in apply(equation, *arrays)]
 
     shape = (*equation.outvars[0].aval.shape, lanes) if equation.outvars else ()
     same_width = name == "bitcast_convert_type" and len(shape) == arrays[0].ndim
-    if name in _ELEMENTWISE or same_width:
-        results = _bind(
+    if name in ELEMENTWISE or same_width:
+        results = apply(
             equation, *(jnp.broadcast_to(_widen(value, lanes), shape) for value in inputs)
         )
     elif (
@@ -126,11 +114,11 @@ def _apply(equation: Any, inputs: list[_Value], lanes: int) -> list[_Value]:
         results = [lax.optimization_barrier(functools.reduce(_FOLDS[name], parts))]
     elif name == "reduce":
         count = len(equation.outvars)
-        results = _bind(
+        results = apply(
             equation, *(_widen(value, lanes) for value in inputs[:count]), *arrays[count:]
         )
     elif name in _LEADING:
-        results = _bind(equation, *(_widen(value, lanes) for value in inputs))
+        results = apply(equation, *(_widen(value, lanes) for value in inputs))
     elif name == "broadcast_in_dim":
         results = [
             lax.broadcast_in_dim(
@@ -149,7 +137,7 @@ def _apply(equation: Any, inputs: list[_Value], lanes: int) -> list[_Value]:
         results = _while(params, inputs, lanes)
     else:
         axes = [-1 if value.batched else None for value in inputs]
-        results = jax.vmap(functools.partial(_bind, equation), axes, -1)(*arrays)
+        results = jax.vmap(functools.partial(apply, equation), axes, -1)(*arrays)
     return [_Value(array, True) for array in results]
 
 

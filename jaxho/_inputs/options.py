@@ -46,6 +46,8 @@ _MAX_LOCKSTEP_UNKNOWNS = 48
 _JACOBIANS = ("auto", "forward", "reverse", "2-point", "3-point", "matrix-free")
 _MAX_DENSE_ENTRIES = 2**28
 _MAX_DENSE_RANK = 8192
+# From this size of J on, its structure saves more time than it takes to trace.
+_SEPARABLE_ENTRIES = 2000
 _MAX_HISTORY_ENTRIES = 2**28
 
 
@@ -202,7 +204,8 @@ def lockstep(method: Method, unknowns: int) -> Method | None:
     if not isinstance(method.lineariser, Dense) or unknowns > _MAX_LOCKSTEP_UNKNOWNS:
         return None
     source = method.lineariser.source
-    source = Automatic(source.forward, repair=False) if isinstance(source, Automatic) else source
+    if isinstance(source, Automatic):
+        source = Automatic(source.forward, repair=False, separable=True)
     return Method(NormalEquations(source), Chord(1), Bold(), retries=False)
 
 
@@ -238,6 +241,5 @@ def _source(name: str | Differences, known: Traits, shape: tuple[int, int]) -> S
         return Supplied()
     if name in ("2-point", "3-point") or known.opaque:
         return Differences(central=name == "3-point")
-    if name == "auto":
-        return Automatic(forward=known.forward and prefers_forward(*shape))
-    return Automatic(forward=name == "forward")
+    forward = known.forward and prefers_forward(*shape) if name == "auto" else name == "forward"
+    return Automatic(forward, separable=shape[0] * shape[1] >= _SEPARABLE_ENTRIES)

@@ -18,6 +18,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxho._base.arrays import traces
+from jaxho._base.primitives import apply
 from jaxho._base.problem import static
 from jaxho._base.programs import is_number
 from jaxho._inputs.fingerprint import Fingerprint, fingerprint, is_data, with_constants
@@ -189,8 +190,7 @@ def _evaluate(jaxpr: Any, inputs: list[Any], numbers: list[Any] | None, exact: b
         else:
             if exact and primitive.name == "div" and equation.outvars[0].aval.dtype.kind == "f":
                 operands[1] = jnp.where(jnp.isnan(operands[0]), *operands)
-            results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-            results = results if primitive.multiple_results else [results]
+            results = apply(equation, *operands)
         values.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 

@@ -12,6 +12,7 @@ from jaxho._base import bounds
 from jaxho._base.arrays import finite_or_zero, largest, namespace
 from jaxho._base.problem import Point, Problem
 from jaxho._linear.autodiff import CHUNK_ENTRIES, forward_jacobian, reverse_jacobian
+from jaxho._linear.separable import separable_jacobian
 
 # A difference step is relative to its unknown, or to this share of its size if that is more.
 _LEAST_SHARE = 1e-2
@@ -53,9 +54,11 @@ class Automatic(Source):
     needs_output: ClassVar[bool] = False
     forward: bool
     repair: bool = True
+    separable: bool = False  # spend time on tracing, to skip derivatives that are always zero
 
     def __call__(self, problem: Problem, point: Point, size: Array) -> Jacobian:
         xp, mode = namespace(size), forward_jacobian if self.forward else reverse_jacobian
+        mode = separable_jacobian if self.forward and self.separable else mode
         output, matrix = xp.call(mode, problem.model, point.x)
         exact = Jacobian(output, matrix, xp.int32(0))
         if not self.repair:

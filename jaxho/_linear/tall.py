@@ -17,6 +17,7 @@ from jaxho._base.arrays import finite_or_zero, namespace, norm
 from jaxho._base.linear import CovarianceRoot, Linear, Lineariser, rounding_error
 from jaxho._base.on_jax import FUSED_WIDTH, matmul
 from jaxho._base.problem import Point, Problem, Rows, Traits
+from jaxho._linear.separable import separable_jacobian
 from jaxho._linear.spectral import Spectral
 
 _MAX_PASSES = 3
@@ -39,11 +40,9 @@ class _Pass(NamedTuple):
     per_unit: Array
 
     def images(self, block: Problem) -> tuple[Array, Array]:
-        def push(step: Array) -> tuple[Array, Array]:
-            return jax.jvp(block.residual, (self.x,), (step * self.per_unit,))
-
-        residual, images = jax.vmap(push, out_axes=(None, 0))(self.steps)
-        return residual * self.per_unit, finite_or_zero(images)
+        residual, matrix = block.link.linearise(*separable_jacobian(block.model, self.x))
+        images = matmul(self.steps * self.per_unit, finite_or_zero(matrix.T))
+        return residual * self.per_unit, images
 
     def products(self) -> tuple[Array, Array]:
         def part(block: Problem) -> tuple[Array, Array]:
