@@ -14,7 +14,7 @@ import jaxho
 import jaxho.scipy
 from benchmarks import peers
 from benchmarks.problems import mgh, nist
-from benchmarks.tools import main, print_table
+from benchmarks.tools import main, print_table, warm
 
 
 def _jaxho(residual: Any, **options: Any) -> Any:
@@ -97,5 +97,28 @@ def drop_in() -> None:
     print_table(["curve_fit", "runs at 4 digits", "mean digits", "model calls"], rows)
 
 
+def starts() -> None:
+    """The 216 disturbed starts by `fit`, alone and with `starts=32`. Times are warm and eager."""
+    reached, ratios, missed = np.zeros(2, int), [], []
+    for data in map(nist.load, nist.NAMES):
+        for start in nist.disturbed_starts(data):
+            call = functools.partial(jaxho.fit, data.model, data.x, data.y, start)
+            runs = [functools.partial(call, starts=count) for count in (None, 32)]
+            found = [_reaches(data, run) for run in runs]
+            reached += found
+            missed += [] if found[1] else [data.name]
+            if found[0]:
+                ratios.append(warm(runs[1], 0) / warm(runs[0], 0))
+    print_table(["one start", "32 starts", "time"], [[*reached, np.exp(np.mean(np.log(ratios)))]])
+    print("Missed:", *missed)
+
+
+def _reaches(data: nist.Dataset, run: Callable[[], Any]) -> bool:
+    try:
+        return nist.reaches_minimum(data, run().solution.cost)
+    except ValueError:  # the model is not finite at the start
+        return False
+
+
 if __name__ == "__main__":
-    main(__doc__, {"reference": reference, "drop_in": drop_in})
+    main(__doc__, {"reference": reference, "drop_in": drop_in, "starts": starts})

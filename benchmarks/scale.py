@@ -15,6 +15,8 @@ from benchmarks import peers
 from benchmarks.problems import batches, mgh
 from benchmarks.problems.single import long_data
 from benchmarks.tools import in_new_process, main, print_table, race, timed, warm
+from jaxho._drivers import lanes
+from jaxho._linear import autodiff, sources
 
 FITS = 65_536
 
@@ -50,6 +52,25 @@ def spots() -> None:
     }
     times = race(runs, 5)
     print_table(["spots", "time"], ([name, t / times["as they are"]] for name, t in times.items()))
+
+
+def _patched_rate(family: Callable[[], batches.Family], without: str) -> float:
+    if without == "lanes":
+        lanes.map_lanes = functools.partial(jax.vmap, in_axes=-1, out_axes=-1)  # type: ignore[assignment]
+    elif without == "separable":
+        sources.separable_jacobian = autodiff.forward_jacobian
+    made = family()
+    return len(made.ys) / warm(_ours(made), 2)
+
+
+def interpreters() -> None:
+    """What the two interpreters gain over `vmap` and `jacfwd`."""
+    rows = []
+    for without, name, count in (("lanes", "spots", FITS), ("separable", "spectra", 512)):
+        family = functools.partial(getattr(batches, name), count)
+        ours, plain = (in_new_process(_patched_rate, family, part) for part in ("", without))
+        rows.append([without, name, ours / plain])
+    print_table(["interpreter", "on", "speed over JAX's own"], rows)
 
 
 def decays() -> None:
@@ -127,5 +148,5 @@ def unknowns() -> None:
 
 
 if __name__ == "__main__":
-    parts = spots, decays, scaling, tall, unknowns
+    parts = spots, interpreters, decays, scaling, tall, unknowns
     main(__doc__, {part.__name__: part for part in parts})

@@ -1,7 +1,11 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from jaxho._drivers.lanes import map_lanes
 
@@ -18,10 +22,37 @@ FUNCTIONS = {
 }
 
 
+# Each keeps an array of 3 × 4.
+STEPS = [
+    lambda a: jnp.floor(49 * jnp.round(3 * a) / 49),
+    lambda a: a / (1 + abs(a).max()),
+    lambda a: a - a.mean(axis=0),
+    lambda a: a.T.reshape(3, 4)[::-1],
+    lambda a: jnp.concatenate([a[:, 1:], np.ones((3, 1))], axis=1),
+    lambda a: jnp.stack(jnp.unstack(a)[::-1]),
+    lambda a: jnp.where((a > 0).any(axis=1, keepdims=True), jnp.sin(a), 2),
+    lambda a: a[jnp.argsort(a[:, 0])] + jnp.argmax(a),
+    lambda a: a.at[1, 2].set(a[0, 0]),
+    lambda a: jax.nn.relu(a) @ np.eye(4)[::-1],
+    lambda a: jax.lax.while_loop(lambda b: b.sum() < 9, lambda b: b + 1, a),
+    lambda a: jax.lax.cond(a[0, 0] > 0, jnp.sin, jnp.cos, a),
+    lambda a: jax.lax.scan(lambda total, row: (total + row, total), a[0], a)[1],
+]
+
+
+def assert_as_vmap(function, seed=0):
+    batch = np.random.default_rng(seed).normal(size=(3, 4, 7))
+    both = jax.jit(lambda a: (map_lanes(function)(a), jax.vmap(function, -1, -1)(a)))(batch)
+    for ours, theirs in zip(*map(jax.tree.leaves, both), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-12, atol=1e-14, strict=True)
+
+
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_map_lanes_equals_vmap(name):
-    batch = np.random.default_rng(0).normal(size=(3, 4, 7))
-    found = jax.jit(map_lanes(FUNCTIONS[name]))(batch)
-    expected = jax.jit(jax.vmap(FUNCTIONS[name], -1, -1))(batch)
-    for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-12, strict=True)
+    assert_as_vmap(FUNCTIONS[name])
+
+
+@settings(max_examples=20, derandomize=True, deadline=None, database=None)
+@given(st.lists(st.sampled_from(STEPS), min_size=1, max_size=5), st.integers(0, 99))
+def test_so_does_any_program(steps, seed):
+    assert_as_vmap(lambda a: functools.reduce(lambda a, step: step(a), steps, a), seed)
