@@ -43,7 +43,7 @@ class Blocks:
         return Point(x, self.run(_norm, x), None)
 
     def run(self, function: Callable[..., T], *arguments: Any) -> T:
-        return namespace(jax.tree.leaves(self.rows)[0]).call(function, self, *arguments)
+        return namespace(jax.tree.leaves(self.rows)[0]).call(function, self, *arguments, tuned=True)
 
     def total(self, function: Callable[..., T], *twins: "Blocks") -> T:
         def own_total(*shares: Blocks) -> T:

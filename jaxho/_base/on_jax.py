@@ -69,8 +69,10 @@ def map_trials(function: Callable[[Any], T], trials: Any) -> T:
     return jax.vmap(function)(trials)
 
 
-def call(function: Callable[..., T], *arguments: Any, each: tuple[Array, ...] = ()) -> T:
-    """`function(*arguments, *each)`, for a function that needs JAX."""
+def call(
+    function: Callable[..., T], *arguments: Any, each: tuple[Array, ...] = (), tuned: bool = False
+) -> T:
+    """`function(*arguments, *each)`, for a function that needs JAX. See `call_compiled`."""
     return function(*arguments, *each)
 
 

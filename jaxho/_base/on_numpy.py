@@ -126,13 +126,15 @@ def map_trials(function: Callable[[Any], T], trials: Any) -> T:
     return function(trials)
 
 
-def call(function: Callable[..., T], *arguments: Any, each: tuple[Any, ...] = ()) -> T:
+def call(
+    function: Callable[..., T], *arguments: Any, each: tuple[Any, ...] = (), tuned: bool = False
+) -> T:
     """Compile `function`. The vectors in `each` may have leading axes, which go under `vmap`."""
     trials = np.broadcast_shapes(*(vector.shape[:-1] for vector in each))
     if not trials:
-        return jax.tree.map(asarray, call_compiled(function, *arguments, *each))
+        return jax.tree.map(asarray, call_compiled(function, *arguments, *each, tuned=tuned))
     rows = [np.broadcast_to(v, (*trials, v.shape[-1])).reshape(-1, v.shape[-1]) for v in each]
-    results = call_compiled(_mapped, function, arguments, rows)
+    results = call_compiled(_mapped, function, arguments, rows, tuned=tuned)
     return jax.tree.map(lambda leaf: np.asarray(leaf).reshape(trials + leaf.shape[1:]), results)
 
 

@@ -24,8 +24,6 @@ from jaxho._linear.autodiff import forward_jacobian
 _MAX_EQUATIONS = 1000
 _MAX_UNKNOWNS = 1024
 _MAX_TRACKED = 2**16  # entries of an array whose columns are followed one by one
-# Older JAX drops barriers before it fuses, so a few columns this long are written in place.
-_LONG, _FEW_BLOCKS = 1024, 32
 _CONSTANT = frozenset({"ceil", "floor", "round", "sign", "stop_gradient"})
 _MOVES = frozenset({"reshape", "rev", "slice", "split", "squeeze", "transpose", "unstack"})
 _NONE = -1
@@ -243,12 +241,4 @@ def _dense(value: _Value, columns: np.ndarray) -> Array:
 
 def _joined(blocks: list[Array]) -> Array:
     """Fused with its neighbours, a concatenation would keep them from being vectorised."""
-    if blocks[0][0].size < _LONG or len(blocks) > _FEW_BLOCKS:
-        return lax.optimization_barrier(
-            jnp.concatenate(list(map(lax.optimization_barrier, blocks)))
-        )
-    ends = np.cumsum([0, *map(len, blocks)])
-    joined = jnp.broadcast_to(blocks[0][0], (ends[-1], *blocks[0].shape[1:]))
-    for start, block in zip(ends.tolist(), blocks, strict=False):
-        joined = lax.dynamic_update_slice_in_dim(joined, block, start, 0)
-    return joined
+    return lax.optimization_barrier(jnp.concatenate(list(map(lax.optimization_barrier, blocks))))

@@ -96,7 +96,7 @@ class _TallLinear(Linear):
 
     def _refine(self, now: _Reduction) -> _Reduction:
         xp, eps = self.xp, self.problem.traits.eps
-        gram, projected = xp.call(_Pass.products, self._pass(now.basis))
+        gram, projected = xp.call(_Pass.products, self._pass(now.basis), tuned=True)
         lengths = xp.sqrt(xp.diagonal(gram))
         per_length = xp.reciprocal(lengths)
         cosines = finite_or_zero(gram * per_length[:, None] * per_length[None, :])
@@ -119,7 +119,9 @@ class _TallLinear(Linear):
 
     def probe(self, inverse: Spectral, x: Array, wanted: Array) -> tuple[Point, Array]:
         xp = self.xp
-        squares, change = xp.call(_Pass.probe, self._pass(self.reduction.basis), each=(x,))
+        squares, change = xp.call(
+            _Pass.probe, self._pass(self.reduction.basis), each=(x,), tuned=True
+        )
         predicted = xp.matvec(self.reduction.square, (x - self.point.x) / self.size)
         return Point(x, self.unit * xp.sqrt(squares), None), inverse.project(change - predicted)
 
@@ -127,7 +129,9 @@ class _TallLinear(Linear):
         self, inverse: Spectral, function: Callable[..., Array], steps: Sequence[Array]
     ) -> Array:
         sweep = self._pass(self.reduction.basis)
-        return inverse.project(self.xp.call(_Pass.derive, sweep, function, each=tuple(steps)))
+        return inverse.project(
+            self.xp.call(_Pass.derive, sweep, function, each=tuple(steps), tuned=True)
+        )
 
     def covariance_root(self, weights: Array) -> CovarianceRoot:
         return self.factor(weights).covariance_root(self.problem.traits.eps)
