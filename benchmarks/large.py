@@ -21,7 +21,7 @@ from benchmarks.problems import bundle, poses
 from jaxho._linear.sparse import analyse
 
 FTOL = 1e-4
-MAX_STEPS = 300
+MAX_STEPS = 100
 HEADER = "Problem", "Solver", "Success", "Cost", "Factorisations", "Seconds", "CPU seconds"
 
 # The answer, whether it is called a success, and the factorisations that it took.
