@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +18,7 @@ from jaxho._fitting import faults, guessed
 from jaxho._fitting.batch_starts import run_from_starts
 from jaxho._fitting.engine import Batch
 from jaxho._fitting.estimates import Numbers
-from jaxho._fitting.inputs import Inputs, Spec, merge, read_spec
+from jaxho._fitting.inputs import Inputs, Spec, merge, read_spec, split_batch
 from jaxho._fitting.job import read_fit_starts
 from jaxho._fitting.mixed import run_with_priors
 from jaxho._fitting.priors import read_priors
@@ -28,10 +27,9 @@ from jaxho._fitting.result import Fit
 from jaxho._fitting.schedule import Schedule, run_batch
 from jaxho._fitting.shared import fit_shared, read_shared, spread_starts
 from jaxho._fitting.task import Plan, make_plan, share_covariance
-from jaxho._fitting.values import read_array, read_predictors, widen_integers
+from jaxho._fitting.values import read_array, read_predictors
 from jaxho._inputs.blackbox import BlackBox
 from jaxho._inputs.options import Options, read_bounds, read_options
-from jaxho._inputs.shapes import shape_error
 from jaxho._iteration.stopping import default_rtol
 
 # Hopeless fits run to the limit, and the last digits of noisy ones are not worth a step.
@@ -182,24 +180,8 @@ def _read_starts(p0s: Any) -> Any:
 
 
 def _split(inputs: Inputs, batched: tuple[str, ...]) -> Batch:
-    if inputs.y.ndim == 0 or len(inputs.y) == 0:
-        raise ValueError("ys is empty: it needs a leading axis with one entry for each fit.")
-    own, shared = {}, {}
-    for name, value in inputs._asdict().items():
-        # A scalar bound stands for all parameters, so it can stand for all fits too.
-        def is_own(leaf: Any, name: str = name) -> bool:
-            return name in batched and (name != "bounds" or np.ndim(leaf) > 0)
-
-        own[name] = jax.tree.map(lambda leaf: leaf if is_own(leaf) else None, value)
-        shared[name] = jax.tree.map(lambda leaf: None if is_own(leaf) else leaf, value)
-        for leaf in jax.tree.leaves(own[name]):
-            with shape_error(
-                f"{'p0s' if name == 'p0' else name} has shape {np.shape(leaf)}, but needs a "
-                f"leading axis of {len(inputs.y)}, one entry for each fit. "
-                "np.broadcast_to adds one for free."
-            ):
-                chex.assert_axis_dimension(leaf, 0, len(inputs.y))
-    return Batch(Inputs(**own), widen_integers(Inputs(**shared)))
+    # A scalar bound stands for all parameters, so it can stand for all fits too.
+    return Batch(*split_batch(inputs, batched, ("bounds",)))
 
 
 def _one_row(leaf: Any) -> jax.ShapeDtypeStruct:

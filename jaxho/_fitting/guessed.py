@@ -17,7 +17,7 @@ from jaxho._base.programs import call_compiled
 from jaxho._drivers import stream
 from jaxho._fitting import named
 from jaxho._fitting.estimates import Numbers
-from jaxho._fitting.inputs import Inputs, merge
+from jaxho._fitting.inputs import Inputs, merge, split_batch
 from jaxho._fitting.named import NamedModel
 from jaxho._fitting.priors import priors_by_name
 from jaxho._fitting.standard_form import in_standard_form
@@ -163,7 +163,7 @@ def _run(
         inputs = widen_integers(inputs)
         return call_compiled(_one, guess, inputs) if keyed and is_traced(inputs) else guess(inputs)
 
-    own, shared = _split(inputs, ("y", "p0", *per_fit))
+    own, shared = split_batch(inputs, ("y", "p0", *per_fit), ("p0", "bounds", "priors"))
     total, traced = len(inputs.y), is_traced(inputs)
     if not keyed:
         first = merge(jax.tree.map(lambda leaf: leaf[0], own), shared)
@@ -193,28 +193,6 @@ def _run(
     if total <= block:
         return jax.tree.map(lambda leaf: np.asarray(leaf)[:total], first)
     return stream.stream(run, own, first, block, stream.cores(), False)
-
-
-def _split(inputs: Inputs, batched: Collection[str]) -> tuple[Inputs, Inputs]:
-    """What has the batch axis, and what is shared. Each has None where the other has an array."""
-    if inputs.y.ndim == 0 or len(inputs.y) == 0:
-        raise ValueError("ys is empty: it needs a leading axis with one entry for each fit.")
-    own, shared = [], []
-    for name, tree in inputs._asdict().items():
-        varies = name in batched
-        own.append(
-            jax.tree.map(lambda a, varies=varies: a if varies and np.ndim(a) else None, tree)
-        )
-        shared.append(
-            jax.tree.map(lambda a, varies=varies: None if varies and np.ndim(a) else a, tree)
-        )
-        for leaf in jax.tree.leaves(own[-1]):
-            if len(leaf) != len(inputs.y):
-                raise ValueError(
-                    f"{'p0s' if name == 'p0' else name} has shape {leaf.shape}, but needs a "
-                    f"leading axis of {len(inputs.y)}, one entry for each fit."
-                )
-    return Inputs(*own), widen_integers(Inputs(*shared))
 
 
 def _one(guess: Callable[[Inputs], Any], inputs: Inputs) -> Any:

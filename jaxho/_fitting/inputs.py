@@ -1,16 +1,19 @@
 """Reading the arguments of a fit, on the host and before any tracing."""
 
 import dataclasses
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxho._base.arrays import is_traced
 from jaxho._fitting.forms import Form
-from jaxho._fitting.values import holds_masks
+from jaxho._fitting.values import holds_masks, widen_integers
 from jaxho._inputs.layout import Layout, fill
+from jaxho._inputs.shapes import shape_error
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +49,30 @@ def merge(first: Any, second: Any) -> Any:
     return jax.tree.map(
         lambda a, b: b if a is None else a, first, second, is_leaf=lambda leaf: leaf is None
     )
+
+
+def split_batch(
+    inputs: Inputs, batched: Collection[str], scalars: Collection[str]
+) -> tuple[Inputs, Inputs]:
+    """What has the batch axis, and what all fits share. In `scalars`, one number serves all."""
+    if inputs.y.ndim == 0 or len(inputs.y) == 0:
+        raise ValueError("ys is empty: it needs a leading axis with one entry for each fit.")
+    own, shared = {}, {}
+    for name, value in inputs._asdict().items():
+
+        def is_own(leaf: Any, name: str = name) -> bool:
+            return name in batched and (name not in scalars or np.ndim(leaf) > 0)
+
+        own[name] = jax.tree.map(lambda leaf: leaf if is_own(leaf) else None, value)
+        shared[name] = jax.tree.map(lambda leaf: None if is_own(leaf) else leaf, value)
+        for leaf in jax.tree.leaves(own[name]):
+            with shape_error(
+                f"{'p0s' if name == 'p0' else name} has shape {np.shape(leaf)}, but needs a "
+                f"leading axis of {len(inputs.y)}, one entry for each fit. "
+                "np.broadcast_to adds one for free."
+            ):
+                chex.assert_axis_dimension(leaf, 0, len(inputs.y))
+    return Inputs(**own), widen_integers(Inputs(**shared))
 
 
 def has_rows(sigma: Any, y: Any) -> bool:

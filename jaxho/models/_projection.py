@@ -174,7 +174,8 @@ def _least_squares(
     def dot(a: Any, b: Any) -> Any:
         return xp.sum(a * b, axis=-1)[..., None]
 
-    units, basis, triangle, wanted = [], [], [], []
+    basis: list[Any] = []
+    units, triangle, wanted = [], [], []
     for column in columns:
         unit = positive(xp, xp.max(abs(column), axis=-1)[..., None])
         column, above = column * (1 / unit), []

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxho._fitting.noise import is_covariance
+from jaxho._fitting.noise import deviations
 
 # Longer data are thinned to this many points, which bounds the time and memory of a guess.
 _MAX_POINTS = 8192
@@ -97,8 +97,14 @@ def _weights(xp: Any, y: Any, sigma: Any, poisson: bool) -> Any:
         sigma = xp.sqrt(counts + positive(xp, xp.mean(counts)))
     elif sigma is None:
         return known.astype(y.dtype)
-    elif is_covariance(sigma, y.shape, y.size):
-        sigma = xp.sqrt(xp.diagonal(sigma)).reshape(y.shape)
+    else:
+        try:
+            sigma = deviations(sigma, y)
+        except ValueError as error:
+            raise ValueError(
+                f"sigma has shape {sigma.shape}, but must be a scalar, shaped like y {y.shape}, "
+                "or a covariance matrix."
+            ) from error
     return xp.where(known & (sigma > 0), 1 / sigma, 0)
 
 

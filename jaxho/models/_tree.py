@@ -65,7 +65,8 @@ def kind(node: Node) -> Hashable:
         for key, value in vars(node.part).items()
         if key not in ("name", "linear", "nonlinear", "even")
     )
-    return type(node.part), tuple(node.keys), tuple(options)
+    part: Any = type(node.part)
+    return part, tuple(node.keys), tuple(options)
 
 
 def join(left: Node, right: Node, is_product: bool) -> Branch:

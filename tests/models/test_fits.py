@@ -170,6 +170,7 @@ def test_any_function_with_a_guess_will_do():
         (lambda: fit(TWO, X, {"u": Y, "v": Y}), TypeError, "fit_many"),
         (lambda: fit(TWO, X, Y, priors={"center": (1, 1)}), ValueError, "center"),
         (lambda: fit(TWO, X, Y, priors={"c0": (1, -1)}), ValueError, "positive"),
+        (lambda: fit(TWO, X, Y, sigma=X[1:]), ValueError, "sigma has shape"),
         (lambda: fit(TWO, X, Y[1:]), ValueError, "must match"),
         (lambda: fit(TWO, X, Y * 1j), TypeError, "complex"),
         (lambda: fit(TWO, X[:3], Y[:3]), ValueError, "3 data points"),
