@@ -1,7 +1,9 @@
 """Equal bounds, zero weights, slips, robust errors, sizes, and results that travel."""
 
 import copy
+import math
 import pickle
+import re
 
 import diffrax
 import jax
@@ -121,6 +123,16 @@ def test_a_thin_jacobian_builds_no_square():
     assert wide.success and wide.cost < 1e-20
 
 
+@pytest.mark.parametrize("source", ["auto", "forward"])
+def test_no_square_is_built_for_the_gradient_of_a_thin_problem(source):
+    def wide(t):
+        start = np.zeros(50_000)
+        return jaxho.solve(lambda p: jnp.stack([p.mean() - t, p[0]]), start, jacobian=source).x[0]
+
+    shapes = re.findall(r"\[(\d+(?:,\d+)*)\]", str(jax.make_jaxpr(jax.grad(wide))(1.0)))
+    assert max(math.prod(map(int, shape.split(","))) for shape in shapes) < 1e7
+
+
 def test_a_million_histories_are_refused():
     ys, starts = np.broadcast_to(Y, (10**6, 21)), np.broadcast_to(START, (10**6, 2))
     with pytest.raises(ValueError, match=r"history=True would take .* GiB"):
@@ -131,7 +143,7 @@ def test_a_pickled_fit_keeps_its_numbers_and_its_model_if_it_can():
     fit = jaxho.fit(lambda p, x: decay(p, x), np.arange(21), NOISY, START, priors={0: (3, 1)})
     loaded = pickle.loads(pickle.dumps(fit))
     assert loaded.report() == fit.report() == pickle.loads(pickle.dumps(loaded)).report()
-    for use in (loaded.predict, loaded.plot):
+    for use in (loaded.predict, loaded.plot, loaded.interval):
         with pytest.raises(ValueError, match=r"lacks its model.*lambda"):
             use()
     np.testing.assert_array_equal(copy.deepcopy(fit).predict(), fit.predict())

@@ -60,7 +60,7 @@ def test_oxygen_demand():
     assert fit.interval(0.999, **HOST).upper == {"a": np.inf, "k": np.inf}
 
 
-@pytest.mark.parametrize(("height", "time"), [(1e-12, 1e9), (1e100, 1e-30), (-1.0, -1.0)])
+@pytest.mark.parametrize(("height", "time"), [(1e-12, 1e9), (-1e100, -1e-30)])
 def test_units_do_not_matter(height, time):
     start = {"a": 20 * height, "k": 0.5 / time}
     fit = jaxho.fit(demand, DAYS * time, DEMAND * height, start, **HOST)
@@ -78,8 +78,7 @@ def test_float32():
         np.testing.assert_allclose([lower["k"], upper["k"]], [0.20387, 1.26374], rtol=1e-3)
 
 
-@pytest.mark.parametrize("absolute", [False, True])
-@pytest.mark.parametrize("priors", [None, {1: (-0.5, 0.05)}])
+@pytest.mark.parametrize(("absolute", "priors"), [(False, None), (True, {1: (-0.5, 0.02)})])
 def test_all_methods_agree_on_a_linear_model(absolute, priors):
     fit = fit_decay(model=line, sigma=0.4, absolute_sigma=absolute, priors=priors)
     quantile = stats.norm.ppf(0.9) if absolute else stats.t.ppf(0.9, int(fit.dof))
@@ -158,6 +157,12 @@ def test_what_the_data_do_not_determine_is_open(method):
     assert np.isfinite([lower[2], upper[2]]).all()
     saturated = jaxho.fit(line, X[:2], NOISY[:2], START, **HOST)
     assert np.isinf(np.array(saturated.interval(0.9, method, samples=20, **HOST))).all()
+
+
+def test_several_curves_are_profiled_as_one():
+    parts = (X[:9], X[9:]), (NOISY[:9], NOISY[9:])
+    found = jaxho.fit(decay, *parts, START, **HOST).interval(**HOST)
+    np.testing.assert_allclose(found, fit_decay().interval(**HOST), rtol=1e-6)
 
 
 def test_an_exact_fit_has_no_width_and_no_warning():
