@@ -85,7 +85,8 @@ def for_gtsam(scene: Bundle) -> tuple[Any, Any]:
         zip(scene.cameras, rotations(scene.cameras[:, :3], np), strict=True)
     ):
         pose = gtsam.Pose3(gtsam.Rot3(turn.T * [1, -1, -1]), -turn.T @ camera[3:6])
-        start.insert(i, gtsam.PinholeCameraCal3Bundler(pose, gtsam.Cal3Bundler(*camera[6:], 0, 0)))
+        lens = gtsam.Cal3Bundler(camera[6], camera[7], camera[8], 0, 0)
+        start.insert(i, gtsam.PinholeCameraCal3Bundler(pose, lens))
     first, noise = len(scene.cameras), gtsam.noiseModel.Unit.Create(2)
     for j, point in enumerate(scene.points):
         start.insertPoint3(first + j, point)

@@ -220,12 +220,13 @@ class _Coloured(Differences):
 
     def secants(self, problem: Problem, point: Point, ends: Array, wanted: Array) -> Array:
         xp, colouring = namespace(ends), self.colouring
-        needed = self._wanted_colours(wanted)
+        needed, output = self._wanted_colours(wanted), point.output
+        assert output is not None
 
         def change(entry: Array) -> Array:
             k, label = entry // colouring.count, entry % colouring.count
             moved = xp.where((colouring.colours == label[..., None]) & wanted, ends[k], point.x)
-            return problem.output(moved, needed[label]) - point.output
+            return problem.output(moved, needed[label]) - output
 
         changes = map_in_chunks(change, len(ends) * colouring.count, point.x)
         per_step = xp.reciprocal(ends - point.x[None])[:, colouring.pattern.columns]

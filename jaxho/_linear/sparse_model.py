@@ -41,7 +41,7 @@ def _solve_lanes(
     return result
 
 
-def _on_host(function: Callable[..., np.ndarray], size: int, *arrays: Array) -> Array:
+def _on_host(function: Callable[..., Any], size: int, *arrays: Array) -> Array:
     """`function(*arrays)`, a vector of this `size`, even from inside compiled code."""
     if not namespace(arrays[0]).traced:
         return function(*arrays)

@@ -95,6 +95,11 @@ class Run:
         errors: the relative error in each column of that.
     """
 
+    status: Status
+    point: Point
+    size: Any
+    jacobian: Any
+
     def __init__(
         self, setup: Setup, first: Any, for_differences: Model, go_on: Callable[[Progress], bool]
     ) -> None:
@@ -165,7 +170,7 @@ class Run:
         trials.known = first
         state, _, ended = host.run(setup, Watch(), go_on)
         state = state if ended else iteration.finish(setup, state)
-        self.status = Status.MAX_STEPS if trials.refused else Status(state.status)
+        self.status = Status.MAX_STEPS if trials.refused else Status(int(state.status))
         self.point, self.size = state.point, sizes(state.point.x, state.typical)
         self.steps += int(state.steps)
-        self.jacobian: Any = self.jacobians(self.problem, self.point, self.size).matrix
+        self.jacobian = self.jacobians(self.problem, self.point, self.size).matrix

@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 
 import jaxho
-from benchmarks.problems import bundle
+from benchmarks.problems import bundle, poses
 from jaxho import BlackBox, Sparse, Status
 from jaxho._drivers import host
 from jaxho._linear import fill
@@ -119,6 +119,25 @@ def test_a_bundle_adjustment_reaches_the_noise_and_corrections_save_factorisatio
         variance = 2 * sol.cost / (pattern.shape[0] - pattern.shape[1] + 7)
         assert sol.success and variance == pytest.approx(0.5**2, rel=0.15)
     assert counts[1] < counts[0]
+
+
+@pytest.mark.data
+def test_trafalgar_ends_below_the_cost_that_scipy_reaches():
+    scene = bundle.load("Trafalgar")
+    sol = solve(scene.residual, scene.start, (), scene.pattern(), rtol=1e-2)
+    assert sol.success and sol.cost < 30_385
+
+
+def test_a_failed_step_is_halved_with_no_new_factorisation():
+    size, rng = 400, np.random.default_rng(1)
+    edges = np.c_[np.arange(size), np.roll(np.arange(size), -1)]
+    measured = np.tile([1, 0, 2 * np.pi / size], (size, 1))  # a ring, which starts unbent
+    angles = np.cumsum(measured[:, 2] / 2 + 0.05 * rng.normal(size=size))
+    start = np.c_[np.cumsum(np.cos(angles)), np.cumsum(np.sin(angles)), angles]
+    ring = poses.Graph(start, edges, measured + 0.01 * rng.normal(size=(size, 3)), np.ones(3))
+    equations = analyse(read_pattern(ring.pattern())).equations
+    sol = solve(ring.residual, start, (), ring.pattern(), correction=jaxho.Chord(1), rtol=1e-2)
+    assert sol.success and equations.factorisations <= sol.steps + 2 < 40
 
 
 @pytest.mark.parametrize("model", [chain, BlackBox(on_numpy)], ids=["jax", "numpy"])
