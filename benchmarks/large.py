@@ -59,11 +59,12 @@ def theirs(graph: Any, start: Any, read: Callable[[Any], np.ndarray], **chosen: 
         getattr(settings, f"set{name}")(value)
 
     def run() -> tuple[Any, Any, Any]:
-        with tempfile.NamedTemporaryFile("r") as log:  # it gets a line for each factorisation
+        with tempfile.NamedTemporaryFile("r") as log:  # a line for the start, and each failure
             settings.setLogFile(log.name)
             optimiser = gtsam.LevenbergMarquardtOptimizer(graph, start, settings)
             values = optimiser.optimize()
-            return lambda: read(values), optimiser.iterations() < MAX_STEPS, len(log.readlines())
+            steps, failures = optimiser.iterations(), len(log.readlines()) - 1
+        return lambda: read(values), steps < MAX_STEPS, steps + failures
 
     return run
 
