@@ -60,12 +60,12 @@ def percentiles(optimum: Optimum, params: np.ndarray, level: float) -> Box:
 
 
 def _simulate(
-    refits: Refits, params: np.ndarray, dof: int, samples: int, rng: np.random.Generator
+    refits: Refits, params: Array, dof: int, samples: int, rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, int]]:
     """Blocks of data sets, all of one shape, and how many in each are not padding."""
     plan, inputs = refits.plan, refits.inputs(0)
     x, y, sigma = as_floats((inputs.x, inputs.y, inputs.sigma), plan.data.dtype)
-    y, layout = np.asarray(y), Layout.of(y, plan.data.dtype)
+    layout = Layout.of(y, plan.data.dtype)
     present = omit_missing(x, y, sigma, plan.spec.omit)[1]
     kept = layout.flatten(present, both_parts=True) > 0
     problem = make_task(plan, inputs).problem
@@ -101,7 +101,7 @@ def _curve(problem: Rows, data: Layout, x: Array) -> Array:
     return problem.collect(lambda block: data.unflatten(block.model(x)[: data.size]))
 
 
-def _noise_factor(sigma: Any, layout: Layout, kept: np.ndarray) -> np.ndarray:
+def _noise_factor(sigma: Any, layout: Layout, kept: Any) -> np.ndarray:
     """The deviations of the kept values, or the Cholesky factor of their covariance."""
     shape = layout.shapes[0]
     if sigma is not None and is_covariance(sigma, shape, int(np.prod(shape))):

@@ -50,7 +50,7 @@ def curvatures(fit: Estimates) -> np.ndarray:
     refits = Refits.of(fit, 0)
     plan, take = refits.plan, refits.plan.parameters.take
     optimum = Optimum.of(fit, plan.data.dtype)
-    baseline = refits.baseline(np.zeros(1, int), optimum.params, optimum.scatter, optimum.cost)
+    baseline = refits.baseline(optimum)
     # The series is near enough, and spares a first report the import of scipy.special.
     quantile = student_series(_NORMAL_95, np.inf if plan.spec.absolute else max(int(fit.dof), 1))
     params = optimum.params[0]

@@ -186,7 +186,7 @@ def _compiles(refits: Refits, work: Any, jit: Jit, expected: int) -> bool:
 def _profile(refits: Refits, optimum: Optimum, threshold: Array) -> _Found:
     xp, parameters, fits = namespace(threshold), refits.plan.parameters, len(threshold)
     owners = xp.arange(fits, dtype=np.int32)
-    baseline = refits.baseline(owners, optimum.params, optimum.scatter, optimum.cost)
+    baseline = refits.baseline(optimum)
     rays = profile.Rays.of(optimum, baseline, threshold, parameters.free)
     value, at_edge, lowest, fall = profile.find_ends(refits, rays)
 
@@ -232,7 +232,7 @@ def _bootstrap(
 ) -> _Found:
     refits = Refits.of(fit, expected)
     optimum = Optimum.of(fit, refits.plan.data.dtype)
-    stale = refits.baseline(np.zeros(1, int), optimum.params, optimum.scatter, optimum.cost).stale
+    stale = refits.baseline(optimum).stale
     settled = has_settled(optimum.status)
     if settled and not optimum.scatter < np.inf:  # there is no noise to simulate
         return _Found.plain(optimum, optimum.linear(np.ones(1, optimum.params.dtype)))

@@ -19,7 +19,7 @@ def read_data(x: Any, y: Any, sigma: Any, spec: Spec) -> tuple[Any, Any, Any, Sp
     x, curves = widen_integers(read_predictors(x)), _find_curves(y)
     if curves is None:
         sigma = None if sigma is None else read_array(sigma, "sigma")
-        return x, *widen_integers((read_array(y, "y"), sigma)), spec
+        return x, widen_integers(read_array(y, "y")), widen_integers(sigma), spec
 
     ys = [widen_integers(read_array(part, "y")) for part in curves.parts(y) or ()]
     if len(set(map(np.iscomplexobj, ys))) > 1:

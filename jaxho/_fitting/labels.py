@@ -91,7 +91,7 @@ def check_labels(
     try:
         # A library may index out of range on purpose, whatever the labels are.
         message = fault(x)
-        message = None if message and fault(structure.unflatten(zeros)) else message
+        message = None if message and fault(jax.tree.unflatten(structure, zeros)) else message
     except (TypeError, ValueError, NotImplementedError):  # checkify cannot follow every model
         return
     if message:

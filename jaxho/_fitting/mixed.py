@@ -84,7 +84,7 @@ def _on_host(advance: Callable[..., Any], now: _Estimate) -> tuple[_Estimate, Nu
 
 def _unfinished(numbers: Numbers) -> Numbers:
     """Fits without their priors are no results."""
-    status = np.zeros_like(numbers.solution.status)
+    status: Any = np.zeros_like(numbers.solution.status)
     return numbers._replace(solution=dataclasses.replace(numbers.solution, status=status))
 
 

@@ -50,7 +50,7 @@ class Optimum(NamedTuple):
             found if fit._batch_shape else jax.tree.map(lambda leaf: xp.asarray(leaf)[None], found)
         )
 
-    def linear(self, quantile: Array) -> Box:
+    def linear(self, quantile: Any) -> Box:
         """`params ± quantile · stderr`, inside the bounds."""
         xp, half = namespace(self.params), quantile[:, None] * self.stderr
         return Box(*(xp.clip(self.params + step, *self.box) for step in (-half, half)))

@@ -73,7 +73,7 @@ class OrthogonalJob(NamedTuple):
 
         roots = block_roots(plan, plan.method.lineariser, problem, x, final).first(params.size)
         priors = priors_of(points.ordinary) if plan.spec.priors else None
-        dof = sums.points + (0 if priors is None else priors.count()) - count(roots.ranked)
+        dof = sums.points + (0 if priors is None else priors.points()) - count(roots.ranked)
         scatter = statistics.scatter_of(sums, dof, absolute, final.unit)
         if priors is not None and not absolute:
             scatter = xp.where(priors.used, priors.scatter, scatter)

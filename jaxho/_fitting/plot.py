@@ -129,7 +129,8 @@ def _residual(fit: Estimates, kept: Any) -> np.ndarray:
     if (residual := fit._numbers.solution.residual) is not None:
         return np.asarray(residual)
     x, y, sigma = jax.tree.map(np.asarray, fit._data)
-    layout, plain = Layout.of(y, np.dtype(float)), Loss(np.ones(()), None)
+    unit: Any = np.ones(())
+    layout, plain = Layout.of(y, np.dtype(float)), Loss(unit, None)
     values = np.broadcast_to(predict(fit, None, None, 0.5, None), y.shape)
     with np.errstate(all="ignore"):
         noise = observe(x, y, sigma, kept, layout, fit._context.spec.poisson, plain)

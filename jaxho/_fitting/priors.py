@@ -28,7 +28,7 @@ class Priors(NamedTuple):
     def weights(self) -> Array:
         return namespace(self.sd).where(self.used, self.scatter, 0) * (1 / self.sd)
 
-    def count(self) -> Array:
+    def points(self) -> Array:
         return namespace(self.sd).sum(self.used & (self.sd < np.inf), dtype=np.int32)
 
     def status(self, otherwise: Array) -> Array:

@@ -52,7 +52,7 @@ class Rays(NamedTuple):
     wanted: Array
 
     @classmethod
-    def of(cls, optimum: Optimum, baseline: Baseline, threshold: Array, free: np.ndarray) -> "Rays":
+    def of(cls, optimum: Optimum, baseline: Baseline, threshold: Any, free: np.ndarray) -> "Rays":
         """For each fit, each of the `free` parameters downwards and then each upwards."""
         xp, fits, axes = namespace(threshold), len(threshold), np.eye(len(free), dtype=bool)[free]
         owners = xp.repeat(xp.arange(fits, dtype=np.int32), 2 * len(axes))
@@ -93,7 +93,7 @@ class Rays(NamedTuple):
         return refits.solve(self.owners, xp.stack(starts, axis=1), box, wanted)
 
 
-def resolves(baseline: Baseline, threshold: Array) -> Array:
+def resolves(baseline: Baseline, threshold: Any) -> Array:
     """Whether the noise is known, and large enough for its threshold to stand out of rounding."""
     return (baseline.blur < _MAX_BLUR * threshold**2) & (baseline.unit < np.inf)
 

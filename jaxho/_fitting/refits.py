@@ -24,6 +24,7 @@ from jaxho._fitting.engine import Batch, fit_batch
 from jaxho._fitting.estimates import Estimates
 from jaxho._fitting.inputs import Inputs, merge
 from jaxho._fitting.job import calls_lapack
+from jaxho._fitting.optimum import Optimum
 from jaxho._fitting.orthogonal import OrthogonalTask, with_shifts
 from jaxho._fitting.priors import noise_of
 from jaxho._fitting.task import Plan, Task, make_plan, make_task
@@ -58,11 +59,11 @@ class Baseline(NamedTuple):
     blur: Array  # the rounding error of such a rise
     stale: Array  # the model or the data no longer give the fit's cost
 
-    def rise(self, norm: Array) -> Array:
+    def rise(self, norm: Any) -> Array:
         return (norm - self.norm) / self.unit * ((norm + self.norm) / self.unit)
 
 
-def has_settled(status: Array) -> Array:
+def has_settled(status: Any) -> Array:
     """At a minimum, or on a plateau: there the cost is at its limit as a parameter runs away."""
     return (status > 0) | (status == Status.NO_RESPONSE.value)
 
@@ -150,8 +151,10 @@ class Refits:
             return self._solve_in_lockstep(owners, starts, box, wanted)
         return self.each(self._solve_one, owners, starts, box, wanted)
 
-    def baseline(self, owners: Array, params: Array, scatter: Array, cost: Array) -> Baseline:
+    def baseline(self, optimum: Optimum) -> Baseline:
         """One for each fit, from the numbers that it returned."""
+        params, scatter, cost = optimum.params, optimum.scatter, optimum.cost
+        owners = namespace(params).arange(len(params), dtype=np.int32)
         eps = max(float(np.finfo(cost.dtype).eps), self.plan.traits.eps)
         return self.each(functools.partial(self._baseline, eps), owners, params, scatter, cost)
 

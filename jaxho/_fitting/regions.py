@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxho._base.problem import Box
 from jaxho._fitting.estimates import Estimates
 from jaxho._fitting.intervals import STALE, require_minimum
 from jaxho._fitting.optimum import Optimum, regression
@@ -22,9 +21,9 @@ _TIP = 0.05
 class Trace(NamedTuple):
     """Points along one parameter's profile, in rising order of its value."""
 
-    ends: np.ndarray  # of its interval
-    params: np.ndarray
-    norms: np.ndarray  # of the residual; NaN where a refit failed
+    ends: Any  # of its interval
+    params: Any
+    norms: Any  # of the residual; NaN where a refit failed
 
 
 class Region(NamedTuple):
@@ -48,7 +47,7 @@ class Profiler(NamedTuple):
         require_minimum(fit)
         refits = Refits.of(fit, 0)
         optimum = Optimum.of(fit, refits.plan.data.dtype)
-        baseline = refits.baseline(np.zeros(1, int), optimum.params, optimum.scatter, optimum.cost)
+        baseline = refits.baseline(optimum)
         if baseline.stale[0]:
             raise ValueError(STALE)
         if not resolves(baseline, np.ones(1))[0]:
@@ -66,7 +65,8 @@ class Profiler(NamedTuple):
         reach = np.where(np.isfinite(ends), abs(ends - centre), _OPEN_REACH * linear)
         # A long side is sampled more finely near the fit, where the profile bends.
         stretch = np.log(np.maximum(reach / linear, 1)) + _LEAST_STRETCH
-        last, slopes, before = rays.origin, rays.tangent, 0 * reach
+        slopes: Any = rays.tangent
+        last, before = rays.origin, 0 * reach
         params, norms = [], []
         for share in shares:
             distance = reach * np.expm1(share * stretch) / np.expm1(stretch)
@@ -100,7 +100,7 @@ class Profiler(NamedTuple):
         optimum = optimum._replace(
             params=trace.params,
             stderr=np.hypot.reduce(root, axis=1) * optimum.scatter[:, None],
-            box=Box(*(np.where(held, trace.params, side) for side in optimum.box)),
+            box=jax.tree.map(lambda side: np.where(held, trace.params, side), optimum.box),
             root=np.broadcast_to(root, optimum.root.shape),
         )
         moved = np.arange(len(held)) == second
@@ -109,7 +109,7 @@ class Profiler(NamedTuple):
         rays = rays._replace(owners=0 * rays.owners, wanted=rays.wanted & wide)
         ends = np.where(wide, find_ends(self.refits, rays).value, rays.pick(rays.origin))
         ends = np.where(np.isnan(trace.norms)[:, None], np.nan, ends.reshape(-1, 2))
-        return Region(trace.params[:, first], *ends.T, np.isfinite(trace.ends))
+        return Region(trace.params[:, first], ends[:, 0], ends[:, 1], np.isfinite(trace.ends))
 
     def _rays(self, index: int, threshold: float) -> Rays:
         params = self.optimum.params

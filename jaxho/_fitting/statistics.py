@@ -86,7 +86,7 @@ def summarise(plan: Plan, task: Task, final: FinalPoint) -> Summary:
     priors, indices = priors_of(problem) if plan.spec.priors else None, np.array(plan.spec.priors)
     if priors is not None:
         cost = cost + xp.sum(((params[indices] - priors.mean) * priors.weights()) ** 2) / 2
-        points = points + priors.count()
+        points = points + priors.points()
     summary = Summary(
         params=params,
         stderr=zeros + np.nan,

@@ -304,7 +304,7 @@ def make_task(plan: Plan, inputs: Inputs) -> Task:
         status,
         (bad_data > 0, Status.INVALID_DATA),
         (bad_sigma > 0, Status.INVALID_SIGMA),
-        (points + (0 if priors is None else priors.count()) < unknowns, Status.TOO_FEW_POINTS),
+        (points + (0 if priors is None else priors.points()) < unknowns, Status.TOO_FEW_POINTS),
     )
     return Task(problem, start, status if priors is None else priors.status(status))
 
