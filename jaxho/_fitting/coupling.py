@@ -30,10 +30,10 @@ def check_choices(choices: Choices, argument: str) -> None:
         raise ValueError(f"A fit with {argument} keeps no history. Use progress=True.")
 
 
-def eliminating(method: Method, blocks: int) -> Method:
+def eliminating(method: Method, blocks: int, caution: float = 0.0) -> Method:
     """The `method` of a dense fit, for a coupled problem."""
     assert isinstance(method.lineariser, FromSource)
-    return method._replace(lineariser=Schur(method.lineariser.source, blocks))
+    return method._replace(lineariser=Schur(method.lineariser.source, blocks, caution))
 
 
 def differentiable(
@@ -81,11 +81,13 @@ def block_roots(
     units = xp.where(pinned, 0, size * xp.where(weights > 0, weights, 1) / unit)
     root = found.directions * parts.by_block(units)
     root = differentiate_as(coupled.reorthonormalise, (problem, x, root, found.ranked), root)
-    flags = found.ranked, found.undetermined, parts.by_block(pinned), parts.by_block(size)
     length = point.norm / unit
     return BlockRoots(
         root.T,
-        *map(xp.transpose, flags),
+        found.ranked.T,
+        found.undetermined.T,
+        parts.by_block(pinned).T,
+        parts.by_block(size).T,
         found.directions.T,
         rounding_error(problem.traits.eps, linear.columns, point.x / size, length),
     )

@@ -31,6 +31,9 @@ from jaxho._linear.sources import Automatic, Differences
 
 # Past this many entries in the points' Jacobians, a compiled loop is no faster than NumPy.
 _HOST_ENTRIES = 100_000
+# The points start with this much caution, so the first steps are nearly those for an exact x.
+# Otherwise they slide towards a poor first curve, and can hold it in a local minimum.
+_FIRST_CAUTION = 1e5
 # A point feels the others if it changes by this share of what they do when they move.
 _CROSSTALK = 1e-3
 
@@ -47,7 +50,8 @@ def with_shifts(plan: Plan) -> Plan:
         method = method._replace(lineariser=dataclasses.replace(method.lineariser, source=source))
     on_host = entries > _HOST_ENTRIES and jax.default_backend() == "cpu"
     workload = plan.workload._replace(entries=entries, prefers_host=on_host)
-    return dataclasses.replace(plan, method=eliminating(method, plan.rows), workload=workload)
+    method = eliminating(method, plan.rows, _FIRST_CAUTION)
+    return dataclasses.replace(plan, method=method, workload=workload)
 
 
 class OrthogonalJob(NamedTuple):

@@ -70,6 +70,7 @@ def _fit(
 ) -> Numbers:
     curves, members = enrol(plan, batch, mesh)
     method = eliminating(plan.method, len(batch.own.y))
-    ended = rounds.run(*namespace(members.params).stop_gradient((curves, members)), method, watch)
+    detach = namespace(members.params).stop_gradient
+    ended = rounds.run(detach(curves), detach(members), method, watch)
     numbers = conclude(curves, members, method.lineariser, ended)
     return devices.replicate(mesh, numbers if keep_residuals else numbers.with_residual(None))

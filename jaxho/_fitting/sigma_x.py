@@ -30,7 +30,8 @@ def read_sigma_x(
         lost = xp.any(xp.concatenate([xp.isnan(e).reshape(len(y), -1) for e in leaves], 1), axis=1)
         y = xp.where(lost.reshape(-1, *(1,) * (y.ndim - 1)), np.nan, y)
     if not is_traced((x, y, sigma, errors)):
-        kept = omit_missing(*jax.tree.map(np.asarray, (x, y, sigma)), spec.omit)[1]
+        x, data, sigma = jax.tree.map(np.asarray, (x, y, sigma))
+        kept = np.asarray(omit_missing(x, data, sigma, spec.omit)[1])
         for leaf in leaves:
             _check_values(np.asarray(leaf), kept.reshape(len(y), -1).any(axis=1))
 
@@ -79,9 +80,8 @@ def _like(value: Any, x: Any, name: str, tables: Any) -> Any:
     if isinstance(x, Mapping):
         keys = list(x) if type(x) is not dict else sorted(x)  # the order of the leaves
         parts = zip(keys, _by_name(value, keys, name), strict=True)
-        return type(x)(
-            {key: _like(part, x[key], f"{name}[{key!r}]", tables) for key, part in parts}
-        )
+        kind: Any = type(x)
+        return kind({key: _like(part, x[key], f"{name}[{key!r}]", tables) for key, part in parts})
     if isinstance(x, tuple):
         named = isinstance(value, Mapping) or not has_entries(value)
         entries = _by_name(value, getattr(x, "_fields", range(len(x))), name) if named else value

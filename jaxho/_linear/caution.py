@@ -22,6 +22,10 @@ _LONG_STEP, _FORESEEN = 2.0, 0.1
 _POOR = 0.75
 # Otherwise caution changes by twice that share, but within these factors.
 _FASTEST_FALL, _FASTEST_RISE = 0.02, 2.0
+# A miss is laid to a block's own move if that made this share of the change,
+_OWN_SHARE = 0.1
+# and was to gain this many times the rounding error of the cost.
+_CLEAR = 8
 # After staying behind it is at least this, and this many times what it was.
 _FIRST_CAUTION, _RAISE = 0.03, 8.0
 # Past this a block could no longer move at all.
@@ -63,13 +67,15 @@ class Record(NamedTuple):
     caution: Array
     halving: Array  # the caution that would have halved the step
     cost: Array  # as in `Forecast`
-    change: Array
+    gain: Array
+    change: Array  # zero if there is nothing to judge
     unit: Array  # of the residuals in those
 
     @classmethod
-    def blank(cls, blocks: int, like: Array) -> "Record":
+    def first(cls, blocks: int, caution: float, like: Array) -> "Record":
         xp = namespace(like)
-        return cls(*(xp.zeros(blocks, like.dtype),) * 4, xp.asarray(0, like.dtype))
+        zeros = xp.zeros(blocks, like.dtype)
+        return cls(zeros + caution, zeros, zeros, zeros, zeros, xp.asarray(0, like.dtype))
 
     @classmethod
     def of(
@@ -86,7 +92,9 @@ class Record(NamedTuple):
         curvature = forecast.image * xp.reciprocal(dots(step, step) * xp.sum(squares, axis=0))
         caution = xp.where(stayed, xp.maximum(_RAISE * caution, _FIRST_CAUTION), caution)
         change = xp.where(stayed, 0, forecast.change)
-        return cls(caution, curvature + 2 * caution, forecast.cost, change, unit)
+        return cls(
+            caution, curvature + 2 * caution, forecast.cost, abs(forecast.gain), change, unit
+        )
 
     def caution_after(self, costs: Array, roundings: Array, unit: Array) -> Array:
         """The new caution, given the true `costs` and the rounding errors of the residuals."""
@@ -94,5 +102,8 @@ class Record(NamedTuple):
         missed = (costs - self.cost * growth) * xp.reciprocal(self.change * growth)
         adapted = self.caution * xp.clip(2 * missed, _FASTEST_FALL, _FASTEST_RISE)
         adapted = xp.where(missed > _POOR, self.halving, adapted)
-        telling = (self.change * growth > roundings * xp.sqrt(costs)) & (adapted < np.inf)
-        return xp.minimum(xp.where(telling, adapted, self.caution), _MAX_CAUTION)
+        # Only a move of its own that stands out of rounding can show that a block needs caution.
+        shown = (self.gain * growth > _CLEAR * roundings * xp.sqrt(costs)) & (adapted < np.inf)
+        shown &= self.gain > _OWN_SHARE * self.change
+        relaxed = xp.where(self.change > 0, _FASTEST_FALL, 1).astype(costs.dtype) * self.caution
+        return xp.minimum(xp.where(shown, adapted, relaxed), _MAX_CAUTION)

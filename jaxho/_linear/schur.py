@@ -133,6 +133,7 @@ class Schur(Lineariser):
 
     source: Source
     blocks: int
+    caution: float = 0.0  # that of every block at the start
 
     def __call__(
         self, problem: Rows, point: Point, memory: Any, size: Array, unit: Array
@@ -141,7 +142,7 @@ class Schur(Lineariser):
         return SchurLinear(self.source, problem, point, memory, size, unit)
 
     def first_memory(self, point: Point) -> Record:
-        return Record.blank(self.blocks, point.x)
+        return Record.first(self.blocks, self.caution, point.x)
 
     def for_covariance(self) -> Lineariser:
         return Schur(self.source.most_accurate(), self.blocks)

@@ -70,6 +70,19 @@ def test_pearson_and_york():
     assert_allclose(fit.solution.residual, (fit.predict() - PEARSON_Y) / effective, rtol=1e-6)
 
 
+@pytest.mark.parametrize("start", [(0, 0), (1, 1), (10, 5), (-5, -10)])
+def test_a_poor_start_does_not_end_in_the_other_minimum(start):
+    fit = odr(line, PEARSON_X, PEARSON_Y, np.array(start, float), YORK_Y, YORK_X)
+    assert_allclose(fit.params, [5.47991, -0.480533], rtol=1e-5)
+
+
+@pytest.mark.parametrize("start", [(1, 0.3, 0), (30, 0.3, 0), (30, 1, 1)])
+def test_errors_almost_wholly_in_x(start):
+    y = np.random.default_rng(1).normal(decay([30, 0.7, 1], TRUE_X, np), 0.001)
+    fit = odr(y=y, p0=np.array(start, float), sigma=np.full(16, 0.001), absolute_sigma=True)
+    assert_matches(fit, dense(y=y, p0=np.array([30, 0.7, 1]), sigma=0.001), rtol=1e-5)
+
+
 def test_odrpack_agrees_on_a_nonlinear_model():
     weights = {"weight_x": SIGMA_X**-2, "weight_y": SIGMA**-2, "diff_scheme": "central"}
     peer = odrpack.odr_fit(lambda x, p: decay(p, x, np), X, Y, START, sstol=1e-14, **weights)
