@@ -69,3 +69,7 @@ def chain_data(size=CHAIN):
 def chain_pattern(size=CHAIN):
     pairs = sparse.eye_array(size - 1, size) + sparse.eye_array(size - 1, size, k=1)
     return sparse.vstack([sparse.eye_array(size), pairs], format="csr").astype(bool)
+
+
+# For programs so large that optimising them would take most of a test's time.
+QUICK_COMPILE = {"xla_backend_optimization_level": 0}

@@ -1,5 +1,6 @@
 """What global fits and errors in x have in common: their method, and their covariance."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,14 @@ from jaxho._derivatives.tools import differentiate_as
 from jaxho._fitting.priors import information
 from jaxho._fitting.task import Plan
 from jaxho._inputs.options import Choices
+from jaxho._iteration.stopping import default_rtol
 from jaxho._linear.dense import FromSource
 from jaxho._linear.schur import Schur
+
+# A problem with no more blocks than this is quick, and gets all the digits that `fit` does.
+_FEW_BLOCKS = 1000
+# Past that, the tolerance is this share of a typical block's residual, as in any batch.
+_BLOCK_RTOL = 1e-5
 
 
 def check_choices(choices: Choices, argument: str) -> None:
@@ -34,6 +41,15 @@ def eliminating(method: Method, blocks: int, caution: float = 0.0) -> Method:
     """The `method` of a dense fit, for a coupled problem."""
     assert isinstance(method.lineariser, FromSource)
     return method._replace(lineariser=Schur(method.lineariser.source, blocks, caution))
+
+
+def with_default_rtol(plan: Plan, blocks: int) -> Plan:
+    """In a large problem, stop once no unknown can move by more than a share of its error."""
+    if blocks <= _FEW_BLOCKS:
+        return plan
+    rtol = max(_BLOCK_RTOL / blocks**0.5, default_rtol(plan.traits.eps))
+    settings = plan.settings._replace(rtol=plan.data.dtype.type(rtol))
+    return dataclasses.replace(plan, settings=settings)
 
 
 def differentiable(

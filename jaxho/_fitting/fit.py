@@ -107,7 +107,7 @@ def fit(
         inputs, jit = devices.adopt(mesh, inputs), jit is not False
 
     plan = make_plan(model, inputs, spec, options)
-    plan = plan if spec.uncertain is None else with_shifts(plan)
+    plan = plan if spec.uncertain is None else with_shifts(plan, options)
     starts = read_fit_starts(starts, plan)
 
     def run(inputs: Inputs) -> Numbers:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
@@ -16,6 +15,7 @@ from jaxho._base.arrays import is_transformed
 from jaxho._drivers import devices
 from jaxho._fitting import faults, guessed
 from jaxho._fitting.batch_starts import run_from_starts
+from jaxho._fitting.coupling import with_default_rtol
 from jaxho._fitting.engine import Batch
 from jaxho._fitting.estimates import Numbers
 from jaxho._fitting.inputs import Inputs, Spec, merge, read_spec, split_batch
@@ -30,12 +30,9 @@ from jaxho._fitting.task import Plan, make_plan, share_covariance
 from jaxho._fitting.values import read_array, read_predictors
 from jaxho._inputs.blackbox import BlackBox
 from jaxho._inputs.options import Options, read_bounds, read_options
-from jaxho._iteration.stopping import default_rtol
 
 # Hopeless fits run to the limit, and the last digits of noisy ones are not worth a step.
 _MAX_STEPS = 200
-# A global fit of no more curves than this is quick, and gets all the digits that `fit` does.
-_FEW_SHARING = 1000
 # Histories hold every possible step of every fit.
 _MAX_HISTORY_BYTES = 2**31
 _PER_FIT = ("x", "sigma", "bounds", "priors")
@@ -194,10 +191,10 @@ def _plan(
     # The curves of a global fit are never taken in blocks of rows.
     spec = dataclasses.replace(spec, pointwise=False) if spec.shared else spec
     plan = make_plan(model, first, spec, options)
-    if options.rtol is not None or (spec.shared and total <= _FEW_SHARING):
+    if options.rtol is not None:
         return plan
+    if spec.shared:
+        return with_default_rtol(plan, total)
     rtol = 1e-5 if plan.traits.eps < 1e-10 else 1e-4
-    if spec.shared:  # its residual is that of all curves
-        rtol = max(rtol / math.sqrt(total), default_rtol(plan.traits.eps))
     settings = plan.settings._replace(rtol=plan.data.dtype.type(rtol))
     return dataclasses.replace(plan, settings=settings)

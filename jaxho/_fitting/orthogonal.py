@@ -17,7 +17,13 @@ from jaxho._derivatives.outcome import final_point, mask_derivatives
 from jaxho._drivers import host
 from jaxho._drivers.watch import History, Watch
 from jaxho._fitting import statistics
-from jaxho._fitting.coupling import block_roots, count, differentiable, eliminating
+from jaxho._fitting.coupling import (
+    block_roots,
+    count,
+    differentiable,
+    eliminating,
+    with_default_rtol,
+)
 from jaxho._fitting.estimates import Numbers
 from jaxho._fitting.inputs import Inputs
 from jaxho._fitting.job import package
@@ -25,6 +31,7 @@ from jaxho._fitting.points import UncertainPoints, couple
 from jaxho._fitting.priors import noise_of, priors_of
 from jaxho._fitting.statistics import Summary, Uncertainty
 from jaxho._fitting.task import Plan, make_task
+from jaxho._inputs.options import Options
 from jaxho._linear.dense import FromSource
 from jaxho._linear.schur import check_size
 from jaxho._linear.sources import Automatic, Differences
@@ -38,11 +45,12 @@ _FIRST_CAUTION = 1e5
 _CROSSTALK = 1e-3
 
 
-def with_shifts(plan: Plan) -> Plan:
+def with_shifts(plan: Plan, options: Options) -> Plan:
     """The plan of a fit with an exact x, for one whose points may move."""
     own, shared = sum(plan.spec.uncertain or ()), int(plan.parameters.free.sum())
     rows = plan.data.size + plan.rows * (own + len(plan.spec.priors))
     check_size(rows, own, shared, "Fit a sample of the points, or leave out sigma_x.")
+    plan = with_default_rtol(plan, plan.rows) if options.rtol is None else plan
     method, entries = plan.method, rows * (own + shared)
     assert isinstance(method.lineariser, FromSource)
     if isinstance(method.lineariser.source, Automatic):  # reverse mode takes a pass for each point

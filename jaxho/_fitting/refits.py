@@ -95,7 +95,7 @@ def plan_again(fit: Estimates, **changes: Any) -> tuple[Plan, Batch]:
         options = options._replace(max_steps=_MAX_STEPS)
     spec = dataclasses.replace(fit._context.spec, **changes)
     plan = make_plan(model, inputs, spec, options)
-    return plan if spec.uncertain is None else with_shifts(plan), batch
+    return plan if spec.uncertain is None else with_shifts(plan, options), batch
 
 
 @jax.tree_util.register_dataclass

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import jaxho
 from benchmarks.problems import beamline
 from jaxho import Status
+from tests.cases import QUICK_COMPILE
 
 RNG = np.random.default_rng(0)
 T, COUNT = np.linspace(0, 4, 12), 5
@@ -217,7 +218,8 @@ def test_under_jit_with_a_gradient_past_an_invalid_curve():
 
     ys, direction = YS.copy(), RNG.normal(size=YS.shape)
     ys[0, 0] = np.nan
-    value, (by_data, by_bound) = jax.jit(jax.value_and_grad(summary, (0, 1)))(ys, 0.6)
+    compiled = jax.jit(jax.value_and_grad(summary, (0, 1)), compiler_options=QUICK_COMPILE)
+    value, (by_data, by_bound) = compiled(ys, 0.6)
     assert_allclose(value, summary(ys, 0.6), rtol=1e-7)
     assert np.all(by_data[0] == 0) and by_bound != 0
     ahead, behind = (summary(ys + h * direction, 0.6 + h) for h in (1e-5, -1e-5))

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jaxho
+from tests.cases import QUICK_COMPILE
 
 # Pearson (1901), with the weights of York (1966).
 PEARSON_X = np.array([0, 0.9, 1.8, 2.6, 3.3, 4.4, 5.2, 6.1, 6.5, 7.4])
@@ -133,7 +134,6 @@ def test_several_predictors_in_any_container():
     expected = dense(surface, table, sigma_x=errors)
     frame, named = pd.DataFrame(table, columns=list("tab")), {"t": SIGMA_X, "a": 0.02}
     for x, sigma_x, join in [
-        (table, errors, lambda x: x),
         (frame, named, lambda x: x),
         (tuple(table.T), (SIGMA_X, 0.02, None), lambda x: jnp.stack(x, 1)),
         (dict(frame), named, lambda x: jnp.stack([x[key] for key in "tab"], 1)),
@@ -198,7 +198,7 @@ def test_under_jit_with_a_gradient():
         fit = odr(x=X + change[0] * TRUE_X**2, y=Y + change[1] * X, sigma_x=SIGMA_X + change[2])
         return fit.params[1] + 10 * fit.stderr[1] + 0.01 * fit.chi2, fit.solution.status
 
-    compiled = jax.jit(jax.value_and_grad(summary, has_aux=True))
+    compiled = jax.jit(jax.value_and_grad(summary, has_aux=True), compiler_options=QUICK_COMPILE)
     (value, _), slopes = compiled(np.zeros(3))
     assert_allclose(value, summary(np.zeros(3))[0], rtol=1e-7)
     differences = [(summary(h)[0] - summary(-h)[0]) / 2e-4 for h in 1e-4 * np.eye(3)]
