@@ -105,3 +105,20 @@ def distinct(ends: Ends, winner: Ends, starts: Array, length: int) -> Minima:
 
     _, rows = xp.scan(claim, ends.norm < np.inf, xp.arange(length))
     return Minima(rows[:, :-2], rows[:, -2], rows[:, -1].astype(np.int32))
+
+
+def merge_copies(minima: Minima) -> Minima:
+    """Count as one the minima that have become equal. `x` is flat, after any batch axes."""
+    xp, x, used = namespace(minima.x), minima.x, minima.count > 0
+    size = xp.maximum(abs(x), _LEAST_SIZE * xp.max(finite_or_zero(abs(x)), axis=-2)[..., None, :])
+    same = xp.all(abs(x[..., None, :, :] - x[..., None, :]) <= _SAME_POINT * size[..., None, :], -1)
+    rows = xp.arange(used.shape[-1])
+    leader = xp.where(used, xp.argmax(same, axis=-1), -1)
+    count = xp.sum(
+        (leader[..., None, :] == rows[:, None]) * minima.count[..., None, :], -1, np.int32
+    )
+    order = xp.argsort(count == 0, axis=-1, stable=True)
+    x, cost = xp.where(count[..., None] > 0, x, np.nan), xp.where(count > 0, minima.cost, np.inf)
+    cost, count = (xp.take_along_axis(column, order, axis=-1) for column in (cost, count))
+    merged = Minima(xp.take_along_axis(x, order[..., None], axis=-2), cost, count)
+    return merged if xp.traced or count.ndim > 1 else merged[: np.count_nonzero(count)]

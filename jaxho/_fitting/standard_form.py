@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxho._base.arrays import is_traced, namespace_of_tree
+from jaxho._drivers.minima import Minima, merge_copies
 from jaxho._fitting.estimates import Numbers
 from jaxho._fitting.named import Limits, NamedModel
 
@@ -24,12 +25,14 @@ def in_standard_form(
     if any(np.shape(value) != np.shape(solution.status) for value in solution.x.values()):
         return numbers
     xp, keys = namespace_of_tree((solution.x, limits)), sorted(names)
-    if (minima := solution.minima) is not None:
+    if (minima := solution.minima) is not None and minima.cost.size:
         # With the minima along the first axis, the bounds of a batch broadcast against them.
         found = {key: xp.asarray(value).T for key, value in minima.x.items()}
         with np.errstate(all="ignore"):
             moved = model.standardise(found, limits, held, labelled)
-        x = {key: _like(old, moved[key][0].T) for key, old in minima.x.items()}
+        flat = xp.stack([moved[key][0].T for key in keys], axis=-1).astype(minima.cost.dtype)
+        minima = merge_copies(Minima(flat, xp.asarray(minima.cost), xp.asarray(minima.count)))
+        x = {key: minima.x[..., k] for k, key in enumerate(keys)}
         solution = dataclasses.replace(solution, minima=dataclasses.replace(minima, x=x))
         numbers = numbers._replace(solution=solution)
     params = {key: xp.asarray(value) for key, value in solution.x.items()}

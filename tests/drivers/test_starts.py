@@ -93,6 +93,13 @@ def test_an_alias_is_a_rival_but_a_swap_is_not():
     assert len(fit.minima) == 2 and not fit.warnings
 
 
+def test_a_model_with_a_standard_form_lists_each_minimum_once():
+    model, start = jaxho.models.Gaussian(), {"height": 2.0, "centre": 3.0, "width": 1.0}
+    y = model(start, T) + NOISE
+    fit = jaxho.fit(model, T, y, start, starts=[start | {"width": -1.0}], jit=False)
+    assert fit.minima.count.tolist() == [2] and fit.minima.x["width"] > 0
+
+
 def test_gradients_flow_through_the_winner_under_jit_and_vmap():
     def lowest(target):
         def residual(p):
