@@ -85,11 +85,11 @@ def _print_cases(
     )
     ours, peer = (
         [
-            sum(row[1](row[side].cost) for row in rows),
-            sum(row[1](row[side].cost) and not row[side].success for row in rows),
-            float(np.median([row[side].jacobians for row in rows])),
+            sum(best(end.cost) for best, end in side),
+            sum(best(end.cost) and not end.success for best, end in side),
+            float(np.median([end.jacobians for _, end in side])),
         ]
-        for side in (2, 3)  # type: ignore[attr-defined]
+        for side in ([(row[1], row[2]) for row in rows], [(row[1], row[3]) for row in rows])
     )
     labels = "reach the best cost", "reach it, but report a failure", "median Jacobians"
     targets = len(rows), 0, f"≤ {most}"

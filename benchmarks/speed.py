@@ -100,7 +100,7 @@ def spots() -> None:
     """65,536 spots of 5 × 5 pixels, and the same with 1% of images that hold only noise."""
     clean, noisy = batches.spots(65_536), batches.noisy_spots(65_536)
     inside = jax.jit(lambda ys, starts: jaxho.fit_many(*clean[:2], ys, starts).params)
-    runs = {
+    runs: dict[str, tuple[Callable[[], Any], float]] = {
         "5 × 5 spots": (_fit_many(clean), 50.0),
         "the same inside `jax.jit`": (functools.partial(inside, *jax.device_put(clean[2:4])), 50.0),
     }

@@ -63,6 +63,6 @@ def _terms(task: Task, fraction: Any, damping: Any) -> Any:
     fraction, damping = (xp.stop_gradient(xp.asarray(v, dtype)) for v in (fraction, damping))
     state = iteration.start(setup)
     sub = linearise(setup, state)
-    first, model = damped_step(sub, damping / sub.unit**2, guarded=False)
+    first, _, model = damped_step(sub, damping / sub.unit**2, guarded=False)
     terms = setup.method.correction.terms(model, fraction * first)
     return task.unknowns.unflatten(xp.where(xp.isfinite(state.point.norm), terms, np.nan))

@@ -52,9 +52,9 @@ def scout(setup: Setup, starts: Starts, entries: int) -> Scouted:
     width = max(min(_WIDTH, -(-count // _VECTOR) * _VECTOR, _CHUNK_ENTRIES // entries), 1)
     padded = jnp.pad(points, ((0, -count % width), (0, 0)), "edge")
 
-    def chunk(lowest: Array, rows: Array) -> tuple[Array, State]:
+    def chunk(lowest: Array, rows: Array) -> tuple[Array, list[Array]]:
         state = _race(setup, rows.T, lowest)
-        kept = state.point.x, state.point.norm, state.status, state.first_norm
+        kept = [state.point.x, state.point.norm, state.status, state.first_norm]
         kept += state.jacobian_evals, state.residual_evals
         return jnp.fmin(lowest, jnp.nanmin(state.point.norm)), jax.tree.map(jnp.transpose, kept)
 

@@ -51,7 +51,7 @@ def design(count: int, unknowns: int, dtype: np.dtype) -> Design:
     golden = index * (5**0.5 - 1) / 2 % 1
     spreads = _SPREADS[0] * (_SPREADS[1] / _SPREADS[0]) ** golden
     signs = np.where((index % 3 == 2) & (sobol(_SEED + 1) < _FLIPS), -1, 1)
-    parts = shares, np.exp(spreads * special.ndtri(shares)), signs
+    parts: tuple[Any, ...] = shares, np.exp(spreads * special.ndtri(shares)), signs
     return Design(*(part.astype(dtype) for part in parts))
 
 

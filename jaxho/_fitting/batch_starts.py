@@ -56,7 +56,7 @@ def run_from_starts(
     rows = xp.concatenate([xp.zeros((total, 1), np.int32), scouted.finalists], axis=1).T
     last = len(rows)
 
-    def advance(lead: _Lead, turn: Array) -> tuple[_Lead, Numbers]:
+    def advance(lead: _Lead, turn: Any) -> tuple[_Lead, Numbers]:
         first, final, row = turn == 0, turn == last, rows[xp.minimum(turn, last - 1)]
         x0 = xp.take_along_axis(scouted.ends.x, xp.maximum(row, 0)[:, None, None], axis=1)[:, 0]
         x0 = xp.where(first, parameters.take(given), xp.where(row[:, None] < 0, np.nan, x0))
@@ -77,18 +77,19 @@ def run_from_starts(
     nowhere = jax.tree.map(lambda leaf: leaf[:, 0], scouted.ends)
     lead = _Lead(nowhere.x, nowhere, scouted.ends)
     if traced:  # one loop, so that the solver is compiled once
-        _, (leads, results) = lax.scan(
-            lambda now, turn: (lambda new, numbers: (new, (now, numbers)))(*advance(now, turn)),
-            lax.stop_gradient(lead),
-            jnp.arange(last + 1),
-        )
-        lead, numbers = jax.tree.map(lambda leaf: leaf[-1], (leads, results))
+
+        def recorded(now: _Lead, turn: Array) -> tuple[_Lead, tuple[_Lead, Numbers]]:
+            following, numbers = advance(now, turn)
+            return following, (now, numbers)
+
+        _, passes = lax.scan(recorded, lax.stop_gradient(lead), jnp.arange(last + 1))
+        lead, numbers = jax.tree.map(lambda leaf: leaf[-1], passes)
     else:
         for turn in np.flatnonzero((rows >= 0).any(axis=1)):
             lead, numbers = advance(lead, turn)
             if np.any(np.asarray(numbers.solution.status) == Status.UNFINISHED):
                 raise KeyboardInterrupt
-        numbers = advance(lead, np.int64(last))[1]
+        numbers = advance(lead, last)[1]
     minima = _host(call_compiled(_list, plan, lead, scouted.starts, xp.stop_gradient(given)))
     return numbers._replace(solution=dataclasses.replace(numbers.solution, minima=minima))
 

@@ -6,7 +6,6 @@ Within a stage, unfinished fits are repacked into full chunks, so finished ones 
 """
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -128,7 +127,7 @@ def stage_on_host(plan: Plan, inputs: Inputs) -> Staged:
     """The stage of `plan` for one fit, with nothing compiled but the model."""
     with np.errstate(all="ignore"):
         setup = make_task(plan, inputs).setup(plan)
-        state, _, _ = host.run(setup, Watch(), functools.partial(_going, plan))
+        state, _, _ = host.run(setup, Watch(), lambda state: bool(_going(plan, state)))
         return _conclude(plan, inputs, state)._replace(final=None)
 
 

@@ -19,6 +19,8 @@ USE_FLOAT64 = (
 )
 UNRESOLVED = f"float32 may not resolve this fit. {USE_FLOAT64}"
 _SAMPLE = 4096
+# Rounding blurs data if it moves a value by this share of their range.
+_BLUR = 1e-4
 
 
 class PrecisionWarning(UserWarning):
@@ -73,6 +75,6 @@ def warn_if_rounded(x: Any, y: Any) -> None:
                 np.abs(values) < np.finfo(np.float32).tiny, 0, values.astype(np.float32)
             )
         error = np.abs(rounded - values).max(initial=0)
-        if error > 0 and error > 1e-4 * (np.ptp(values) or np.abs(values).max()):
+        if error > 0 and error > _BLUR * (np.ptp(values) or np.abs(values).max()):
             message = f"float32 cannot represent {name}: rounding moves it by up to {error:.3g}."
             warnings.warn(f"{message} {USE_FLOAT64}", PrecisionWarning, stacklevel=3)

@@ -33,6 +33,7 @@ from jaxho._inputs.options import Options, read_bounds, read_options
 
 # Hopeless fits run to the limit, and the last digits of noisy ones are not worth a step.
 _MAX_STEPS = 200
+_RTOL_DOUBLE, _RTOL_SINGLE = 1e-5, 1e-4
 # Histories hold every possible step of every fit.
 _MAX_HISTORY_BYTES = 2**31
 _PER_FIT = ("x", "sigma", "bounds", "priors")
@@ -195,6 +196,6 @@ def _plan(
         return plan
     if spec.shared:
         return with_default_rtol(plan, total)
-    rtol = 1e-5 if plan.traits.eps < 1e-10 else 1e-4
+    rtol = _RTOL_DOUBLE if plan.traits.eps < np.finfo(np.float32).eps else _RTOL_SINGLE
     settings = plan.settings._replace(rtol=plan.data.dtype.type(rtol))
     return dataclasses.replace(plan, settings=settings)

@@ -55,7 +55,7 @@ def rivals(fit: Estimates) -> list[tuple[int, float]]:
 def _curve(fit: Estimates, params: Any) -> np.ndarray:
     """The model at the data and, along a plain axis of floats, between the points."""
     moved, x = fit._with_params(params), fit._inputs.x
-    places = [None]
+    places: list[Any] = [None]
     if getattr(x, "shape", None) == fit._inputs.y.shape and x.ndim == 1 and x.dtype.kind == "f":
         x = np.sort(x)
         places.append(np.append(x[:-1] + _BETWEEN * np.diff(x), x[-1]))

@@ -33,7 +33,7 @@ def read_sigma_x(
         x, data, sigma = jax.tree.map(np.asarray, (x, y, sigma))
         kept = np.asarray(omit_missing(x, data, sigma, spec.omit)[1])
         for leaf in leaves:
-            _check_values(np.asarray(leaf), kept.reshape(len(y), -1).any(axis=1))
+            _check_values(np.asarray(leaf), np.asarray(kept.reshape(len(y), -1).any(axis=1)))
 
     uncertain: list[bool] = []
     for values, leaf in zip(jax.tree.leaves(x), leaves, strict=True):

@@ -170,7 +170,7 @@ def make_plan(model: Callable[..., Any], inputs: Inputs, spec: Spec, options: Op
 
     settings, loss, status = solver_options.settings(options, layout, flat.traits.eps)
     # Data set the scale of a fit's residual, and they may be far smaller than the start.
-    settings = settings._replace(negligible=np.zeros_like(settings.negligible))
+    settings = settings._replace(negligible=0 * settings.negligible)
     if settings.scale is not None:
         settings = settings._replace(scale=parameters.take(settings.scale))
     lean = not (isinstance(model, BlackBox) and model.executor is not None)

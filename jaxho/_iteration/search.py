@@ -1,6 +1,6 @@
 """The search for a better point on one linear model."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -18,7 +18,8 @@ from jaxho._iteration.trials import Undamped, Winner, no_winner, run_sweep, run_
 # vanish before a trial succeeds, it may have been too high all along, so it rises once more
 # from the bottom of the spectrum. Where costs no longer tell points apart, one undamped step
 # is tried instead. If the very first damping does well, λ falls while that gains more.
-_UNDAMPED, _RISING, _RISING_AGAIN, _POLISHING, _EXHAUSTED, _FALLING, _DONE = map(np.int32, range(7))
+_PHASES: list[Any] = list(np.arange(7, dtype=np.int32))
+_UNDAMPED, _RISING, _RISING_AGAIN, _POLISHING, _EXHAUSTED, _FALLING, _DONE = _PHASES
 
 # At a point that already passes for stationary, damping gets this many tries.
 _TRIES_WHEN_STATIONARY = 3
@@ -112,7 +113,7 @@ def _attempt(
     """Run one set of trials, and decide what follows."""
     xp, rule = sub.xp, method.damping
     polishing, direct, falling = (now.phase == p for p in (_POLISHING, _UNDAMPED, _FALLING))
-    undamped, extrapolating = Undamped(polishing, polishing), np.False_
+    undamped, extrapolating = Undamped(polishing, polishing), xp.asarray(False)
     if proposal is not None:
         extrapolating, lost = direct & proposal.multiple_root, direct & proposal.unresolved
         curvature = proposal.curvature

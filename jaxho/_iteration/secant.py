@@ -8,7 +8,6 @@ steps gives the multiple that covers all of it.
 
 from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
 from jaxho._base.arrays import largest, namespace, norm
@@ -78,7 +77,7 @@ def propose(
     close = sub.point.norm <= _CLOSE * xp.minimum(state.first_norm, 1)
     shift = xp.either(near_root & close, extrapolation, lambda: zero)
     length, solves = largest((newton + shift) / sub.size), decrement > _AT_ROOT * sub.norm
-    proposal = Proposal(None, shift / sub.scale, length, solves, np.False_)
+    proposal = Proposal(None, shift / sub.scale, length, solves, xp.asarray(False))
     secants = Secants(newton, zero, None, xp.int32(0))
     if old.curvature is None:
         return proposal, secants
@@ -115,6 +114,7 @@ def at_new_point(sub: Subproblem, secants: Secants | None, point: Point) -> Seca
 def _updated(sub: Subproblem, state: State, old: Secants) -> Array:
     """S / ‖r‖² for steps relative to the sizes, such that it maps the last step to ΔJᵀr."""
     xp, before = sub.xp, state.previous
+    assert old.curvature is not None
     growth = sub.size / sizes(before.x, state.typical)
     estimate = old.curvature * growth[:, None] * growth[None, :]
     step = (sub.point.x - before.x) / sub.size

@@ -155,7 +155,7 @@ def _moved(equation: Any, array: Array, tangent: _Tangent) -> list[_Tangent]:
         limits = params["start_indices"], params["limit_indices"]
         moved = [whole[:, *map(slice, *limits, params["strides"] or [1] * array.ndim)]]
     elif name == "rev":
-        moved = [np.flip(whole, [axis + 1 for axis in params["dimensions"]])]
+        moved = [np.flip(whole, tuple(axis + 1 for axis in params["dimensions"]))]
     elif name == "split":
         moved = np.split(whole, np.cumsum(params["sizes"])[:-1], params["axis"] + 1)
     elif name == "unstack":

@@ -132,6 +132,28 @@ def test_each_fit_of_a_batch_gets_its_own_lowest():
     )
 
 
+def test_a_batch_with_its_own_starts_has_the_gradients_of_its_winners():
+    def total(ys):
+        own = np.array([[[1.1]], [[2.9]]])
+        fits = jaxho.fit_many(
+            lambda p, t: jnp.sin(p[0] * t),
+            T,
+            ys,
+            np.ones((2, 1)),
+            starts=own,
+            damping=jaxho.Sweep(1),
+            correction=jaxho.Chord(1),
+            rtol=1e-9,
+        )
+        return fits.params.sum()
+
+    phases = np.outer([1, 3], T)
+    value, slopes = jax.jit(jax.value_and_grad(total))(np.sin(phases))
+    columns = T * np.cos(phases)
+    assert value == pytest.approx(4)
+    np.testing.assert_allclose(slopes, columns / (columns**2).sum(1, keepdims=True), atol=1e-9)
+
+
 @pytest.mark.parametrize("starts", [0, -3, 2.5, True, "many", np.ones((4, 3)), np.ones(2), 10**6])
 def test_unusable_starts_are_named(starts):
     with pytest.raises(ValueError, match="starts"):
