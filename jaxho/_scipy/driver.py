@@ -22,6 +22,8 @@ from jaxho._scipy.sparsity import Grouped, Stored
 _FAR = 0.1
 # up to this many times in all.
 _MAX_REFINEMENTS = 3
+# An unknown that has shrunk below its step gains about ten digits each time.
+_MAX_SHRINKINGS = 16
 # A success is withdrawn if refined differences lower ‖r‖ by this share, and then fail.
 _CLEAR_FALL = 1e-3
 # A function that rounds to float32 inside leaves at least this error in every column.
@@ -128,12 +130,15 @@ class Run:
         solved = at_root and not stalled
         if solved and not for_covariance:
             return
-        expected = refinement.expected_errors(
-            self.point.x, self.size, self.jacobian, self.plain.accuracy(eps)
+        accuracy = self.plain.accuracy(eps)
+        expected = refinement.expected_errors(self.point.x, self.size, self.jacobian, accuracy)
+        overstepped = not solved and refinement.oversteps(
+            self.point, self.size, self.jacobian, accuracy
         )
-        if not (stalled or tight or refinement.is_too_rough(self.jacobian, expected)):
+        rough = overstepped or refinement.is_too_rough(self.jacobian, expected)
+        if not (stalled or tight or rough):
             return
-        for _ in range(_MAX_REFINEMENTS):
+        for _ in range(_MAX_SHRINKINGS if overstepped else _MAX_REFINEMENTS):
             before, size = self.point, self.size
             problem = self.jacobians.uncounted(self.problem)
             refined = refinement.refine(self.plain, problem, before, size, self.errors)
@@ -145,6 +150,7 @@ class Run:
                 self._allow_for_rounding(refined.errors.min())
             self._go_on_with(refined)
             ended = self.trials.refused or self.status == Status.UNFINISHED
+            size = abs(before.x) if overstepped else size
             if ended or np.all(abs(self.point.x - before.x) <= _FAR * size):
                 return
 

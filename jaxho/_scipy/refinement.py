@@ -45,6 +45,13 @@ def expected_errors(x: Any, size: Any, matrix: np.ndarray, accuracy: float) -> n
     return np.where(effects > 0, accuracy * np.fmax((abs(matrix) @ abs(x)).max() / effects, 1), 0)
 
 
+def oversteps(point: Point, size: Any, matrix: np.ndarray, accuracy: float) -> bool:
+    """Whether an unknown has shrunk below its step, which alone spans the whole residual."""
+    steps = accuracy * np.asarray(step_base(point.x, size))
+    spans = abs(matrix).max(axis=0) * steps > np.max(np.abs(np.asarray(point.output)))
+    return bool(np.any(spans & (steps > _UNRESOLVED * abs(point.x)) & (point.x != 0)))
+
+
 def is_too_rough(matrix: np.ndarray, errors: np.ndarray) -> bool:
     used = matrix[:, errors > 0]
     if not 0 < used.shape[1] <= len(used):

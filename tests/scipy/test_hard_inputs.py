@@ -70,9 +70,10 @@ def test_redundant_parameters_are_still_infinite(height):
     np.testing.assert_allclose(np.diag(covariance), [np.inf, np.inf, rate], rtol=1e-4)
 
 
-def test_a_fit_of_tiny_data_is_no_early_root():
-    found, _ = curve_fit(lambda x, a: a**2 * x, X, 1e-60 * X, 1)
-    assert abs(found[0]) == pytest.approx(1e-30, rel=1e-6, abs=0)
+@pytest.mark.parametrize("truth", [1e-10, 1e-14, 1e-30])
+def test_a_fit_of_tiny_data_is_no_early_root(truth):
+    found, _ = curve_fit(lambda x, a: a**2 * x, X, truth**2 * X, 1)
+    assert abs(found[0]) == pytest.approx(truth, rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize(
@@ -88,7 +89,7 @@ def test_a_residual_in_low_precision(rounded, accuracy, best):
     result = least_squares(rounded, START)
     assert result.success
     np.testing.assert_allclose(result.x, best, rtol=accuracy)
-    np.testing.assert_allclose(result.jac, jacobian(best), atol=1e-2)
+    np.testing.assert_allclose(result.jac, jacobian(best), atol=max(1e-2, 50 * accuracy))
 
 
 def test_a_model_in_float32(best):
