@@ -67,7 +67,8 @@ def _measure(count: int) -> list[Any]:
     fits, first = tools.timed(lambda: _fit_decays(ys))
     assert fits.success.all()
     rate, memory = f"{fits.params[0, 1]:.6f} ± {fits.stderr[0, 1]:.6f}", _peak_megabytes() - before
-    return [f"{count:,}", first, tools.timed(lambda: _fit_decays(ys))[1], round(memory), rate]
+    again = tools.timed(lambda: _fit_decays(ys))[1] if count < 10**6 else "not run"
+    return [f"{count:,}", first, again, round(memory), rate]
 
 
 def _scipy_decays(ys: np.ndarray) -> Any:
@@ -103,7 +104,7 @@ def decays() -> None:
 def points() -> None:
     """A decay with errors in x and y, beside ODRPACK with its default tolerances."""
     rows = []
-    for count in (100, 10**4, 10**5, 10**6):
+    for count in (100, 10**4, 10**5):
         rng, true = np.random.default_rng(0), np.linspace(0, 4, count)
         x, y = rng.normal([true, decay([3, 0.7], true, np)], NOISE)
 
@@ -116,7 +117,7 @@ def points() -> None:
 
         (fit, first), peer = tools.timed(ours), theirs()
         assert fit.success
-        seconds = tools.race({"jaxho": ours, "ODRPACK": theirs}, 1 if count > 10**5 else 3)
+        seconds = tools.race({"jaxho": ours, "ODRPACK": theirs}, 3)
         apart = np.max(abs(fit.params - peer.beta) / peer.sd_beta)
         errors = np.max(abs(fit.stderr / peer.sd_beta - 1))
         rows.append([f"{count:,}", first, *seconds.values(), float(apart), float(errors)])
