@@ -1,7 +1,7 @@
 """Many starts, spread around the given one."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
