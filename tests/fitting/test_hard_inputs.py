@@ -31,10 +31,15 @@ def test_a_start_of_any_size_moves(start):
     assert fit.success and fit.params == pytest.approx(5, rel=1e-12)
 
 
-@pytest.mark.parametrize("start", [(1, 60, 0.5), (1, -15, 0.5), (1, 2.1, 1e-3)])
+@pytest.mark.parametrize("start", [(1, 60, 0.5), (1, -15, 0.5)])
 def test_a_flat_region_is_no_success(start):
     fit = jaxho.fit(peak, X, peak((2, 2, 0.5), X), np.array(start))
     assert not fit.success and "does not respond" in fit.report()
+
+
+def test_a_spike_between_the_points_regains_its_response():
+    fit = jaxho.fit(peak, X, peak((2, 2, 0.5), X), np.array([1, 2.1, 1e-3]))
+    assert fit.success and abs(fit.params) == pytest.approx([2, 2, 0.5])
 
 
 @pytest.mark.parametrize(
