@@ -33,7 +33,7 @@ def test_nist_through_solve():
                 )
             theirs += nist.reaches_minimum(data, peer.cost)
     assert ours > theirs
-    assert len(digits) == 54 and min(digits) >= 7 and np.mean(digits) >= 10.2 and jacobians <= 900
+    assert len(digits) == 54 and min(digits) >= 9 and np.mean(digits) >= 10.5 and jacobians <= 700
 
 
 @pytest.mark.parametrize("name", nist.NAMES)
@@ -41,7 +41,7 @@ def test_nist_through_fit_with_certified_deviations(name):
     data = nist.load(name)
     for start in data.starts:
         fit = jaxho.fit(data.model, data.x, data.y, start)
-        assert fit.success and nist.digits(fit.params, data.certified) >= 7
+        assert fit.success and nist.digits(fit.params, data.certified) >= 9
         # The residual of Lanczos1 is at rounding level.
         assert name == "Lanczos1" or nist.digits(fit.stderr, data.deviations) >= 5
 

@@ -19,6 +19,8 @@ _ENOUGH = 0.999
 _ENOUGH_IF_COSTLY = 0.9
 # A gain was foreseen if the prediction is off by no more than this share.
 _FORESEEN = 0.1
+# A gain under this share of the prediction is luck, and justifies only a short step.
+_MEAGRE = 0.1
 # Steps are judged by their largest change to an unknown, relative to its size. A short one is
 # tried before any costly guard. A moderate one cannot leap, so its gain decides however it bends.
 _SHORT_STEP, _MODERATE_STEP, _LONG_STEP = 0.1, 1.0, 2.0
@@ -135,10 +137,12 @@ def _corrected(
 
 
 def _trusted(sub: Subproblem, point: Point, predicted: Array) -> Array:
-    """Whether a lone trial is short, or gains what the linear model foresaw.
+    """Whether a lone trial is short, or the linear model foresaw its gain well enough.
 
     Any other can lower the cost and yet land where the model no longer responds to some
     unknown, like a peak thrown out of the data. No later step could bring it back.
     """
-    foreseen = abs(sub.cost_change(point) - predicted) <= _FORESEEN * predicted
-    return foreseen | (largest((point.x - sub.point.x) / sub.size) <= _LONG_STEP)
+    gain, length = sub.cost_change(point), largest((point.x - sub.point.x) / sub.size)
+    foreseen = abs(gain - predicted) <= _FORESEEN * predicted
+    earned = (gain >= _MEAGRE * predicted) & (length <= _LONG_STEP)
+    return foreseen | earned | (length <= _SHORT_STEP)
