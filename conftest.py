@@ -1,15 +1,27 @@
 """Settings for the tests, the doctests and the examples in the manual."""
 
+import importlib.metadata
 import os
 
 os.environ.setdefault("MPLBACKEND", "agg")
+# Eager calls choose the older code generator where JAX has it, since it compiles twice as fast.
+# Here `jax.jit` gets it too, with full optimisation. Set XLA_FLAGS= to test the other one.
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import jax
 import pytest
 
 from benchmarks.problems import data_directory
+from jaxho._fitting import schedule
 
 jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture
+def in_lanes(monkeypatch):
+    """Even a small batch is compiled."""
+    monkeypatch.setattr(schedule, "_LARGE_BATCH", 0)
 
 
 def pytest_runtest_setup(item):

@@ -46,6 +46,14 @@ def test_nist_through_fit_with_certified_deviations(name):
         assert name == "Lanczos1" or nist.digits(fit.stderr, data.deviations) >= 5
 
 
+@pytest.mark.parametrize("name", ["Eckerle4", "MGH10", "Hahn1"])
+def test_the_hardest_on_the_compiled_loop(name):
+    data = nist.load(name)
+    for start in data.starts:
+        fit = jaxho.fit(data.model, data.x, data.y, start, jit=True)
+        assert fit.success and nist.digits(fit.params, data.certified) >= 9
+
+
 def test_nist_through_the_scipy_drop_in():
     def digits(data, start):
         try:
@@ -65,7 +73,9 @@ def test_more_garbow_hillstrom():
     for case in map(mgh.load, mgh.NAMES):
         for start in case.starts:
             try:
-                reached += mgh.reaches_minimum(case, jaxho.solve(case.residual, start).cost)
+                reached += mgh.reaches_minimum(
+                    case, jaxho.solve(case.residual, start, jit=False).cost
+                )
             except ValueError as error:
                 assert "start" in str(error)
     assert reached >= 96

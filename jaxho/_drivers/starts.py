@@ -12,7 +12,7 @@ from jaxho._base.problem import Box
 from jaxho._base.state import Method, Setup
 
 # Each start has its own spread, the standard deviation of the logarithm of its factors.
-_SPREADS = 0.3, 1.2
+_SPREADS = 0.3, 2.0
 # In every third start, each unknown changes sign with this probability.
 _FLIPS = 0.3
 # A range of one sign whose ends differ by more than this factor is covered by decades.

@@ -52,6 +52,25 @@ def test_bad_fits_fail_alone(clean):
     )
 
 
+def test_a_small_batch_takes_the_same_steps_on_the_host(clean, caplog):
+    def model(p, x):  # a program that no other test has used
+        return p[0] / jax.numpy.exp(p[1] * x)
+
+    with jax.log_compiles():
+        few = jaxho.fit_many(model, X, YS[:9], STARTS[:9])
+    assert not any("float64[256" in record.message for record in caplog.records)
+    np.testing.assert_array_equal(few.solution.steps, clean.solution.steps[:9])
+    np.testing.assert_allclose(few.params, clean.params[:9], rtol=1e-10)
+    np.testing.assert_allclose(few.stderr, clean.stderr[:9], rtol=1e-8)
+
+
+def test_spectra_of_fifteen_parameters_end_in_the_first_stage(in_lanes):
+    family = batches.spectra(20)
+    fits = jaxho.fit_many(*family[:4], rtol=1e-7)
+    assert fits.success.all() and fits.solution.jacobian_evals.max() < 12
+    assert_same(fits[7], jaxho.fit(*family[:2], family.ys[7], family.starts[7]))
+
+
 def test_a_memory_map_streams_with_a_progress_bar(clean, tmp_path, capsys):
     np.save(tmp_path / "ys.npy", YS)
     fits = jaxho.fit_many(decay, X, np.load(tmp_path / "ys.npy", "r"), STARTS, progress=True)
@@ -71,7 +90,7 @@ def test_an_interrupt_hands_back_what_is_finished(clean, monkeypatch):
     np.testing.assert_allclose(fits.params[done], np.tile(clean.params, (4, 1))[done], rtol=1e-12)
 
 
-def test_own_predictors_weights_and_bounds_with_gaps_and_a_fixed_parameter():
+def test_own_predictors_weights_and_bounds_with_gaps_and_a_fixed_parameter(in_lanes):
     def model(p, x):
         return decay(p, x) + p[2]
 
@@ -152,6 +171,7 @@ def lowered_for_cuda(function, *arguments):
 
 def test_the_batch_lowers_for_cuda_with_no_callback_or_library_call():
     text = lowered_for_cuda(lambda ys: jaxho.fit_many(decay, X, ys, STARTS).stderr, YS)
+    assert "stablehlo.sort" not in text  # which only steers the compiler of a CPU
     assert "stablehlo.while" in text and not re.findall(r"custom_call @\w+", text)
 
 

@@ -133,7 +133,7 @@ def test_programs_for_ever_new_lengths_are_let_go(monkeypatch):
 
 
 @pytest.mark.parametrize("inner", [lambda f: f, jax.jit], ids=["plain", "jitted"])
-def test_a_division_before_a_step_is_a_true_division(inner):
+def test_a_division_before_a_step_is_a_true_division(inner, in_lanes):
     t, widths = np.arange(196.0), np.array([49.0, 7.0, 41.0, 47.0])
     model = inner(lambda p, x: p[0] + p[1] * jnp.floor(x["t"] / x["w"]))
     ys = 1 + 2 * np.floor(t / widths[:, None])

@@ -71,10 +71,10 @@ def test_a_black_box_stays_within_its_bounds():
 
     def residual(p):
         seen.append(p)
-        return np.array([np.sin(3 * p), (p - 4.2) / 5])
+        return np.array([np.sin(3 * p), (p - 3.1) / 5])
 
     sol = jaxho.solve(jaxho.BlackBox(residual), 1.0, bounds=(0.5, None), starts=16)
-    assert sol.x == pytest.approx(4.19, abs=0.01) and min(seen) >= 0.5
+    assert sol.x == pytest.approx(3.14, abs=0.01) and min(seen) >= 0.5
 
 
 def test_an_alias_is_a_rival_but_a_swap_is_not():

@@ -159,9 +159,8 @@ def test_a_shared_covariance_matrix_is_factored_once():
     def run(ys):
         return jaxho.fit_many(decay, X, ys, np.ones((3, 2)), sigma=sigma, rtol=1e-10)
 
-    compiled = jax.jit(run).trace(ys)
-    assert "cholesky" not in str(compiled.jaxpr)
-    assert_same(compiled.lower().compile()(ys)[2], jaxho.fit(decay, X, ys[2], START, sigma=sigma))
+    assert "cholesky" not in str(jax.make_jaxpr(run)(ys))
+    assert_same(run(ys)[2], jaxho.fit(decay, X, ys[2], START, sigma=sigma))
 
 
 def test_gradients_of_errors_pass_through_diffrax():

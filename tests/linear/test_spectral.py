@@ -1,0 +1,21 @@
+import jax
+import numpy as np
+import pytest
+
+from jaxho._linear.spectral import Spectral
+
+compiled = jax.jit(lambda *given: Spectral.of(*given, np.finfo(float).eps))
+
+
+@pytest.mark.parametrize("factor", [lambda *given: Spectral.of(*given, 2.0**-52), compiled])
+@pytest.mark.parametrize(("condition", "digits"), [(10, 12), (300, 10), (1e5, 9), (1e10, 4)])
+def test_a_wide_jacobian_keeps_its_digits_at_any_condition(factor, condition, digits):
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.normal(size=(rows, 40)))[0] for rows in (1000, 40))
+    matrix = left * np.geomspace(1, 1 / condition, 40) @ right
+    matrix[:, [3, 9]] = 0  # held on a bound
+    step = np.where(matrix.any(axis=0), rng.normal(size=40), 0)
+    with np.errstate(all="ignore"):
+        found = factor(matrix, -matrix @ step, np.zeros(1000))
+        np.testing.assert_allclose(found.newton().step, step, atol=10.0**-digits)
+    assert np.count_nonzero(found.values) == 38
