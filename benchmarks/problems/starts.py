@@ -83,10 +83,8 @@ class Family(NamedTuple):
 
 
 _TIMES, _CHANNELS = np.linspace(0, 8, 60), np.linspace(0, 10, 101)
-_PLANE: tuple[Any, Any, Any, Any] = (
-    np.arange(_PAIRS.shape[1], dtype=float),
-    *((end,) * 2 * POINTS for end in (1, -3, 3)),
-)
+_LENGTHS = np.arange(_PAIRS.shape[1], dtype=float)
+_PLANE = _LENGTHS, (1,) * 2 * POINTS, (-3,) * 2 * POINTS, (3,) * 2 * POINTS
 SYMMETRIC = {
     "two decays": Family(decays, _TIMES, (1,) * 4, (1, 1.5, 1, 0.1), (6, 4, 6, 0.6)),
     "three decays": Family(decays, _TIMES, (1,) * 6, (1, 4, 1, 1, 1, 0.1), (6, 7, 6, 2, 6, 0.4)),
