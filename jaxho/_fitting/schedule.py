@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
@@ -83,7 +84,7 @@ def run_batch(plan: Plan, batch: Batch, schedule: Schedule) -> Numbers:
 def is_serial(plan: Plan, batch: Batch) -> bool:
     """Whether the fits must run one at a time."""
     if is_one_program(batch):
-        return _calls_lapack(plan, batch)
+        return _calls_lapack(plan, jax.tree.map(jnp.asarray, widen_integers(batch)))
     row = Batch(stream.take(batch.own, 0, 1, 1), batch.shared)
     return bool(call_compiled(_calls_lapack, plan, row))  # so that the answer is cached
 
