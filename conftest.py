@@ -5,7 +5,7 @@ import os
 
 os.environ.setdefault("MPLBACKEND", "agg")
 # Eager calls choose the older code generator where JAX has it, since it compiles twice as fast.
-# Here `jax.jit` gets it too, with full optimisation. Set XLA_FLAGS= to test the other one.
+# Here `jax.jit` gets it too. Set XLA_FLAGS= to test the other one.
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
@@ -16,6 +16,25 @@ from benchmarks.problems import data_directory
 from jaxho._fitting import schedule
 
 jax.config.update("jax_enable_x64", True)
+
+
+# These run the solver's compiled code as users get it. The other files ask what a program
+# computes, on inputs so small that nearly all their time would go to optimising it.
+OPTIMISED = (
+    "test_drivers",
+    "test_fit_many",
+    "test_fresh_state",
+    "test_ions",
+    "test_lanes",
+    "test_reference_sets",
+    "test_tall",
+    "test_valley",
+)
+
+
+@pytest.fixture(autouse=True)
+def optimisation(request):
+    jax.config.update("jax_disable_most_optimizations", request.path.stem not in OPTIMISED)
 
 
 @pytest.fixture

@@ -101,13 +101,13 @@ def starts() -> None:
     """The 216 disturbed starts by `fit`, alone and with `starts=32`. Times are warm and eager."""
     reached, ratios, missed = np.zeros(2, int), [], []
     for data in map(nist.load, nist.NAMES):
-        for start in nist.disturbed_starts(data):
+        for k, start in enumerate(nist.disturbed_starts(data)):
             call = functools.partial(jaxho.fit, data.model, data.x, data.y, start)
             runs = [functools.partial(call, starts=count) for count in (None, 32)]
             found = [_reaches(data, run) for run in runs]
             reached += found
             missed += [] if found[1] else [data.name]
-            if found[0]:
+            if found[0] and k % 4 == 0:
                 ratios.append(warm(runs[1], 0) / warm(runs[0], 0))
     print_table(["one start", "32 starts", "time"], [[*reached, np.exp(np.mean(np.log(ratios)))]])
     print("Missed:", *missed)

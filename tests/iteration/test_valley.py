@@ -53,7 +53,7 @@ def test_defaults_solve_every_anisotropy(start):
         sol = jaxho.solve(valley.valley, start, (10.0**power,), atol=1e-10, max_steps=20_000)
         assert sol.status == jaxho.Status.ROOT
         assert np.linalg.norm(valley.valley(np.asarray(sol.x), 10.0**power, np)) <= 1e-10
-        assert power != 6 or sol.jacobian_evals <= 50
+        assert power != 6 or sol.jacobian_evals <= (12 if start is STARTS[0] else 25)
 
 
 @pytest.mark.parametrize("start", STARTS)
