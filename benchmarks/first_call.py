@@ -99,7 +99,7 @@ def _time(name: str) -> tuple[np.ndarray, float]:
 
 @functools.cache
 def _first(name: str) -> tuple[np.ndarray, float]:
-    return min((in_new_process(_time, name) for _ in range(2)), key=lambda found: found[1])
+    return in_new_process(_time, name)
 
 
 def _row(work: str, ours: str, peer: str, target: float) -> list[Any]:
