@@ -29,6 +29,9 @@ _TUNING: dict[str, Any] = {
 _PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 # Where JAX still has its older code generator, that compiles in half the time, to code as fast.
 _QUICKER: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_QUICKER = _QUICKER if jax.__version_info__[:2] == (0, 10) else {}
+# It is slow at scattering, which does not matter to a function of fewer numbers than this.
+_SMALL_INPUT = 10_000
 CALLBACK_ERRORS = (jax.errors.JaxRuntimeError, ValueError)
 _NUMBERS = (np.ndarray, np.generic, float, int, complex, jax.Array)
 
@@ -85,23 +88,29 @@ def signature(function: Callable[..., Any], arguments: Any) -> tuple[Hashable, l
     return (function, structure, tuple(slots)), arrays
 
 
-def call_compiled(function: Callable[..., T], *arguments: Any, tuned: bool = False) -> T:
+def call_compiled(
+    function: Callable[..., T], *arguments: Any, tuned: bool = False, eager: bool = False
+) -> T:
     """Call `function` under `jit`, tracing arrays and numbers and fixing all other leaves.
 
     Whatever is fixed must be immutable, so never pass a caller's function: trace it first.
-    `tuned` sets the compiler up for long vectors. JAX allows that only outside any other `jit`.
+    `tuned` sets the compiler up for long vectors. JAX allows that only outside any other `jit`,
+    which `eager` promises too, so that a small function can be compiled sooner.
     """
     key, arrays = signature(function, arguments)
     with _LOCK:
-        program = _PROGRAMS.get((key, tuned))
+        program = _PROGRAMS.get((key, tuned, eager))
     if program is None:
-        program = _trace(key, arrays, tuned)
+        small = (
+            eager and jax.default_backend() == "cpu" and sum(map(np.size, arrays)) < _SMALL_INPUT
+        )
+        program = _trace(key, arrays, _tuning() if tuned else _QUICKER if small else None)
         with _LOCK:
-            _PROGRAMS[key, tuned] = program
+            _PROGRAMS[key, tuned, eager] = program
     return program.function(*arrays)
 
 
-def _trace(key: Any, arrays: list[Any], tuned: bool) -> _Program:
+def _trace(key: Any, arrays: list[Any], options: dict[str, Any] | None) -> _Program:
     function, structure, slots = key
 
     def jaxho(*arrays: Any) -> Any:
@@ -109,7 +118,7 @@ def _trace(key: Any, arrays: list[Any], tuned: bool) -> _Program:
         leaves = [next(supply) if isinstance(slot, _Traced) else slot for slot in slots]
         return function(*jax.tree.unflatten(structure, leaves))
 
-    jitted = jax.jit(jaxho, compiler_options=_tuning() if tuned else None)
+    jitted = jax.jit(jaxho, compiler_options=options or None)
     size = _OVERHEAD_EQUATIONS + count_equations(jitted.trace(*arrays).jaxpr.eqns)
     # Even the largest program must fit beside a few others, or each call would compile it.
     return _Program(jitted, min(size, _MAX_EQUATIONS // 8))
@@ -126,7 +135,7 @@ def _tuning() -> dict[str, Any] | None:
     """XLA's options change between releases, so try them on a small program first."""
     if jax.default_backend() != "cpu":
         return None
-    for options in (_TUNING | _PRODUCTS | _QUICKER, _TUNING | _PRODUCTS, _TUNING):
+    for options in (_TUNING | _PRODUCTS | _QUICKER, _TUNING):
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             jax.jit(jax.lax.optimization_barrier).lower(0.0).compile(options)
             return options

@@ -46,8 +46,8 @@ _MAX_LOCKSTEP_UNKNOWNS = 48
 _JACOBIANS = ("auto", "forward", "reverse", "2-point", "3-point", "matrix-free")
 _MAX_DENSE_ENTRIES = 2**28
 _MAX_DENSE_RANK = 8192
-# From this size of J on, its structure saves more time than it takes to trace.
-_SEPARABLE_ENTRIES = 2000
+# From this size of J on, and this many unknowns, its structure saves more than it costs.
+_SEPARABLE_ENTRIES, _SEPARABLE_UNKNOWNS = 2000, 9
 _MAX_HISTORY_ENTRIES = 2**28
 
 
@@ -205,7 +205,7 @@ def lockstep(method: Method, unknowns: int) -> Method | None:
         return None
     source = method.lineariser.source
     if isinstance(source, Automatic):
-        source = Automatic(source.forward, repair=False, separable=True)
+        source = dataclasses.replace(source, repair=False)
     return Method(NormalEquations(source), Chord(1), Bold(), retries=False)
 
 
@@ -242,4 +242,5 @@ def _source(name: str | Differences, known: Traits, shape: tuple[int, int]) -> S
     if name in ("2-point", "3-point") or known.opaque:
         return Differences(central=name == "3-point")
     forward = known.forward and prefers_forward(*shape) if name == "auto" else name == "forward"
-    return Automatic(forward, separable=shape[0] * shape[1] >= _SEPARABLE_ENTRIES)
+    wide = shape[0] * shape[1] >= _SEPARABLE_ENTRIES and shape[1] >= _SEPARABLE_UNKNOWNS
+    return Automatic(forward, separable=wide)
