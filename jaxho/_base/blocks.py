@@ -15,11 +15,6 @@ from jaxho._base.problem import Box, Link, Point, Problem, Traits, static
 
 T = TypeVar("T")
 
-# A CPU runs independent loops on different cores. Each is compiled by itself, so they are few,
-_LOOPS = 2
-# and only for at least this many blocks.
-_BLOCKS_TO_SPLIT = 64
-
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -47,17 +42,13 @@ class Blocks:
 
     def total(self, function: Callable[..., T], *twins: "Blocks") -> T:
         def own_total(*shares: Blocks) -> T:
-            indices = shares[0]._indices()
-            alone = self.mesh is None and jax.default_backend() == "cpu"
-            loops = _LOOPS if alone and len(indices) >= _BLOCKS_TO_SPLIT else 1
-
             # Reverse mode recomputes each block, and so keeps none of them.
             @jax.checkpoint
             def part(index: Array) -> T:
                 return function(*(share._block(index)[0] for share in shares))
 
-            parts = [lax.map(part, run) for run in jnp.array_split(indices, loops)]
-            sums = jax.tree.map(lambda *runs: jnp.sum(jnp.concatenate(runs), axis=0), *parts)
+            parts = lax.map(part, shares[0]._indices())
+            sums = jax.tree.map(lambda leaf: jnp.sum(leaf, axis=0), parts)
             return sums if self.mesh is None else lax.psum(sums, self.mesh.axis_names)
 
         return self._on_each_device(own_total, (self, *twins), by_row=False)

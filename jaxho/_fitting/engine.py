@@ -40,9 +40,6 @@ _CPU_CHUNK_ENTRIES = 12_000
 _ACCELERATOR_CHUNK_ENTRIES = 2**24
 # Few fits reach the second stage, and they finish at very different times.
 _CPU_SECOND_WIDTH = 24
-# A CPU runs independent loops on different cores. Each is compiled by itself, so a batch that
-# is one program is halved only from this many entries of J on.
-_ENTRIES_TO_SPLIT = 2**22
 
 
 class Batch(NamedTuple):
@@ -94,8 +91,7 @@ def fit_batch(
     earlier, first = None, quick_plan(still, choices) if quick else None
     on_cpu = jax.default_backend() == "cpu"
     if first is not None:
-        split = on_cpu and size * plan.data.size * _unknowns(plan) >= _ENTRIES_TO_SPLIT
-        earlier = _stage(first, rows, real, width, None, 1 + split)
+        earlier = _stage(first, rows, real, width, None)
         real = earlier.unsure
     if first is not None or not quick:
         width = min(width, _CPU_SECOND_WIDTH) if on_cpu else -(-width // 8)
@@ -175,10 +171,8 @@ def _conclude(plan: Plan, inputs: Inputs, state: State) -> Staged:
     return Staged(package(plan, summary, state), final, ~(certain | unusable))
 
 
-def _stage(
-    plan: Plan, batch: Batch, todo: Array, width: int, earlier: Staged | None, loops: int = 1
-) -> Staged:
-    """Run `plan.method` on the rows in `todo`, which are shared among independent `loops`."""
+def _stage(plan: Plan, batch: Batch, todo: Array, width: int, earlier: Staged | None) -> Staged:
+    """Run `plan.method` on the rows in `todo`."""
     each = lane_map(_unknowns(plan))
 
     @jax.jit  # this and the next two are traced more than once
@@ -212,20 +206,12 @@ def _stage(
         state = lax.while_loop(busy, lambda state: each(step)(own, state), record.unpack(packed))
         return record.pack(state), _going(plan, state)
 
-    def iterate(own: Inputs, queue: tuple[Array, Array]) -> Array:
-        def advance(queue: tuple[Array, Array]) -> tuple[Array, Array]:
-            return update_rows(advance_chunk, queue[1], width, lambda now: (own, now[0]), queue)
-
-        return lax.while_loop(lambda queue: jnp.any(queue[1]), advance, queue)[0]
+    def advance(queue: tuple[Array, Array]) -> tuple[Array, Array]:
+        return update_rows(advance_chunk, queue[1], width, lambda now: (batch.own, now[0]), queue)
 
     queue = jnp.zeros((todo.size, record.size), record.dtype), jnp.zeros_like(todo)
     queue = update_rows(start_chunk, todo, width, lambda _: batch.own, queue)
-    edges = np.linspace(0, todo.size, loops + 1).astype(int)
-    parts = (
-        jax.tree.map(lambda leaf, k=k: leaf[edges[k] : edges[k + 1]], (batch.own, queue))
-        for k in range(loops)
-    )
-    table = jnp.concatenate([iterate(*part) for part in parts])
+    table, _ = lax.while_loop(lambda queue: jnp.any(queue[1]), advance, queue)
 
     def conclude_chunk(rows: tuple[Inputs, Array, Any], real: Array) -> Staged:
         return each(conclude)(rows[0], record.unpack(rows[1]), rows[2])
