@@ -22,6 +22,7 @@ jax.config.update("jax_enable_x64", True)
 # computes, on inputs so small that nearly all their time would go to optimising it.
 OPTIMISED = (
     "test_drivers",
+    "test_escapes",
     "test_fit_many",
     "test_fresh_state",
     "test_ions",
