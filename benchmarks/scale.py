@@ -2,6 +2,7 @@
 
 import functools
 import resource
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -59,12 +60,15 @@ def _patched_rate(family: Callable[[], batches.Family], without: str) -> float:
         lanes.map_lanes = functools.partial(jax.vmap, in_axes=-1, out_axes=-1)  # type: ignore[assignment]
     elif without == "separable":
         sources.separable_jacobian = autodiff.forward_jacobian
-    made = family()
-    return len(made.ys) / warm(_ours(made), 2)
+    run = _ours(family())
+    run()
+    began = time.process_time()
+    run(), run()
+    return 1 / (time.process_time() - began)
 
 
 def interpreters() -> None:
-    """What the two interpreters gain over `vmap` and `jacfwd`."""
+    """What the two interpreters gain over `vmap` and `jacfwd`, in CPU time."""
     rows = []
     for without, name, count in (("lanes", "spots", FITS), ("separable", "spectra", 512)):
         family = functools.partial(getattr(batches, name), count)
