@@ -1,8 +1,10 @@
 """Choosing between the host and the compiled loop, by counts and sizes so that runs repeat."""
 
+import contextlib
 import dataclasses
 import os
 import threading
+from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple, Protocol
 
 import cachetools
@@ -150,6 +152,15 @@ def _affordable_steps(workload: Workload) -> float:
 
 def _tally(job: Job) -> _Tally:
     # Keyed by a hash, so that a tally keeps no model alive. A collision only compiles early.
-    key = hash(signature(run_compiled, job)[0])
+    key = hash((signature(run_compiled, job)[0], *_fixed_parts(jax.tree.structure(job))))
     with _LOCK:
         return _TALLIES.setdefault(key, _Tally())
+
+
+def _fixed_parts(structure: Any) -> Iterator[int]:
+    """Hashes of what a structure's own hash leaves out, such as the model and the method."""
+    for child in structure.children():
+        if (node := child.node_data()) is not None:
+            with contextlib.suppress(TypeError):  # the keys of a dict come as a list
+                yield hash(node[1])
+            yield from _fixed_parts(child)

@@ -76,6 +76,14 @@ def test_a_loop_of_fits_reaches_the_compiled_loop(host_steps):
     assert 0 < counts[0] < counts[1] and counts[-4] == counts[-1]
 
 
+def test_another_model_of_the_same_shape_starts_on_the_host(host_steps):
+    for _ in range(3):
+        jaxho.fit(decay, X, Y, START)
+    before = len(host_steps)
+    assert jaxho.fit(lambda p, x: p[0] / jnp.exp(p[1] * x), X, Y, START).success
+    assert len(drive._TALLIES) == 2 and len(host_steps) > before
+
+
 def test_a_long_solve_is_handed_over_midway(host_steps):
     def run(jit):
         options = {"correction": jaxho.Chord(1), "history": True, "atol": 1e-10, "jit": jit}
