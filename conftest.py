@@ -34,8 +34,10 @@ OPTIMISED = (
 
 
 @pytest.fixture(autouse=True)
-def optimisation(request):
-    jax.config.update("jax_disable_most_optimizations", request.path.stem not in OPTIMISED)
+def optimisation(request, monkeypatch):
+    hurried = request.path.stem not in OPTIMISED
+    jax.config.update("jax_disable_most_optimizations", hurried)
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(int(hurried)))  # for child processes
 
 
 @pytest.fixture
