@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxho
-from jaxho._fitting.predict import _quantile
+from jaxho._fitting.predict import student_quantile
 from tests.cases import START, TRUTH, WIGGLE, X, Y, central_difference, decay, numpy_decay
 
 REPEATS = 2000
@@ -94,5 +94,5 @@ def test_errors_and_bands_are_differentiable():
 def test_students_quantile(dof):
     for level in (0.5, 0.95, 0.999):
         expected = stats.t.ppf((1 + level) / 2, dof)
-        for quantile in (_quantile, jax.jit(_quantile, static_argnums=2)):
+        for quantile in (student_quantile, jax.jit(student_quantile, static_argnums=2)):
             assert quantile(level, dof, np.dtype(float)) == pytest.approx(expected, rel=1e-7)
