@@ -20,6 +20,7 @@ class Method(NamedTuple):
     accelerated: bool = False  # try an undamped quasi-Newton step before any damped one
     climbs: bool = True  # a doubtful stop may be left uphill, in the hope of a lower one
     fallback: "Method | None" = None  # takes over a step on which this method keeps failing
+    yields: bool = False  # to the other lanes: it pauses a long search, and gives up on a drift
 
 
 class Settings(NamedTuple):
@@ -85,6 +86,8 @@ class State(NamedTuple):
     polish: Polish
     secants: Secants | None
     incumbent: Incumbent | None
+    search: Any  # the last one, if the method `yields` and so may have paused it
+    idle: Array | None  # for such a method, the steps in a row that gained next to nothing
     memory: Any
     status: Array
     steps: Array

@@ -50,8 +50,8 @@ _MESSAGES = {
         "raise max_steps, or try a higher order such as correction=Chord(12)."
     ),
     Status.STALLED: (
-        "Stalled: no step lowers the cost, yet this is not a stationary point. Check that "
-        "the model is smooth and finite nearby and that the Jacobian is right (refresh a "
+        "Stalled: steps no longer lower the cost, yet this is not a stationary point. Check "
+        "that the model is smooth and finite nearby and that the Jacobian is right (refresh a "
         "Broyden one); use float64, tighter tolerances inside the model, or bounds."
     ),
     Status.NO_RESPONSE: (

@@ -6,6 +6,7 @@ vectorise. This evaluates a jaxpr with the lanes kept innermost. Operations with
 here go through `jax.vmap`, so the results are the same for any function.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -137,7 +138,12 @@ def _batch(equation: Any, inputs: list[_Value], lanes: int) -> list[_Value]:
         results = _while(params, inputs, lanes)
     else:
         axes = [-1 if value.batched else None for value in inputs]
-        results = jax.vmap(functools.partial(apply, equation), axes, -1)(*arrays)
+        mapped = functools.partial(jax.vmap, functools.partial(apply, equation), axes)
+        if name == "custom_vmap_call":
+            # Its rule may give all lanes one answer, and a branch on that must stay a branch.
+            with contextlib.suppress(ValueError):
+                return [_Value(array, False) for array in mapped(None)(*arrays)]
+        results = mapped(-1)(*arrays)
     return [_Value(array, True) for array in results]
 
 

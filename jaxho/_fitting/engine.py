@@ -39,7 +39,7 @@ _QUICK_JACOBIANS = 32
 _CPU_CHUNK_ENTRIES = 12_000
 _ACCELERATOR_CHUNK_ENTRIES = 2**24
 # Few fits reach the second stage, and they finish at very different times.
-_CPU_SECOND_WIDTH = 24
+_CPU_SECOND_WIDTH = 40
 
 
 class Batch(NamedTuple):
@@ -87,6 +87,7 @@ def fit_batch(
     if _unknowns(plan) <= UNROLLED:
         lineariser = dataclasses.replace(plan.method.lineariser, decompose=jacobi_svd)  # type: ignore[type-var]
         plan = dataclasses.replace(plan, method=plan.method._replace(lineariser=lineariser))
+    plan = dataclasses.replace(plan, method=plan.method._replace(yields=True))
     still, rows = lax.stop_gradient((plan, batch))
     earlier, first = None, quick_plan(still, choices) if quick else None
     on_cpu = jax.default_backend() == "cpu"

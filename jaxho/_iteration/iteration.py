@@ -9,7 +9,7 @@ from jaxho._base.problem import Point, lower_of
 from jaxho._base.state import Incumbent, Polish, Setup, State
 from jaxho._base.status import Status, first_of
 from jaxho._iteration import escape, secant, stopping
-from jaxho._iteration.search import Search, search
+from jaxho._iteration.search import Search, new_search, search
 from jaxho._iteration.stopping import Optimality
 from jaxho._iteration.subproblem import Subproblem, linearise
 
@@ -42,6 +42,8 @@ def start(setup: Setup) -> State:
         polish=_no_polish(point),
         secants=secant.no_secants(method, x0) if method.retries else None,
         incumbent=Incumbent(point.only_if(np.False_), none, none, none) if method.retries else None,
+        search=new_search(method, point, zero) if method.yields else None,
+        idle=none if method.yields else None,
         memory=method.lineariser.first_memory(point),
         status=first_of(status, (~xp.isfinite(point.norm), Status.NONFINITE_START)),
         steps=none,
@@ -68,10 +70,19 @@ def step(setup: Setup, state: State) -> State:
     found = search(sub, method, optimality, proposal, state, wanted)
     status = stopping.after_search(status, optimality, found.exhausted)
     status = first_of(status, (optimality.last & found.accepted, Status.CONVERGED))
-    state = _advance(state, sub, optimality, found, status)
-    state = state._replace(secants=secant.at_new_point(sub, secants, state.point))
-    state = (_review if method.retries else _defer)(setup, sub, optimality, state)
-    return state._replace(status=stopping.at_limits(settings, state))
+    after = _advance(state, sub, optimality, found, status)
+    if method.yields:
+        after = stopping.after_drift(settings, sub, optimality, after)
+    after = after._replace(secants=secant.at_new_point(sub, secants, after.point))
+    if method.retries:
+        # A lane that had already stopped must not make the others wait for another review.
+        after = _review(setup, sub, optimality, after, running(state))
+    else:
+        after = _defer(setup, sub, optimality, after)
+    after = after._replace(status=stopping.at_limits(settings, after))
+    if found.paused is None:
+        return after
+    return sub.xp.select(found.paused, state, after)._replace(search=found)
 
 
 def finish(setup: Setup, state: State) -> State:
@@ -140,12 +151,15 @@ def _defer(setup: Setup, sub: Subproblem, optimality: Optimality, state: State) 
     return state._replace(status=sub.xp.where(failed, np.int32(Status.STALLED), state.status))
 
 
-def _review(setup: Setup, sub: Subproblem, optimality: Optimality, state: State) -> State:
+def _review(
+    setup: Setup, sub: Subproblem, optimality: Optimality, state: State, wanted: Array
+) -> State:
     """Start again from beside a saddle or a plateau, and keep the stop in case that fails."""
     xp, before = sub.xp, state.incumbent
     assert before is not None
     success, improved = state.status > Status.ROOT.value, _has_improved(setup, state)
     stopped = (success | (state.status == Status.STALLED.value)) & improved & ~optimality.exact
+    stopped &= wanted
 
     def reviewed() -> State:
         found = escape.survey(setup, sub, optimality, success & stopped)

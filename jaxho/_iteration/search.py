@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxho._base import bounds
+from jaxho._base.arrays import namespace
 from jaxho._base.linear import ROUNDING_MARGIN
 from jaxho._base.problem import Point
 from jaxho._base.state import Method, State
@@ -39,6 +40,8 @@ _FAIR_RATIO = 0.75
 _EXTRAPOLATION_GAIN = 0.95
 # Less damping is worth a trial while the model promises under this share of its undamped gain.
 _NEARLY_UNDAMPED = 0.9
+# Most steps need no more attempts than this, so lanes in lockstep wait for no more.
+_ATTEMPTS_BEFORE_PAUSE = 2
 
 
 class Search(NamedTuple):
@@ -52,6 +55,7 @@ class Search(NamedTuple):
     accepted: Array
     evaluations: Array
     fraction: Array | None  # of the step, if the rule halves it
+    paused: Array | None  # the next step is to go on with it, from the same state
 
     @property
     def polished(self) -> Array:
@@ -60,6 +64,14 @@ class Search(NamedTuple):
     @property
     def exhausted(self) -> Array:
         return self.phase == _EXHAUSTED
+
+
+def new_search(method: Method, point: Point, damping: Array) -> Search:
+    xp = namespace(damping)
+    no, none = xp.asarray(False), xp.int32(0)
+    whole = xp.ones_like(damping) if method.damping.halves and method.retries else None
+    paused = no if method.yields else None
+    return Search(point, damping, damping, xp.asarray(_RISING), none, no, none, whole, paused)
 
 
 def search(
@@ -77,9 +89,7 @@ def search(
         longest = xp.where(proposal.solves, _LONGEST_TO_ROOT, _LONGEST_UNDAMPED)
         phase = xp.where(proposal.length <= longest, _UNDAMPED, _RISING)
     phase = xp.where(optimality.unresolved, _POLISHING, phase)
-    no, none = xp.asarray(False), xp.int32(0)
-    whole = xp.ones_like(damping) if method.damping.halves and method.retries else None
-    start = Search(sub.point, damping, damping, phase, state.failures, no, none, whole)
+    start = new_search(method, sub.point, damping)._replace(phase=phase, failures=state.failures)
     if not method.retries:
         return xp.select(wanted, _attempt(sub, method, optimality, None, start, wanted), start)
     sub = hold_outbound(sub, xp.where(optimality.unresolved, 0, damping))
@@ -97,9 +107,16 @@ def search(
             now.fraction, now.damping, sub.inverse.top
         )
         halved = now._replace(fraction=now.fraction / 2, evaluations=after.evaluations)
-        return xp.select(halve, halved, after._replace(fraction=whole))
+        return xp.select(halve, halved, after._replace(fraction=start.fraction))
 
-    return xp.while_loop(going, advance, start)
+    if state.search is None:
+        return xp.while_loop(going, advance, start)
+    end, _ = xp.while_loop(
+        lambda carry: going(carry[0]) & (carry[1] < _ATTEMPTS_BEFORE_PAUSE),
+        lambda carry: (advance(carry[0]), carry[1] + 1),
+        (xp.select(state.search.paused, state.search, start), xp.int32(0)),
+    )
+    return end._replace(paused=going(end))
 
 
 def _attempt(

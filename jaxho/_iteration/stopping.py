@@ -34,6 +34,10 @@ _MARGIN = 0.5
 _SETTLED = 1e-3
 # Terms that cancel inside a model make its rounding error up to this many times what J implies.
 _CANCELLATION = 100
+# A step is idle if it gains under this many rtol of the cost, and this share of the promised gain.
+_IDLE_GAIN, _IDLE_SHARE = 1e-1, 1e-3
+# A fit is given up after this many in a row. A few from far starts recover after half as many.
+_MAX_IDLE = 20
 
 
 class Optimality(NamedTuple):
@@ -165,6 +169,16 @@ def after_search(status: Array, optimality: Optimality, exhausted: Array | bool)
         return status
     passes = optimality.reliable & (optimality.stationary | optimality.singular)
     return first_of(status, (exhausted, _at_floor(passes)))
+
+
+def after_drift(settings: Settings, sub: Subproblem, optimality: Optimality, state: State) -> State:
+    """Give up on a drift down a valley that levels out, as a fit to pure noise does."""
+    assert state.idle is not None
+    promised = (optimality.decrement / sub.unit) ** 2
+    least = sub.xp.minimum(_IDLE_GAIN * settings.rtol * sub.norm**2, _IDLE_SHARE * promised)
+    idle = sub.xp.where(sub.cost_change(state.point) < least, state.idle + 1, 0)
+    status = first_of(state.status, (idle >= _MAX_IDLE, Status.STALLED))
+    return state._replace(idle=sub.xp.where(status == 0, idle, 0), status=status)
 
 
 def at_limits(settings: Settings, state: State) -> Array:

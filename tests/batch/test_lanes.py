@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from jaxho._base.on_jax import when
 from jaxho._drivers.lanes import map_lanes
 
 FUNCTIONS = {
@@ -50,6 +51,14 @@ def assert_as_vmap(function, seed=0):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_map_lanes_equals_vmap(name):
     assert_as_vmap(FUNCTIONS[name])
+
+
+def test_work_that_no_lane_needs_stays_behind_a_branch():
+    def function(a):
+        return when(a[0, 0] > 0, lambda: jnp.sin(a), a)
+
+    assert_as_vmap(function)
+    assert "cond[" in str(jax.make_jaxpr(map_lanes(function))(np.ones((3, 4, 7))))
 
 
 @settings(max_examples=20, derandomize=True, deadline=None, database=None)
