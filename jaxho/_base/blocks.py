@@ -6,14 +6,18 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxho._base import on_jax
 from jaxho._base.arrays import largest, namespace
 from jaxho._base.problem import Box, Link, Point, Problem, Traits, static
+from jaxho._base.threads import cores, side_by_side
 
 T = TypeVar("T")
+
+# Starting a thread takes about as long as a block does, so each is given at least this many.
+_BLOCKS_PER_THREAD = 8
 
 
 @jax.tree_util.register_dataclass
@@ -33,9 +37,32 @@ class Blocks:
     height: int = static()
     mesh: Mesh | None = static()
     changes: tuple[Callable[[Any], Link], ...] = static()  # to apply to each block's link
+    repeats: Any = 0  # the leading rows that belong to another thread's share
 
     def evaluate(self, x: Array, keep_output: bool, wanted: Array | bool = True) -> Point:
-        return Point(x, self.run(_norm, x), None)
+        xp, limits = namespace(x), np.finfo(x.dtype)
+        peaks, squares = self.add_up(_sizes, xp.ones((), x.dtype), each=(x,))
+        unit = xp.power_of_two(peaks)
+
+        def rescaled() -> Array:
+            return unit * xp.sqrt(self.add_up(_sizes, 1 / unit, each=(x,))[1])
+
+        extreme = (peaks < limits.tiny**0.25) | (peaks > limits.max**0.25)
+        return Point(x, xp.when(extreme, rescaled, xp.sqrt(squares)), None)
+
+    def add_up(
+        self, function: Callable[..., T], *arguments: Any, each: tuple[Array, ...] = ()
+    ) -> T:
+        """`function(self, *arguments, *each)`, which is a `total`. The host uses all its cores."""
+        xp = namespace(jax.tree.leaves(self.rows)[0])
+
+        def of(share: Blocks) -> T:
+            return xp.call(function, share, *arguments, each=each, tuned=True)
+
+        threads = min(cores(), self.count // (_BLOCKS_PER_THREAD * self.height))
+        if xp.traced or self.mesh is not None or threads < 2 or jax.default_backend() != "cpu":
+            return of(self)
+        return jax.tree.map(lambda *parts: sum(parts), *side_by_side(of, self._shares(threads)))
 
     def run(self, function: Callable[..., T], *arguments: Any) -> T:
         return namespace(jax.tree.leaves(self.rows)[0]).call(function, self, *arguments, tuned=True)
@@ -82,7 +109,10 @@ class Blocks:
             return function(*problems)
         split: Any = PartitionSpec(self.mesh.axis_names)
         whole: Any = PartitionSpec()
-        specs = tuple(dataclasses.replace(p, make=whole, rows=split, box=whole) for p in problems)
+        specs = tuple(
+            dataclasses.replace(p, make=whole, rows=split, box=whole, repeats=whole)
+            for p in problems
+        )
         return jax.shard_map(
             function,
             mesh=self.mesh,
@@ -90,6 +120,17 @@ class Blocks:
             out_specs=split if by_row else whole,
             check_vma=False,
         )(*problems)
+
+    def _shares(self, count: int) -> list["Blocks"]:
+        """Parts of one length, and so of one program. The last overlaps the one before it."""
+        length = -(-self.count // count)
+
+        def share(first: int) -> Blocks:
+            start = min(first, self.count - length)
+            rows = jax.tree.map(lambda leaf: leaf[start : start + length], self.rows)
+            return dataclasses.replace(self, rows=rows, count=length, repeats=first - start)
+
+        return [share(first) for first in range(0, self.count, length)]
 
     def _own_rows(self) -> int:
         return len(jax.tree.leaves(self.rows)[0])
@@ -104,7 +145,7 @@ class Blocks:
         )
         position = start + jnp.arange(self.height, dtype=jnp.int32)
         device = 0 if self.mesh is None else lax.axis_index(self.mesh.axis_names)
-        fresh = (position >= index * self.height) & (
+        fresh = (position >= jnp.maximum(index * self.height, self.repeats)) & (
             device * self._own_rows() + position < self.count
         )
         block = self.make(rows, fresh)
@@ -113,7 +154,11 @@ class Blocks:
         return block, start
 
 
-def _norm(problem: Blocks, x: Array) -> Array:
-    unit = on_jax.power_of_two(problem.total(lambda block: largest(block.residual(x))))
-    squares = problem.total(lambda block: jnp.sum((block.residual(x) * (1 / unit)) ** 2))
-    return unit * jnp.sqrt(squares)
+def _sizes(problem: Blocks, per_unit: Array, x: Array) -> tuple[Array, Array]:
+    """The sum of each block's largest residual, and the sum of squares."""
+
+    def part(block: Problem) -> tuple[Array, Array]:
+        residual = block.residual(x) * per_unit
+        return largest(residual), jnp.sum(residual**2)
+
+    return problem.total(part)

@@ -21,6 +21,7 @@ class DampedModel(NamedTuple):
 
     Attributes:
         probe: `(d, wanted)` to the point x + d and the projection of f(x + d) − f − J·d.
+        evaluate: the same, to the point alone, which can be far cheaper.
         derive: `(function, steps)` to the projection of `function(f, x, *steps)`. It is
             traced by JAX, and gets the steps in the units of x.
         invert: a projection of v to the step −(JᵀJ + λDᵀD)⁻¹Jᵀv.
@@ -29,6 +30,7 @@ class DampedModel(NamedTuple):
     """
 
     probe: Callable[[Array, Array], tuple[Point, Array]]
+    evaluate: Callable[[Array, Array], Point]
     derive: Callable[[Callable[..., Array], Sequence[Array]], Array]
     invert: Callable[[Array], Array]
     bend_is_small: Callable[[Array, Array], Array]
@@ -67,9 +69,9 @@ class Correction(abc.ABC):
 
     def lazy_trial(self, model: DampedModel, first: Array, wanted: Array, enough: Array) -> Trial:
         """Evaluate the plain step, and correct it only if its norm is above `enough`."""
-        plain, nonlinear = model.probe(first, wanted)
         if self.order == 1:
-            return Trial(plain, count(wanted))
+            return Trial(model.evaluate(first, wanted), count(wanted))
+        plain, nonlinear = model.probe(first, wanted)
         plain = plain.only_if(model.bend_is_small(first, model.invert(nonlinear)))
         more = wanted & (plain.norm > enough)
         bent = namespace(first).when(

@@ -120,6 +120,10 @@ class Linear(abc.ABC):
     def derive(self, inverse: Any, function: Callable[..., Array], steps: Sequence[Array]) -> Array:
         """Project `function(residual function, x, *steps)`, which needs JAX."""
 
+    def evaluate(self, inverse: Any, x: Array, wanted: Array) -> Point:
+        """The point of `probe` alone."""
+        return self.probe(inverse, x, wanted)[0]
+
     def scale(self, size: Array, first_norm: Array) -> Array:
         """The units in which steps are damped, unless the caller chose them."""
         return size

@@ -50,6 +50,7 @@ class _Program(NamedTuple):
 
 _PROGRAMS: cachetools.LRUCache = cachetools.LRUCache(_MAX_EQUATIONS, lambda program: program.size)
 _LOCK = threading.Lock()
+_TRACING = threading.RLock()  # threads that want the same new program must get the same one
 
 
 def is_number(leaf: Any) -> bool:
@@ -98,16 +99,21 @@ def call_compiled(
     which `eager` promises too, so that a small function can be compiled sooner.
     """
     key, arrays = signature(function, arguments)
-    with _LOCK:
-        program = _PROGRAMS.get((key, tuned, eager))
-    if program is None:
+    if (program := _find((key, tuned, eager))) is None:
         small = (
             eager and jax.default_backend() == "cpu" and sum(map(np.size, arrays)) < _SMALL_INPUT
         )
-        program = _trace(key, arrays, _tuning() if tuned else _QUICKER if small else None)
-        with _LOCK:
-            _PROGRAMS[key, tuned, eager] = program
+        options = _tuning() if tuned else _QUICKER if small else None
+        with _TRACING:
+            program = _find((key, tuned, eager)) or _trace(key, arrays, options)
+            with _LOCK:
+                _PROGRAMS[key, tuned, eager] = program
     return program.function(*arrays)
+
+
+def _find(key: Hashable) -> _Program | None:
+    with _LOCK:
+        return _PROGRAMS.get(key)
 
 
 def _trace(key: Any, arrays: list[Any], options: dict[str, Any] | None) -> _Program:

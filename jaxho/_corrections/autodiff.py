@@ -47,7 +47,7 @@ class Autodiff(Correction):
         terms = self.terms(model, first)
         if self.order > 1:
             wanted = wanted & model.bend_is_small(first, terms[1])
-        point, _ = model.probe(terms.sum(axis=0), wanted)
+        point = model.evaluate(terms.sum(axis=0), wanted)
         return Trial(point.only_if(wanted), count(wanted))
 
 

@@ -51,7 +51,7 @@ class Chord(Correction):
 
     def lazy_trial(self, model: DampedModel, first: Array, wanted: Array, enough: Array) -> Trial:
         if self.order == 1:
-            return Trial(model.probe(first, wanted)[0], count(wanted))
+            return Trial(model.evaluate(first, wanted), count(wanted))
 
         size = norm(first)
 

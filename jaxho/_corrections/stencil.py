@@ -64,9 +64,9 @@ class Stencil(Correction):
 
     def trial(self, model: DampedModel, first: Array, wanted: Array) -> Trial:
         terms, wanted, evaluations = self._sample(model, first, wanted)
-        point, _ = model.probe(terms.sum(axis=0), wanted)
+        point = model.evaluate(terms.sum(axis=0), wanted)
         if self.also is not None:
-            point = lower_of(point, model.probe(terms[: self.also].sum(axis=0), wanted)[0])
+            point = lower_of(point, model.evaluate(terms[: self.also].sum(axis=0), wanted))
         ends = 1 if self.also is None else 2
         return Trial(point.only_if(wanted), evaluations + count(wanted, ends))
 

@@ -1,7 +1,6 @@
 """Feeding a long batch to the compiled program in blocks, from the host."""
 
 import concurrent.futures
-import os
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -10,15 +9,10 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
+from jaxho._base.threads import in_callers_precision
+
 # Without an explicit choice, the progress bar appears after this many seconds.
 _PROGRESS_DELAY = 5.0
-
-
-def cores() -> int:
-    """How many blocks to run at once: on a CPU one program keeps only one core busy."""
-    if jax.default_backend() != "cpu":
-        return 2
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def stream(
@@ -37,19 +31,20 @@ def stream(
     if shapes is None:  # a run with nothing to do shows them, and compiles the program just once
         shapes = run(take(rows, 0, 1, block), 0)
     results = jax.tree.map(lambda leaf: np.zeros((total, *leaf.shape[1:]), leaf.dtype), shapes)
-    x64, finished = jax.dtypes.canonicalize_dtype(float) == np.float64, set()
+    finished = set()
+    # Blocks are filled evenly, so that every worker gets as many rows.
+    rounds = -(-total // (block * workers))
+    stride = block if workers == 1 else -(-total // (rounds * workers))
 
     def work(start: int) -> int:
-        count = min(block, total - start)
-        part = take(rows, start, count, block)
-        with jax.enable_x64(x64):  # the caller's setting may be local to its thread
-            found = run(part, count)
+        count = min(stride, total - start)
+        found = run(take(rows, start, count, block), count)
         for target, leaf in zip(jax.tree.leaves(results), jax.tree.leaves(found), strict=True):
             target[start : start + count] = np.asarray(leaf)[:count]
         finished.add(start)
         return count
 
-    starts = range(0, total, block)
+    starts = range(0, total, stride)
     pool = concurrent.futures.ThreadPoolExecutor(workers)
     bar = tqdm(
         total=total,
@@ -59,14 +54,14 @@ def stream(
         delay=0 if progress else _PROGRESS_DELAY,
     )
     try:
-        for count in pool.map(work, starts):
+        for count in pool.map(in_callers_precision(work), starts):
             bar.update(count)
     except KeyboardInterrupt:
         pool.shutdown(cancel_futures=True)
         for start in set(starts) - finished:
             for target in jax.tree.leaves(results):
-                target[start : start + block] = np.nan if target.dtype.kind in "fc" else 0
-        done = sum(min(block, total - start) for start in finished)
+                target[start : start + stride] = np.nan if target.dtype.kind in "fc" else 0
+        done = sum(min(stride, total - start) for start in finished)
         warnings.warn(
             f"Interrupted after {done} of {total} fits. The rest have status UNFINISHED.",
             stacklevel=3,

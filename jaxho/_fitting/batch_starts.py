@@ -14,6 +14,7 @@ from jaxho._base import on_jax, on_numpy
 from jaxho._base.arrays import is_transformed
 from jaxho._base.programs import call_compiled
 from jaxho._base.status import Status
+from jaxho._base.threads import cores
 from jaxho._derivatives.outcome import mask_derivatives
 from jaxho._drivers import stream
 from jaxho._drivers.minima import Ends, Minima, beats, distinct, enter
@@ -110,7 +111,7 @@ def _scout_all(plan: Plan, batch: Batch, starts: Starts) -> tuple[Scouted, Array
     def run(rows: tuple[Inputs, Any], count: int) -> tuple[Scouted, Array]:
         return call_compiled(_scout_block, plan, batch.shared, starts, rows, tuned=True)
 
-    rows, workers = (batch.own, own), 1 if serial else stream.cores()
+    rows, workers = (batch.own, own), 1 if serial else cores()
     block = min(_BLOCK, 1 << (-(-len(batch.own.y) // workers) - 1).bit_length())
     return stream.stream(run, rows, None, block, workers, False)
 

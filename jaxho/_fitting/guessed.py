@@ -14,6 +14,7 @@ from jax.tree_util import Partial
 
 from jaxho._base.arrays import is_traced, namespace_of_tree
 from jaxho._base.programs import call_compiled
+from jaxho._base.threads import cores
 from jaxho._drivers import stream
 from jaxho._fitting import named
 from jaxho._fitting.estimates import Numbers
@@ -192,7 +193,7 @@ def _run(
     first = run(stream.take(own, 0, min(total, block), block))
     if total <= block:
         return jax.tree.map(lambda leaf: np.asarray(leaf)[:total], first)
-    return stream.stream(run, own, first, block, stream.cores(), False)
+    return stream.stream(run, own, first, block, cores(), False)
 
 
 def _one(guess: Callable[[Inputs], Any], inputs: Inputs) -> Any:

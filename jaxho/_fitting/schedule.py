@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxho._base.arrays import is_transformed
 from jaxho._base.programs import call_compiled
+from jaxho._base.threads import cores
 from jaxho._drivers import devices, stream
 from jaxho._drivers.drive import compiling_pays
 from jaxho._fitting import engine
@@ -65,7 +65,7 @@ def run_batch(plan: Plan, batch: Batch, schedule: Schedule) -> Numbers:
                 _whole, plan, Batch(own, batch.shared), count, silent, True, tuned=True
             )
 
-        workers = 1 if schedule.mesh or serial else stream.cores()
+        workers = 1 if schedule.mesh or serial else cores()
         return stream.stream(whole, batch.own, None, block, workers, schedule.progress)
 
     first = _stage(quick, batch, block, schedule, total)
@@ -101,15 +101,14 @@ def _stage(plan: Plan, batch: Batch, block: int, schedule: Schedule, total: int)
     """One stage, on the host while that is cheaper than compiling it."""
     count, silent = len(batch.own.y), schedule._replace(progress=None)
     work = plan, stream.take(batch.own, 0, 1, 1), batch.shared
-    run: Callable[[Inputs, int], Staged]
     if total < _LARGE_BATCH and not compiling_pays(work, plan.workload, _STEPS_OF_A_FIT * count):
-        run = functools.partial(_on_host, plan, jax.device_get(batch.shared), silent)
-        return stream.stream(run, batch.own, None, 1, 1, schedule.progress)
+        on_host = functools.partial(_on_host, plan, jax.device_get(batch.shared), silent)
+        return stream.stream(on_host, batch.own, None, 1, 1, schedule.progress)
 
-    def run(own: Inputs, count: int) -> Staged:  # type: ignore[no-redef]
+    def run(own: Inputs, count: int) -> Staged:
         return call_compiled(_in_lanes, plan, Batch(own, batch.shared), count, silent, tuned=True)
 
-    return stream.stream(run, batch.own, None, block, stream.cores(), schedule.progress)
+    return stream.stream(run, batch.own, None, block, cores(), schedule.progress)
 
 
 def _on_host(plan: Plan, shared: Inputs, schedule: Schedule, own: Inputs, count: int) -> Staged:
@@ -153,5 +152,5 @@ def _block_size(total: int, shape: tuple[int, ...], mesh: Mesh | None) -> int:
     """Fits in a block. Powers of two, so that batches of similar sizes share a program."""
     limit = _CPU_BLOCK_VALUES if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK_VALUES
     most = 1 << max(limit // max(math.prod(shape), 16), 1).bit_length() - 1
-    share = -(-total // (mesh.size if mesh else stream.cores()))
+    share = -(-total // (mesh.size if mesh else cores()))
     return min(most, max(1 << (share - 1).bit_length(), _LEAST_BLOCK)) * (mesh.size if mesh else 1)

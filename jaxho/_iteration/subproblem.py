@@ -150,12 +150,21 @@ def damped_step(
         first = xp.where(landed, first * (1 + ROUNDING_MARGIN * sub.problem.traits.eps), first)
         moving = moving & ~landed
 
-    def probe(step: Array, wanted: Array) -> tuple[Point, Array]:
+    def reach(step: Array, wanted: Array) -> tuple[Array, Array]:
         end = bounds.move(box, x, step * scale)
         usable = wanted & xp.all(xp.isfinite(end), axis=-1)
         # Lanes of a `vmap` run even when not wanted: give them a point known to be safe.
-        point, nonlinear = sub.linear.probe(sub.inverse, xp.select(usable, end, x), wanted)
+        return xp.select(usable, end, x), usable
+
+    def probe(step: Array, wanted: Array) -> tuple[Point, Array]:
+        end, usable = reach(step, wanted)
+        point, nonlinear = sub.linear.probe(sub.inverse, end, wanted)
         return point.only_if(usable & (point.norm < np.inf)), nonlinear
+
+    def evaluate(step: Array, wanted: Array) -> Point:
+        end, usable = reach(step, wanted)
+        point = sub.linear.evaluate(sub.inverse, end, wanted)
+        return point.only_if(usable & (point.norm < np.inf))
 
     gain = sub.inverse.gain(first)
     if curvature is not None:
@@ -165,6 +174,7 @@ def damped_step(
         gain,
         DampedModel(
             probe=probe,
+            evaluate=evaluate,
             derive=lambda function, steps: sub.linear.derive(
                 sub.inverse, function, [step * scale for step in steps]
             ),

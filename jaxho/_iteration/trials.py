@@ -71,7 +71,7 @@ def run_trials(
 
     def gauss_newton() -> Winner:
         first, _, model = damped_step(sub, 0 * damping, False)
-        return none._replace(point=model.probe(first, closing)[0], evaluations=count(closing))
+        return none._replace(point=model.evaluate(first, closing), evaluations=count(closing))
 
     if factors.size == 1:
         return _unless_it_fails(sub, single, damping)
@@ -128,7 +128,7 @@ def _corrected(
         return correction.lazy_trial(model, first, wanted, enough), predicted
     # Here the guard is costly, so a short step that gains enough goes without it.
     short = wanted & (length <= _SHORT_STEP)
-    plain = xp.when(short, lambda: model.probe(first, short)[0], model.no_point)
+    plain = xp.when(short, lambda: model.evaluate(first, short), model.no_point)
     more = wanted & (plain.norm > enough)
     point, evaluations = xp.when(
         more, lambda: correction.lazy_trial(model, first, more, enough), Trial(plain, count(more))

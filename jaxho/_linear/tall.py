@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxho._base.arrays import finite_or_zero, namespace, norm
+from jaxho._base.blocks import Blocks
 from jaxho._base.linear import CovarianceRoot, Linear, Lineariser, rounding_error
 from jaxho._base.on_jax import FUSED_WIDTH, matmul
 from jaxho._base.problem import Point, Problem, Rows, Traits
@@ -34,37 +35,44 @@ class _Reduction(NamedTuple):
 class _Pass(NamedTuple):
     """What a pass over the blocks needs to form r, and J times each row of `steps`."""
 
-    problem: Rows
     x: Array
-    steps: Array
+    steps: Array  # or just its diagonal
     per_unit: Array
 
     def images(self, block: Problem) -> tuple[Array, Array]:
         residual, matrix = block.link.linearise(*separable_jacobian(block.model, self.x))
-        images = matmul(self.steps * self.per_unit, finite_or_zero(matrix.T))
+        steps, rows = self.steps * self.per_unit, finite_or_zero(matrix.T)
+        images = steps[:, None] * rows if steps.ndim == 1 else matmul(steps, rows)
         return residual * self.per_unit, images
 
-    def products(self) -> tuple[Array, Array]:
-        def part(block: Problem) -> tuple[Array, Array]:
-            residual, images = self.images(block)
-            return _gram_matrix(images), matmul(images, residual)
 
-        return self.problem.total(part)
+def _products(problem: Blocks, sweep: _Pass) -> tuple[Array, Array]:
+    def part(block: Problem) -> tuple[Array, Array]:
+        residual, images = sweep.images(block)
+        return _gram_matrix(images), matmul(images, residual)
 
-    def probe(self, x: Array) -> tuple[Array, Array]:
-        def part(block: Problem) -> tuple[Array, Array]:
-            before, images = self.images(block)
-            after = block.residual(x) * self.per_unit
-            return jnp.sum(after**2), matmul(images, after - before)
+    return problem.total(part)
 
-        return self.problem.total(part)
 
-    def derive(self, function: Callable[..., Array], *steps: Array) -> Array:
-        def part(block: Problem) -> Array:
-            vector = function(block.residual, self.x, *steps)
-            return matmul(self.images(block)[1], vector * self.per_unit)
+def _squares(problem: Blocks, per_unit: Array, x: Array) -> Array:
+    return problem.total(lambda block: jnp.sum((block.residual(x) * per_unit) ** 2))
 
-        return self.problem.total(part)
+
+def _probe(problem: Blocks, sweep: _Pass, x: Array) -> tuple[Array, Array]:
+    def part(block: Problem) -> tuple[Array, Array]:
+        before, images = sweep.images(block)
+        after = block.residual(x) * sweep.per_unit
+        return jnp.sum(after**2), matmul(images, after - before)
+
+    return problem.total(part)
+
+
+def _derive(problem: Blocks, sweep: _Pass, function: Callable[..., Array], *steps: Array) -> Array:
+    def part(block: Problem) -> Array:
+        vector = function(block.residual, sweep.x, *steps)
+        return matmul(sweep.images(block)[1], vector * sweep.per_unit)
+
+    return problem.total(part)
 
 
 def _gram_matrix(rows: Array) -> Array:
@@ -77,7 +85,7 @@ def _gram_matrix(rows: Array) -> Array:
 class _TallLinear(Linear):
     stores_matrix = False
 
-    def __init__(self, problem: Rows, point: Point, size: Array, unit: Array) -> None:
+    def __init__(self, problem: Blocks, point: Point, size: Array, unit: Array) -> None:
         self.problem, self.point, self.size, self.unit = problem, point, size, unit
         self.xp = xp = namespace(size)
         identity = xp.eye(size.size, dtype=size.dtype)
@@ -92,11 +100,14 @@ class _TallLinear(Linear):
         self.noise = self.rounding * length
 
     def _pass(self, basis: Array) -> _Pass:
-        return _Pass(self.problem, self.point.x, basis.T * self.size[None, :], 1 / self.unit)
+        return _Pass(self.point.x, basis.T * self.size[None, :], 1 / self.unit)
 
     def _refine(self, now: _Reduction) -> _Reduction:
         xp, eps = self.xp, self.problem.traits.eps
-        gram, projected = xp.call(_Pass.products, self._pass(now.basis), tuned=True)
+        sweep = self._pass(now.basis)
+        if not xp.traced and now.passes == 0:  # the basis is still the identity
+            sweep = sweep._replace(steps=self.size)
+        gram, projected = self.problem.add_up(_products, sweep)
         lengths = xp.sqrt(xp.diagonal(gram))
         per_length = xp.reciprocal(lengths)
         cosines = finite_or_zero(gram * per_length[:, None] * per_length[None, :])
@@ -117,11 +128,13 @@ class _TallLinear(Linear):
         noise = self.xp.full_like(weights, self.rounding / weights.size)
         return Spectral.of(square, self.reduction.target, noise, self.problem.traits.eps)
 
+    def evaluate(self, inverse: Spectral, x: Array, wanted: Array) -> Point:
+        squares = self.problem.add_up(_squares, 1 / self.unit, each=(x,))
+        return Point(x, self.unit * self.xp.sqrt(squares), None)
+
     def probe(self, inverse: Spectral, x: Array, wanted: Array) -> tuple[Point, Array]:
-        xp = self.xp
-        squares, change = xp.call(
-            _Pass.probe, self._pass(self.reduction.basis), each=(x,), tuned=True
-        )
+        xp, sweep = self.xp, self._pass(self.reduction.basis)
+        squares, change = self.problem.add_up(_probe, sweep, each=(x,))
         predicted = xp.matvec(self.reduction.square, (x - self.point.x) / self.size)
         return Point(x, self.unit * xp.sqrt(squares), None), inverse.project(change - predicted)
 
@@ -129,9 +142,7 @@ class _TallLinear(Linear):
         self, inverse: Spectral, function: Callable[..., Array], steps: Sequence[Array]
     ) -> Array:
         sweep = self._pass(self.reduction.basis)
-        return inverse.project(
-            self.xp.call(_Pass.derive, sweep, function, each=tuple(steps), tuned=True)
-        )
+        return inverse.project(self.problem.add_up(_derive, sweep, function, each=tuple(steps)))
 
     def covariance_root(self, weights: Array) -> CovarianceRoot:
         return self.factor(weights).covariance_root(self.problem.traits.eps)
@@ -144,6 +155,7 @@ class Tall(Lineariser):
     def __call__(
         self, problem: Rows, point: Point, memory: Any, size: Array, unit: Array
     ) -> Linear:
+        assert isinstance(problem, Blocks)
         return _TallLinear(problem, point, size, unit)
 
     def entries(self, rows: int, columns: int) -> int:

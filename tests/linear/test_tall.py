@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxho
+from jaxho._base import blocks
 from tests.cases import START, TRUTH, decay, numpy_decay
 
 ROWS = 60_001
@@ -28,6 +29,31 @@ def test_weights_gaps_bounds_and_a_loss():
     options = {"sigma": 0.1 + X / 40, "nan_policy": "omit", "loss": "soft_l1"}
     fit = assert_same(decay, y, np.array([1.0, 0.1]), bounds=(0, [9, 0.69]), **options)
     assert fit.params[1] == 0.69 and fit.dof == ROWS - 61 - 2
+
+
+def test_threads_count_each_row_and_prior_once(monkeypatch):
+    monkeypatch.setattr(blocks, "cores", lambda: 3)  # which does not divide the rows
+    monkeypatch.setattr(blocks, "_BLOCKS_PER_THREAD", 1)
+    counts, original = [], blocks.side_by_side
+    monkeypatch.setattr(
+        blocks, "side_by_side", lambda f, s: counts.append(len(s)) or original(f, s)
+    )
+    y = Y.copy()
+    y[[20_000, 20_001, 39_999, 40_000, 40_001, 40_002]] += 50  # where the shares meet
+    options = {"priors": {"p[1]": (0.6, 1e-3)}, "sigma": 0.1, "absolute_sigma": True}
+    whole, shared = (
+        jaxho.fit(decay, X, y, START, pointwise=p, jit=False, **options) for p in (False, True)
+    )
+    assert shared.success and set(counts) == {3}
+    np.testing.assert_allclose(shared.params, whole.params, rtol=1e-8)
+    np.testing.assert_allclose(shared.stderr, whole.stderr, rtol=1e-6)
+
+
+@pytest.mark.parametrize("scale", [1e-170, 1e170])
+def test_residuals_whose_squares_are_out_of_range(scale):
+    fit = jaxho.fit(decay, X, scale * Y, START * np.array([scale, 1]), pointwise=True)
+    assert fit.success
+    np.testing.assert_allclose(fit.params / np.array([scale, 1]), TRUTH, rtol=1e-2)
 
 
 def test_an_ill_conditioned_fit_keeps_its_digits():
