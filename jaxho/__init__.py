@@ -12,10 +12,10 @@ from jaxho._corrections.stencil import Stencil
 from jaxho._damping.adaptive import Adaptive
 from jaxho._damping.sweep import Sweep
 from jaxho._damping.undamped import Undamped
-from jaxho._fitting.faults import PrecisionWarning
 from jaxho._fitting.fit import fit
 from jaxho._fitting.fit_many import fit_many
 from jaxho._fitting.result import Fit
+from jaxho._fitting.single.faults import PrecisionWarning
 from jaxho._inputs.blackbox import BlackBox
 from jaxho._linear.broyden import Broyden
 from jaxho._linear.sparse import Sparse

@@ -11,7 +11,7 @@ from jaxho._base.correction import Correction
 from jaxho._corrections.autodiff import Autodiff
 from jaxho._corrections.chord import Chord
 from jaxho._corrections.stencil import Stencil
-from jaxho._fitting.plot import pyplot
+from jaxho._fitting.display.plot import pyplot
 from jaxho._pathway import pathway_terms
 
 if TYPE_CHECKING:

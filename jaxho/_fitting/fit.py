@@ -10,17 +10,17 @@ from jax.sharding import Mesh
 from jaxho._base.arrays import is_traced
 from jaxho._drivers import devices
 from jaxho._drivers.drive import Jit, drive, read_jit
-from jaxho._fitting import faults, guessed
-from jaxho._fitting.estimates import Numbers
-from jaxho._fitting.inputs import Inputs, read_spec
-from jaxho._fitting.job import FitJob, read_fit_starts
-from jaxho._fitting.joint import read_data
-from jaxho._fitting.mixed import run_with_priors
-from jaxho._fitting.orthogonal import OrthogonalJob, check_pointwise, with_shifts
-from jaxho._fitting.priors import read_priors
+from jaxho._fitting.coupled.orthogonal import OrthogonalJob, check_pointwise, with_shifts
+from jaxho._fitting.coupled.sigma_x import read_sigma_x
+from jaxho._fitting.reading.inputs import Inputs, read_spec
+from jaxho._fitting.reading.joint import read_data
+from jaxho._fitting.reading.priors import read_priors
 from jaxho._fitting.result import Fit
-from jaxho._fitting.sigma_x import read_sigma_x
-from jaxho._fitting.task import make_plan
+from jaxho._fitting.single import faults, guessed
+from jaxho._fitting.single.estimates import Numbers
+from jaxho._fitting.single.job import FitJob, read_fit_starts
+from jaxho._fitting.single.mixed import run_with_priors
+from jaxho._fitting.single.task import make_plan
 from jaxho._inputs.options import read_bounds, read_options
 from jaxho._inputs.residuals import read_start
 

@@ -13,21 +13,21 @@ from jax.sharding import Mesh
 
 from jaxho._base.arrays import is_transformed
 from jaxho._drivers import devices
-from jaxho._fitting import faults, guessed
-from jaxho._fitting.batch_starts import run_from_starts
-from jaxho._fitting.coupling import with_default_rtol
-from jaxho._fitting.engine import Batch
-from jaxho._fitting.estimates import Numbers
-from jaxho._fitting.inputs import Inputs, Spec, merge, read_spec, split_batch
-from jaxho._fitting.job import read_fit_starts
-from jaxho._fitting.mixed import run_with_priors
-from jaxho._fitting.priors import read_priors
-from jaxho._fitting.ragged import check_padding, pad_curves
+from jaxho._fitting.batch.batch_starts import run_from_starts
+from jaxho._fitting.batch.engine import Batch
+from jaxho._fitting.batch.ragged import check_padding, pad_curves
+from jaxho._fitting.batch.schedule import Schedule, run_batch
+from jaxho._fitting.coupled.coupling import with_default_rtol
+from jaxho._fitting.coupled.shared import fit_shared, read_shared, spread_starts
+from jaxho._fitting.reading.inputs import Inputs, Spec, merge, read_spec, split_batch
+from jaxho._fitting.reading.priors import read_priors
+from jaxho._fitting.reading.values import read_array, read_predictors
 from jaxho._fitting.result import Fit
-from jaxho._fitting.schedule import Schedule, run_batch
-from jaxho._fitting.shared import fit_shared, read_shared, spread_starts
-from jaxho._fitting.task import Plan, make_plan, share_covariance
-from jaxho._fitting.values import read_array, read_predictors
+from jaxho._fitting.single import faults, guessed
+from jaxho._fitting.single.estimates import Numbers
+from jaxho._fitting.single.job import read_fit_starts
+from jaxho._fitting.single.mixed import run_with_priors
+from jaxho._fitting.single.task import Plan, make_plan, share_covariance
 from jaxho._inputs.blackbox import BlackBox
 from jaxho._inputs.options import Options, read_bounds, read_options
 

@@ -8,8 +8,9 @@ import jax
 
 from jaxho._base.arrays import is_concrete
 from jaxho._drivers.drive import Jit
-from jaxho._fitting import intervals, plot, plot_profiles, predict, propagation, report
-from jaxho._fitting.estimates import Estimates
+from jaxho._fitting.display import plot, plot_profiles, report
+from jaxho._fitting.single.estimates import Estimates
+from jaxho._fitting.uncertainty import intervals, predict, propagation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxho._base import on_jax, on_numpy
 from jaxho._base.arrays import namespace_of_tree
-from jaxho._fitting.named import Limits, Moved, read_given, read_held, read_limits
-from jaxho._fitting.priors import priors_by_name
-from jaxho._fitting.values import read_array, read_predictors
+from jaxho._fitting.reading.named import Limits, Moved, read_given, read_held, read_limits
+from jaxho._fitting.reading.priors import priors_by_name
+from jaxho._fitting.reading.values import read_array, read_predictors
 from jaxho._inputs.layout import working_dtype
 from jaxho.models import _tree
 from jaxho.models._guess import find_start

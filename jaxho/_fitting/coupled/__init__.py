@@ -1,0 +1,1 @@
+"""Fits with small blocks and a few common unknowns: shared parameters, and errors in x."""

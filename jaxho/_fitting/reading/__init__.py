@@ -1,0 +1,1 @@
+"""The caller's data, noise, priors and names, read and checked."""

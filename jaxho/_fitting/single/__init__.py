@@ -1,0 +1,1 @@
+"""One fit: its flat problem, its job and its statistics."""

@@ -1,0 +1,1 @@
+"""What follows from a finished fit: bands, derived quantities and intervals."""
