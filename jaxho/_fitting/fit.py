@@ -20,7 +20,7 @@ from jaxho._fitting.single import faults, guessed
 from jaxho._fitting.single.estimates import Numbers
 from jaxho._fitting.single.job import FitJob, read_fit_starts
 from jaxho._fitting.single.mixed import run_with_priors
-from jaxho._fitting.single.task import make_plan
+from jaxho._fitting.single.plan import make_plan
 from jaxho._inputs.options import read_bounds, read_options
 from jaxho._inputs.residuals import read_start
 

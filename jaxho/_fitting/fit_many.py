@@ -27,7 +27,7 @@ from jaxho._fitting.single import faults, guessed
 from jaxho._fitting.single.estimates import Numbers
 from jaxho._fitting.single.job import read_fit_starts
 from jaxho._fitting.single.mixed import run_with_priors
-from jaxho._fitting.single.task import Plan, make_plan, share_covariance
+from jaxho._fitting.single.plan import Plan, make_plan, share_covariance
 from jaxho._inputs.blackbox import BlackBox
 from jaxho._inputs.options import Options, read_bounds, read_options
 

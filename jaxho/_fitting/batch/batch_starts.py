@@ -25,7 +25,8 @@ from jaxho._fitting.batch.schedule import is_one_program, is_serial
 from jaxho._fitting.reading.inputs import Inputs, merge
 from jaxho._fitting.reading.values import widen_integers
 from jaxho._fitting.single.estimates import Numbers
-from jaxho._fitting.single.task import Plan, make_task
+from jaxho._fitting.single.plan import Plan
+from jaxho._fitting.single.task import make_task
 
 # Where every start of every fit has ended is kept until the winners are known.
 _MAX_ENTRIES = 2**27

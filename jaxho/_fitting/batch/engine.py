@@ -28,8 +28,9 @@ from jaxho._drivers.watch import Watch
 from jaxho._fitting.reading.inputs import Inputs, merge
 from jaxho._fitting.single.estimates import Numbers
 from jaxho._fitting.single.job import FitJob, package
+from jaxho._fitting.single.plan import Plan
 from jaxho._fitting.single.statistics import summarise
-from jaxho._fitting.single.task import Plan, make_task
+from jaxho._fitting.single.task import make_task
 from jaxho._inputs.options import Choices, lockstep
 from jaxho._iteration import iteration
 from jaxho._linear.jacobi import jacobi_svd

@@ -20,7 +20,7 @@ from jaxho._fitting.reading.values import (
     read_array,
     read_predictors,
 )
-from jaxho._fitting.single.task import as_floats
+from jaxho._fitting.single.plan import as_floats
 from jaxho._inputs.layout import working_dtype
 from jaxho._inputs.tracing import Program, trace
 

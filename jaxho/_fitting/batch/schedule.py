@@ -21,7 +21,7 @@ from jaxho._fitting.reading.inputs import Inputs, merge
 from jaxho._fitting.reading.values import widen_integers
 from jaxho._fitting.single.estimates import Numbers
 from jaxho._fitting.single.job import calls_lapack
-from jaxho._fitting.single.task import Plan
+from jaxho._fitting.single.plan import Plan
 from jaxho._inputs.options import Choices
 
 # Data values in one block of a streamed batch. This bounds the working memory.

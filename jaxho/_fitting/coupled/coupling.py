@@ -14,7 +14,7 @@ from jaxho._derivatives import coupled
 from jaxho._derivatives.outcome import FinalPoint, mask_derivatives
 from jaxho._derivatives.tools import differentiate_as
 from jaxho._fitting.reading.priors import information
-from jaxho._fitting.single.task import Plan
+from jaxho._fitting.single.plan import Plan
 from jaxho._inputs.options import Choices
 from jaxho._iteration.stopping import default_rtol
 from jaxho._linear.dense import FromSource

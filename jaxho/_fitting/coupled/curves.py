@@ -20,7 +20,8 @@ from jaxho._fitting.batch.engine import Batch
 from jaxho._fitting.reading.inputs import Inputs, merge
 from jaxho._fitting.reading.priors import noise_of
 from jaxho._fitting.single.job import calls_lapack
-from jaxho._fitting.single.task import Plan, Task, make_task
+from jaxho._fitting.single.plan import Plan
+from jaxho._fitting.single.task import Task, make_task
 from jaxho._linear.sources import Automatic, Source
 
 

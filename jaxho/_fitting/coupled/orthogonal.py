@@ -29,8 +29,9 @@ from jaxho._fitting.reading.priors import noise_of, priors_of
 from jaxho._fitting.single import statistics
 from jaxho._fitting.single.estimates import Numbers
 from jaxho._fitting.single.job import package
+from jaxho._fitting.single.plan import Plan
 from jaxho._fitting.single.statistics import Summary, Uncertainty
-from jaxho._fitting.single.task import Plan, make_task
+from jaxho._fitting.single.task import make_task
 from jaxho._inputs.options import Options
 from jaxho._linear.dense import FromSource
 from jaxho._linear.schur import check_size

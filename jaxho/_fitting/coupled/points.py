@@ -20,7 +20,8 @@ from jaxho._base.state import Setup
 from jaxho._base.status import Status, first_of
 from jaxho._fitting.reading.inputs import Inputs
 from jaxho._fitting.reading.priors import noise_of
-from jaxho._fitting.single.task import Curve, Plan, as_floats, make_task
+from jaxho._fitting.single.plan import Plan, as_floats
+from jaxho._fitting.single.task import Curve, make_task
 from jaxho._inputs.blackbox import HostFunction
 from jaxho._inputs.layout import Layout
 from jaxho._linear.sources import Differences, Source

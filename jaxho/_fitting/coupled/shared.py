@@ -19,7 +19,7 @@ from jaxho._fitting.coupled.shared_results import conclude
 from jaxho._fitting.reading.inputs import Inputs, Spec, read_flags
 from jaxho._fitting.reading.values import widen_integers
 from jaxho._fitting.single.estimates import Numbers
-from jaxho._fitting.single.task import Plan
+from jaxho._fitting.single.plan import Plan
 from jaxho._inputs.layout import Layout, with_parts, working_dtype
 from jaxho._inputs.options import Choices
 from jaxho._linear.schur import check_size

@@ -14,8 +14,8 @@ from jaxho._base.status import Status
 from jaxho._drivers.minima import Minima
 from jaxho._fitting.reading.inputs import Inputs, Spec
 from jaxho._fitting.single.pickling import Portable, pickles_code
+from jaxho._fitting.single.plan import Parameters
 from jaxho._fitting.single.statistics import Uncertainty
-from jaxho._fitting.single.task import Parameters
 from jaxho._inputs.layout import Layout
 from jaxho._inputs.options import Choices, Options
 from jaxho._solution import Solution

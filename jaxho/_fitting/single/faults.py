@@ -10,7 +10,7 @@ from jaxho._base.arrays import is_traced
 from jaxho._base.status import Status
 from jaxho._fitting.reading.inputs import Inputs, Spec
 from jaxho._fitting.reading.noise import is_covariance, omit_missing
-from jaxho._fitting.single.task import check_counts
+from jaxho._fitting.single.plan import check_counts
 from jaxho._solution import raise_for_input
 
 USE_FLOAT64 = (

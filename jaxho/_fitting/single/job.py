@@ -16,8 +16,9 @@ from jaxho._drivers.starts import Starts
 from jaxho._drivers.watch import History, Watch
 from jaxho._fitting.reading.inputs import Inputs
 from jaxho._fitting.single.estimates import Numbers
+from jaxho._fitting.single.plan import Plan
 from jaxho._fitting.single.statistics import Summary, summarise
-from jaxho._fitting.single.task import Plan, Task, make_task
+from jaxho._fitting.single.task import Task, make_task
 from jaxho._inputs.starts import as_trees, read_starts
 from jaxho._solution import Solution
 

@@ -22,7 +22,8 @@ from jaxho._derivatives.tools import (
 )
 from jaxho._fitting.reading.noise import Information, Noise
 from jaxho._fitting.reading.priors import information, noise_of, priors_of, sandwich, with_priors
-from jaxho._fitting.single.task import Plan, Task
+from jaxho._fitting.single.plan import Plan
+from jaxho._fitting.single.task import Task
 from jaxho._inputs.layout import Layout
 from jaxho._inputs.losses import Loss
 

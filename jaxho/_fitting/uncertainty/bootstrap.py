@@ -12,7 +12,8 @@ from jaxho._base.arrays import finite_or_zero
 from jaxho._base.problem import Box, Rows
 from jaxho._fitting.batch.engine import Batch
 from jaxho._fitting.reading.noise import is_covariance, omit_missing
-from jaxho._fitting.single.task import as_floats, make_task
+from jaxho._fitting.single.plan import as_floats
+from jaxho._fitting.single.task import make_task
 from jaxho._fitting.uncertainty.optimum import Optimum
 from jaxho._fitting.uncertainty.refits import Refit, Refits
 from jaxho._inputs.layout import Layout

@@ -25,8 +25,9 @@ from jaxho._fitting.reading.forms import Form
 from jaxho._fitting.reading.noise import deviations
 from jaxho._fitting.reading.values import read_array, read_predictors, widen_integers
 from jaxho._fitting.single.estimates import Estimates
+from jaxho._fitting.single.plan import as_floats, shapes_as_floats
 from jaxho._fitting.single.statistics import Uncertainty
-from jaxho._fitting.single.task import Curve, as_floats, shapes_as_floats
+from jaxho._fitting.single.task import Curve
 from jaxho._fitting.uncertainty.propagation import central_slopes, spread
 from jaxho._inputs.blackbox import BlackBox, flatten_black_box
 from jaxho._inputs.flat import flatten_traced

@@ -21,8 +21,9 @@ from jaxho._base.arrays import (
 from jaxho._base.problem import Point, Problem
 from jaxho._base.programs import call_compiled
 from jaxho._fitting.single.estimates import Estimates
+from jaxho._fitting.single.plan import Parameters
 from jaxho._fitting.single.statistics import Uncertainty
-from jaxho._fitting.single.task import Curve, Parameters
+from jaxho._fitting.single.task import Curve
 from jaxho._inputs.blackbox import BlackBox, flatten_black_box
 from jaxho._inputs.flat import flatten_traced
 from jaxho._inputs.layout import Layout

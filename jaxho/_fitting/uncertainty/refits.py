@@ -26,7 +26,8 @@ from jaxho._fitting.reading.inputs import Inputs, merge
 from jaxho._fitting.reading.priors import noise_of
 from jaxho._fitting.single.estimates import Estimates
 from jaxho._fitting.single.job import calls_lapack
-from jaxho._fitting.single.task import Plan, Task, make_plan, make_task
+from jaxho._fitting.single.plan import Plan, make_plan
+from jaxho._fitting.single.task import Task, make_task
 from jaxho._fitting.uncertainty.optimum import Optimum
 from jaxho._inputs.blackbox import BlackBox
 from jaxho._inputs.options import Choices
