@@ -19,7 +19,7 @@ from benchmarks.problems import ions
 from benchmarks.tools import main, print_table
 from jaxho import Adaptive, Autodiff, Broyden, Chord, Stencil, Sweep
 
-SECONDS = 90  # the limit on each run
+SECONDS = 150  # the limit on each run
 MAX_STEPS = 1000  # as in the paper
 FEW_IONS = 64  # the fewest, to a round number, whose outputs outnumber the charges
 

@@ -56,9 +56,9 @@ def test_a_peak_narrower_than_the_default_step():
 
     t, now = 10 * (X - 2), 1.7e9
     y = peak(t, 2, 0, 7) + WIGGLE
-    expected = optimize.curve_fit(peak, t, y, (1, 3, 7))
+    expected = optimize.curve_fit(peak, 20 + t, y, (1, 23, 7))  # its differences are poor near 0
     found, covariance = curve_fit(peak, now + t, y, (1, now + 3, 7))
-    np.testing.assert_allclose(found - [0, now, 0], expected[0], atol=1e-3)
+    np.testing.assert_allclose(found - [0, now - 20, 0], expected[0], atol=1e-3)
     np.testing.assert_allclose(np.diag(covariance), np.diag(expected[1]), rtol=1e-2)
 
 
