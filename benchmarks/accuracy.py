@@ -117,7 +117,7 @@ def solving() -> None:
         def run(dtype: Any, anisotropy: float, noise: float, correction: Any = correction) -> Any:
             start, args = dtype(curved.floor_point()), (dtype(anisotropy), dtype(noise))
             return jaxho.solve(
-                noisy, start, args, correction=correction, atol=0.01, max_steps=20_000
+                noisy, start, args, correction=correction, atol=0.01, max_steps=20_000, jit=True
             )
 
         first = functools.partial(run, *cases[0])
