@@ -113,17 +113,15 @@ def solving() -> None:
     ]
     rows = []
     for correction in [Chord(1), *(kind(n) for n in (2, 4, 6) for kind in KINDS), Chord(24)]:
-
-        def run(dtype: Any, anisotropy: float, noise: float, correction: Any = correction) -> Any:
-            start, args = dtype(curved.floor_point()), (dtype(anisotropy), dtype(noise))
-            return jaxho.solve(
-                noisy, start, args, correction=correction, atol=0.01, max_steps=20_000, jit=True
-            )
-
-        first = functools.partial(run, *cases[0])
-        compiling, sols = timed(first)[1], [run(*case) for case in cases]
+        options: dict[str, Any] = {"correction": correction, "atol": 0.01, "max_steps": 20_000}
+        run = jax.jit(functools.partial(jaxho.solve, noisy, **options))
+        runs = [
+            functools.partial(run, dtype(curved.floor_point()), (dtype(anisotropy), dtype(noise)))
+            for dtype, anisotropy, noise in cases
+        ]
+        compiling, sols = timed(runs[0])[1], [one() for one in runs]
         steps = (sol.steps if sol.status == jaxho.Status.ROOT else "—" for sol in sols)
-        rows.append([_name(correction), *steps, 1e3 * warm(first, 0.3), f"{compiling:.1f}"])
+        rows.append([_name(correction), *steps, 1e3 * warm(runs[0], 0.3), f"{compiling:.1f}"])
     labels = ["K = 1e6", "K = 1e10", "K = 1e6, noise 1e-9", "float32, K = 1e4"]
     print_table(["correction", *labels, "ms at K = 1e6", "first call (s)"], rows)
 
