@@ -3,6 +3,7 @@
 import functools
 import resource
 import time
+import timeit
 from collections.abc import Callable
 from typing import Any
 
@@ -61,10 +62,7 @@ def _patched_rate(family: Callable[[], batches.Family], without: str) -> float:
     elif without == "separable":
         sources.separable_jacobian = autodiff.forward_jacobian
     run = _ours(family())
-    run()
-    began = time.process_time()
-    run(), run()
-    return 1 / (time.process_time() - began)
+    return 1 / min(timeit.repeat(run, timer=time.process_time, number=1, repeat=12))
 
 
 def interpreters() -> None:
