@@ -41,14 +41,18 @@ class Blocks:
 
     def evaluate(self, x: Array, keep_output: bool, wanted: Array | bool = True) -> Point:
         xp, limits = namespace(x), np.finfo(x.dtype)
-        peaks, squares = self.add_up(_sizes, xp.ones((), x.dtype), each=(x,))
+        peaks, squares = self.sizes(x, xp.ones((), x.dtype))
         unit = xp.power_of_two(peaks)
 
         def rescaled() -> Array:
-            return unit * xp.sqrt(self.add_up(_sizes, 1 / unit, each=(x,))[1])
+            return unit * xp.sqrt(self.sizes(x, 1 / unit)[1])
 
         extreme = (peaks < limits.tiny**0.25) | (peaks > limits.max**0.25)
         return Point(x, xp.when(extreme, rescaled, xp.sqrt(squares)), None)
+
+    def sizes(self, x: Array, per_unit: Array) -> tuple[Array, Array]:
+        """The sum of each block's largest residual, and the sum of squares."""
+        return self.add_up(_sizes, per_unit, each=(x,))
 
     def add_up(
         self, function: Callable[..., T], *arguments: Any, each: tuple[Array, ...] = ()
@@ -155,8 +159,6 @@ class Blocks:
 
 
 def _sizes(problem: Blocks, per_unit: Array, x: Array) -> tuple[Array, Array]:
-    """The sum of each block's largest residual, and the sum of squares."""
-
     def part(block: Problem) -> tuple[Array, Array]:
         residual = block.residual(x) * per_unit
         return largest(residual), jnp.sum(residual**2)

@@ -54,10 +54,6 @@ def _products(problem: Blocks, sweep: _Pass) -> tuple[Array, Array]:
     return problem.total(part)
 
 
-def _squares(problem: Blocks, per_unit: Array, x: Array) -> Array:
-    return problem.total(lambda block: jnp.sum((block.residual(x) * per_unit) ** 2))
-
-
 def _probe(problem: Blocks, sweep: _Pass, x: Array) -> tuple[Array, Array]:
     def part(block: Problem) -> tuple[Array, Array]:
         before, images = sweep.images(block)
@@ -129,7 +125,7 @@ class _TallLinear(Linear):
         return Spectral.of(square, self.reduction.target, noise, self.problem.traits.eps)
 
     def evaluate(self, inverse: Spectral, x: Array, wanted: Array) -> Point:
-        squares = self.problem.add_up(_squares, 1 / self.unit, each=(x,))
+        _, squares = self.problem.sizes(x, 1 / self.unit)
         return Point(x, self.unit * self.xp.sqrt(squares), None)
 
     def probe(self, inverse: Spectral, x: Array, wanted: Array) -> tuple[Point, Array]:
