@@ -13,7 +13,7 @@ import jax
 import pytest
 
 from benchmarks.problems import data_directory
-from jaxho._fitting.batch import schedule
+from jaxho._fit.batch import schedule
 
 jax.config.update("jax_enable_x64", True)
 

@@ -17,8 +17,8 @@ from benchmarks import peers
 from benchmarks.problems import batches, mgh
 from benchmarks.problems.single import long_data
 from benchmarks.tools import in_new_process, main, print_table, race, timed, warm
-from jaxho._drivers import lanes
-from jaxho._linear import autodiff, sources
+from jaxho._jax import jacobians, lanes
+from jaxho._linear import sources
 
 FITS = 65_536
 
@@ -60,7 +60,7 @@ def _patched_rate(family: Callable[[], batches.Family], without: str) -> float:
     if without == "lanes":
         lanes.map_lanes = functools.partial(jax.vmap, in_axes=-1, out_axes=-1)  # type: ignore[assignment]
     elif without == "separable":
-        sources.separable_jacobian = autodiff.forward_jacobian
+        sources.separable_jacobian = jacobians.forward_jacobian
     run = _ours(family())
     return 1 / min(timeit.repeat(run, timer=time.process_time, number=1, repeat=12))
 

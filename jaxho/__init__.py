@@ -4,23 +4,19 @@ import importlib as _importlib
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from jaxho import models
-from jaxho._base.status import Status
+from jaxho._arguments.blackbox import BlackBox
 from jaxho._compare import Comparison, compare
-from jaxho._corrections.autodiff import Autodiff
-from jaxho._corrections.chord import Chord
-from jaxho._corrections.stencil import Stencil
-from jaxho._damping.adaptive import Adaptive
-from jaxho._damping.sweep import Sweep
-from jaxho._damping.undamped import Undamped
-from jaxho._fitting.fit import fit
-from jaxho._fitting.fit_many import fit_many
-from jaxho._fitting.result import Fit
-from jaxho._fitting.single.faults import PrecisionWarning
-from jaxho._inputs.blackbox import BlackBox
+from jaxho._core.corrections import Autodiff, Chord, Stencil
+from jaxho._core.dampings import Adaptive, Sweep, Undamped
+from jaxho._core.status import Status
+from jaxho._fit.fit import fit
+from jaxho._fit.fit_many import fit_many
+from jaxho._fit.result import Fit
+from jaxho._fit.single.faults import PrecisionWarning
 from jaxho._linear.broyden import Broyden
 from jaxho._linear.sparse import Sparse
 from jaxho._pathway import pathway_terms
-from jaxho._solution import Solution
+from jaxho._run.solution import Solution
 from jaxho._solve import solve
 
 if _TYPE_CHECKING:

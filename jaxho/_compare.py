@@ -7,11 +7,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxho._base.correction import Correction
-from jaxho._corrections.autodiff import Autodiff
-from jaxho._corrections.chord import Chord
-from jaxho._corrections.stencil import Stencil
-from jaxho._fitting.display.plot import pyplot
+from jaxho._core.corrections import Autodiff, Chord, Correction, Stencil
+from jaxho._fit.display.plot import pyplot
 from jaxho._pathway import pathway_terms
 
 if TYPE_CHECKING:

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxho._base.correction import Correction
-from jaxho._base.damping import Damping
-from jaxho._base.on_jax import select
-from jaxho._base.problem import Box
-from jaxho._base.programs import call_compiled
-from jaxho._drivers.loop import detach
-from jaxho._inputs.blackbox import BlackBox
-from jaxho._inputs.layout import Layout, working_dtype
-from jaxho._inputs.options import DEFAULT_CORRECTION, DEFAULT_DAMPING, read_bounds, read_options
-from jaxho._inputs.residuals import Task, make_task, read_args, read_start
-from jaxho._iteration import iteration
+from jaxho._arguments.blackbox import BlackBox
+from jaxho._arguments.layout import Layout, working_dtype
+from jaxho._arguments.options import DEFAULT_CORRECTION, DEFAULT_DAMPING, read_bounds, read_options
+from jaxho._arguments.residuals import Task, make_task, read_args, read_start
+from jaxho._core import iteration
+from jaxho._core.corrections import Correction
+from jaxho._core.dampings import Damping
+from jaxho._core.on_jax import select
+from jaxho._core.problem import Box
+from jaxho._jax.programs import call_compiled
 from jaxho._linear.broyden import Broyden
+from jaxho._run.drive import detach
 
 
 class LevenbergMarquardtState(NamedTuple):

@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxho._base.arrays import is_traced, is_transformed, namespace, to_device
-from jaxho._base.correction import Correction
-from jaxho._base.programs import call_compiled
-from jaxho._drivers.loop import detach
-from jaxho._inputs.blackbox import BlackBox
-from jaxho._inputs.options import read_options
-from jaxho._inputs.residuals import Task, make_task, read_args, read_start
-from jaxho._iteration import iteration
-from jaxho._iteration.subproblem import damped_step, linearise
+from jaxho._arguments.blackbox import BlackBox
+from jaxho._arguments.options import read_options
+from jaxho._arguments.residuals import Task, make_task, read_args, read_start
+from jaxho._core import iteration
+from jaxho._core.arrays import namespace, to_device
+from jaxho._core.corrections import Correction
+from jaxho._core.subproblem import damped_step, linearise
+from jaxho._jax.context import is_traced, is_transformed
+from jaxho._jax.programs import call_compiled
+from jaxho._run.drive import detach
 
 
 def pathway_terms(

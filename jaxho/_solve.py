@@ -4,28 +4,27 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxho._base import bounds as box
-from jaxho._base.correction import Correction
-from jaxho._base.damping import Damping
-from jaxho._base.state import Setup, State
-from jaxho._derivatives import implicit
-from jaxho._derivatives.outcome import final_point, mask_derivatives
-from jaxho._derivatives.tools import model_output
-from jaxho._drivers.drive import Jit, drive, read_jit
-from jaxho._drivers.multistart import drive_from
-from jaxho._drivers.watch import History, Watch
-from jaxho._inputs.options import (
+from jaxho._arguments.options import (
     DEFAULT_CORRECTION,
     DEFAULT_DAMPING,
     MAX_STEPS,
     read_bounds,
     read_options,
 )
-from jaxho._inputs.residuals import Task, make_task, read_args, read_start
-from jaxho._inputs.starts import as_trees, read_starts
+from jaxho._arguments.residuals import Task, make_task, read_args, read_start
+from jaxho._arguments.starts import as_trees, read_starts
+from jaxho._core import bounds as box
+from jaxho._core.corrections import Correction
+from jaxho._core.dampings import Damping
+from jaxho._core.state import Setup, State
+from jaxho._derivatives import implicit
+from jaxho._derivatives.tools import final_point, mask_derivatives, model_output
 from jaxho._linear.broyden import Broyden
 from jaxho._linear.sparse import Sparse
-from jaxho._solution import Solution, raise_for_input
+from jaxho._run.drive import Jit, drive, read_jit
+from jaxho._run.multistart import drive_from
+from jaxho._run.solution import Solution, raise_for_input
+from jaxho._run.watch import History, Watch
 
 
 def solve(

@@ -14,14 +14,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxho._base import bounds
-from jaxho._base.arrays import finite_or_zero
-from jaxho._base.coupled import Coupled, Partition
-from jaxho._base.linear import Lineariser
-from jaxho._base.on_jax import reciprocal
-from jaxho._derivatives.outcome import FinalPoint
-from jaxho._derivatives.tools import instantiate, perturbed, require_derivatives
-from jaxho._linear.stacks import combine, project
+from jaxho._core import bounds
+from jaxho._core.arrays import finite_or_zero
+from jaxho._core.linear import Lineariser
+from jaxho._core.on_jax import reciprocal
+from jaxho._derivatives.tools import FinalPoint, instantiate, perturbed, require_derivatives
+from jaxho._linear.schur import Coupled
+from jaxho._linear.stacks import Partition, combine, project
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

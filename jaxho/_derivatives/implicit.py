@@ -14,14 +14,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxho._base import bounds
-from jaxho._base.arrays import namespace, traces
-from jaxho._base.linear import Lineariser
-from jaxho._base.on_jax import matmul, matvec, reciprocal, vecmat
-from jaxho._base.problem import Problem, Rows
+from jaxho._core import bounds
+from jaxho._core.arrays import namespace
+from jaxho._core.linear import Lineariser
+from jaxho._core.on_jax import matmul, matvec, reciprocal, vecmat
+from jaxho._core.problem import Problem, Rows
 from jaxho._derivatives.matrix_free import solution_tangent
-from jaxho._derivatives.outcome import FinalPoint
 from jaxho._derivatives.tools import (
+    FinalPoint,
     contract,
     instantiate,
     perturbed,
@@ -29,7 +29,8 @@ from jaxho._derivatives.tools import (
     residual_jacobian,
     secants,
 )
-from jaxho._linear.spectral import Spectral
+from jaxho._jax.context import traces
+from jaxho._linear.dense import Spectral
 
 # Up to this many unknowns, the Hessian is taken by forward mode alone.
 _FORWARD_HESSIAN = 16

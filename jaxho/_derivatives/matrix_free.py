@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxho._base.arrays import largest
-from jaxho._base.on_jax import power_of_two, select
-from jaxho._base.problem import Rows, VectorFunction
+from jaxho._core.arrays import largest
+from jaxho._core.on_jax import power_of_two, select
+from jaxho._core.problem import Rows
+from jaxho._jax.jacobians import VectorFunction
 
 # Preconditioned iterations end once this many in a row have failed to halve the error.
 _PATIENCE = 50

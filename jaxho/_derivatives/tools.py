@@ -2,18 +2,21 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxho._base import bounds
-from jaxho._base.arrays import finite_or_zero, largest, namespace
-from jaxho._base.on_jax import matvec
-from jaxho._base.problem import Problem, Rows
-from jaxho._linear.autodiff import (
+from jaxho._core import bounds
+from jaxho._core.arrays import finite_or_zero, largest, namespace
+from jaxho._core.on_jax import matvec
+from jaxho._core.problem import Point, Problem, Rows
+from jaxho._core.state import State
+from jaxho._core.status import Status
+from jaxho._core.subproblem import residual_unit, sizes
+from jaxho._jax.jacobians import (
     forward_jacobian,
     map_unit_vectors,
     reverse_jacobian,
@@ -146,3 +149,41 @@ def differentiate_as(function: Callable[[Any], Any], inputs: Any, value: Any) ->
         return shortcut(*primals), jax.jvp(lambda v: function(rebuild(v)), (values,), (changes,))[1]
 
     return shortcut(inputs, value)
+
+
+class FinalPoint(NamedTuple):
+    """Where the iteration ended. Nothing in it carries a derivative."""
+
+    point: Point
+    size: Array
+    unit: Array  # for the residual, whose norm may be as small as zero
+    valid: Array  # false if the input was unusable
+
+
+def final_point(state: State) -> FinalPoint:
+    valid = state.status > Status.NONFINITE_START.value
+    return FinalPoint(state.point, sizes(state.point.x, state.typical), residual_unit(state), valid)
+
+
+def mask_derivatives(valid: Array, tree: Any) -> Any:
+    """`tree`, with a zero derivative unless `valid`.
+
+    Applied to the inputs and the outputs of a solve, it keeps the NaNs of one bad lane out
+    of any derivative that a batch shares.
+    """
+    return _masked(valid, tree) if namespace(valid).traced else tree
+
+
+@jax.custom_jvp
+def _masked(valid: Array, tree: Any) -> Any:
+    # Under `vmap` each value must be batched wherever its tangent is. XLA removes this.
+    return jax.tree.map(lambda leaf: jnp.where(valid, leaf, leaf), tree)
+
+
+@functools.partial(_masked.defjvp, symbolic_zeros=True)
+def _masked_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    def mask(tangent: Any) -> Any:
+        still = isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0
+        return tangent if still else jnp.where(primals[0], tangent, 0)
+
+    return _masked(*primals), jax.tree.map(mask, tangents[1])

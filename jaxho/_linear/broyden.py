@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxho._base.arrays import namespace
-from jaxho._base.linear import Linear
-from jaxho._base.problem import Point, Problem, Rows
+from jaxho._core.arrays import namespace
+from jaxho._core.linear import Linear
+from jaxho._core.problem import Point, Problem, Rows
 from jaxho._linear.dense import Dense, SpectralLinear
 from jaxho._linear.sources import Jacobian
 

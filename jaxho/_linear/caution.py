@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxho._base.arrays import namespace
+from jaxho._core.arrays import namespace
 from jaxho._linear.stacks import combine, dots
 
 # A rise in a block's cost by this share is worth an evaluation, to see if staying does better.

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxho._base import bounds
-from jaxho._base.arrays import finite_or_zero, largest, namespace, scramble
-from jaxho._base.problem import Point, Problem, VectorFunction
-from jaxho._linear.autodiff import transposed_pullback
-from jaxho._linear.fill import check_colours
-from jaxho._linear.pattern import Pattern, colour
+from jaxho._core import bounds
+from jaxho._core.arrays import finite_or_zero, largest, namespace, scramble
+from jaxho._core.problem import Point, Problem
+from jaxho._jax.jacobians import VectorFunction, transposed_pullback
+from jaxho._linear.pattern import Pattern, check_colours, colour
 from jaxho._linear.sources import Differences, Jacobian, map_in_chunks
 
 # A row has changed if it did by this many rounding units of the largest row.

@@ -13,13 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxho._base.arrays import namespace, norm
-from jaxho._base.coupled import Partition
-from jaxho._base.linear import ROUNDING_MARGIN, CovarianceRoot, Newton
-from jaxho._base.problem import VectorFunction
+from jaxho._core.arrays import namespace, norm
+from jaxho._core.linear import ROUNDING_MARGIN, CovarianceRoot, Newton
+from jaxho._jax.jacobians import VectorFunction
 from jaxho._linear import stacks
-from jaxho._linear.spectral import MAX_TILT, RANK_MARGIN
-from jaxho._linear.stacks import combine, dots, project
+from jaxho._linear.dense import MAX_TILT, RANK_MARGIN
+from jaxho._linear.stacks import Partition, combine, dots, project
 
 
 class Factor(NamedTuple):

@@ -7,8 +7,8 @@ Unlike bidiagonalisation, both keep the small singular values of a badly scaled 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxho._base.arrays import norm
-from jaxho._base.on_jax import matvec, reciprocal, vecmat
+from jaxho._core.arrays import norm
+from jaxho._core.on_jax import matvec, reciprocal, vecmat
 
 _MAX_SWEEPS = 20
 

@@ -13,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxho._base.arrays import namespace, norm, scramble
-from jaxho._base.linear import Inverse, Linear, Lineariser, Newton, rounding_error
-from jaxho._base.on_jax import reciprocal
-from jaxho._base.problem import Point, Problem, Rows, VectorFunction, static
+from jaxho._core.arrays import namespace, norm, scramble
+from jaxho._core.linear import Inverse, Linear, Lineariser, Newton, rounding_error
+from jaxho._core.on_jax import reciprocal
+from jaxho._core.problem import Point, Problem, Rows
+from jaxho._jax.context import static
+from jaxho._jax.jacobians import VectorFunction
 
 # Random vectors from which the norms of J's columns are estimated.
 _PROBES = 4

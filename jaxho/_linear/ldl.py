@@ -10,8 +10,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from jaxho._linear import fill
-from jaxho._linear.pattern import Pattern
+from jaxho._linear.pattern import Pattern, check_fill, check_rows
 
 _EPS = float(np.finfo(np.float64).eps)
 # The diagonal of JᵀJ grows by this many of its own rounding errors,
@@ -78,10 +77,10 @@ class NormalEquations:
         from scipy import sparse
 
         self.pattern, unknowns = pattern, pattern.shape[1]
-        fill.check_rows(pattern)
+        check_rows(pattern)
         gram = _gram(pattern.matrix())
         graph = gram + sparse.eye_array(unknowns, dtype=bool)
-        fill.check_fill(graph.T)
+        check_fill(graph.T)
         self.upper = sparse.triu(graph, format="csc")
         self.upper.sort_indices()
         self.diagonal = self.upper.indptr[1:] - 1

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array, lax
 
-from jaxho._base.arrays import namespace
-from jaxho._base.linear import UNROLLED, CovarianceRoot, Linear, Lineariser, Newton, rounding_error
-from jaxho._base.problem import VectorFunction
+from jaxho._core.arrays import namespace
+from jaxho._core.linear import CovarianceRoot, Linear, Lineariser, Newton, rounding_error
+from jaxho._jax.jacobians import VectorFunction
+from jaxho._jax.lanes import UNROLLED
 from jaxho._linear.dense import DenseLinear, FromSource
 
 

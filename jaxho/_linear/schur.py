@@ -1,22 +1,86 @@
-"""The linear model of a coupled problem, in time and memory that are linear in its blocks."""
+"""Many small blocks that a few shared unknowns couple, in time and memory linear in the blocks.
+
+Arrays have the blocks along their last axis, which is the long one, so that it vectorises.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, Protocol, TypeVar
 
+import jax
 import numpy as np
 from jax import Array
 
-from jaxho._base import bounds
-from jaxho._base.arrays import finite_or_zero, namespace, norm
-from jaxho._base.coupled import Coupled
-from jaxho._base.linear import ROUNDING_MARGIN, CovarianceRoot, Linear, Lineariser
-from jaxho._base.problem import Point, Rows
+from jaxho._core import bounds
+from jaxho._core.arrays import finite_or_zero, largest, namespace, norm
+from jaxho._core.linear import ROUNDING_MARGIN, CovarianceRoot, Linear, Lineariser
+from jaxho._core.problem import Box, Link, Point, Rows, Traits
+from jaxho._jax.context import static
 from jaxho._linear.caution import Forecast, Record
 from jaxho._linear.dense import along_steps
 from jaxho._linear.elimination import Elimination
 from jaxho._linear.sources import Source
-from jaxho._linear.stacks import dots, project
+from jaxho._linear.stacks import Partition, dots, project
+
+T = TypeVar("T")
+
+
+class BlockJacobian(NamedTuple):
+    """All that is not zero in J."""
+
+    residual: Array  # (rows, blocks)
+    columns: Array  # (shared + own, rows, blocks)
+    evaluations: Array
+
+
+class BlockModel(Protocol):
+    """The residuals of all blocks. It is a pytree, whose leaves are every array that it uses."""
+
+    @property
+    def partition(self) -> Partition: ...
+
+    def residual(self, x: Array) -> Array:
+        """Shaped `(rows, blocks)`. On the host `x` may have leading axes."""
+
+    def jacobian(self, source: Any, x: Array, size: Array, unit: Array) -> BlockJacobian:
+        """From a `Source`, for residuals in multiples of `unit` and unknowns in those of `size`."""
+
+    def magnitudes(self, x: Array) -> Array:
+        """What the rounding error of each unknown is relative to."""
+
+    def map_links(self, change: Callable[[Any], Link]) -> "BlockModel":
+        """The same model behind other links."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Coupled:
+    """Minimise `‖model.residual(x)‖`."""
+
+    model: BlockModel
+    box: Box | None
+    traits: Traits = static()
+
+    def residual(self, x: Array) -> Array:
+        return self.model.residual(x)
+
+    def evaluate(self, x: Array, keep_output: bool, wanted: Array | bool = True) -> Point:
+        xp, residual = namespace(x), self.residual(x)
+        unit = xp.power_of_two(xp.max(largest(residual)))
+        return Point(x, unit * xp.sqrt(xp.sum((residual * (1 / unit)) ** 2)), None)
+
+    def run(self, function: Callable[..., T], *arguments: Any) -> T:
+        return function(self, *arguments)
+
+    def total(self, function: Callable[..., T], *twins: Any) -> T:
+        return function(self, *twins)
+
+    def collect(self, function: Callable[[Any], Array]) -> Array:
+        return function(self)
+
+    def map_links(self, change: Callable[[Any], Link]) -> "Coupled":
+        return dataclasses.replace(self, model=self.model.map_links(change))
+
 
 # A step holds about four arrays of the size of the blocks' Jacobians.
 _MAX_ENTRIES = 2**28

@@ -8,11 +8,11 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxho._base import bounds
-from jaxho._base.arrays import finite_or_zero, largest, namespace
-from jaxho._base.problem import Point, Problem
-from jaxho._linear.autodiff import CHUNK_ENTRIES, forward_jacobian, reverse_jacobian
-from jaxho._linear.separable import separable_jacobian
+from jaxho._core import bounds
+from jaxho._core.arrays import finite_or_zero, largest, namespace
+from jaxho._core.problem import Point, Problem
+from jaxho._jax.jacobians import CHUNK_ENTRIES, forward_jacobian, reverse_jacobian
+from jaxho._jax.separable import separable_jacobian
 
 # A difference step is relative to its unknown, or to this share of its size if that is more.
 _LEAST_SHARE = 1e-2

@@ -11,9 +11,10 @@ import cachetools
 import numpy as np
 from jax import Array
 
-from jaxho._base.arrays import namespace
-from jaxho._base.linear import Lineariser
-from jaxho._base.problem import Point, Problem, Rows, Traits, VectorFunction
+from jaxho._core.arrays import namespace
+from jaxho._core.linear import Lineariser
+from jaxho._core.problem import Point, Problem, Rows, Traits
+from jaxho._jax.jacobians import VectorFunction
 from jaxho._linear import compressed
 from jaxho._linear.dense import Dense
 from jaxho._linear.ldl import NormalEquations

@@ -9,9 +9,11 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxho._base.arrays import largest, namespace, norm
-from jaxho._base.linear import ROUNDING_MARGIN, Inverse, Linear, Newton
-from jaxho._base.problem import Point, Problem, VectorFunction, static
+from jaxho._core.arrays import largest, namespace, norm
+from jaxho._core.linear import ROUNDING_MARGIN, Inverse, Linear, Newton
+from jaxho._core.problem import Point, Problem
+from jaxho._jax.context import static
+from jaxho._jax.jacobians import VectorFunction
 from jaxho._linear.dense import along_steps
 from jaxho._linear.ldl import Mode, NormalEquations
 from jaxho._linear.sources import Jacobian

@@ -9,11 +9,34 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxho._base.arrays import namespace
+from jaxho._core.arrays import namespace
 
 _MAX_SWEEPS = 20
 # NumPy's `einsum` adds in turn, so sums of more float32 terms than this are made in float64.
 _LONG_SUM = 1024
+
+
+class Partition(NamedTuple):
+    """The order of the unknowns: the shared ones, the first of each block's own, and so on."""
+
+    shared: int
+    own: int
+    blocks: int
+
+    def split(self, x: Array) -> tuple[Array, Array]:
+        """`(shared, own)`, shaped `(..., shared)` and `(..., own, blocks)`."""
+        own = x[..., self.shared :].reshape(*x.shape[:-1], self.own, self.blocks)
+        return x[..., : self.shared], own
+
+    def join(self, shared: Array, own: Array) -> Array:
+        own = own.reshape(*own.shape[:-2], self.own * self.blocks)
+        return namespace(own).concatenate([shared, own], axis=-1)
+
+    def by_block(self, x: Array) -> Array:
+        """A column for each block: its copy of the shared entries, then its own."""
+        xp, (shared, own) = namespace(x), self.split(x)
+        copies = xp.broadcast_to(shared[..., None], (*shared.shape, self.blocks))
+        return xp.concatenate([copies, own], axis=-2)
 
 
 def project(stack: Array, vectors: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The linear model of a problem with many rows, built from sums over row blocks.
+"""The linear model of a problem with many rows, built from sums over blocks of them.
 
 One pass gives JᵀJ and from it a square R with `J = QR`. If J is ill-conditioned that R is
 poor, but `J·R⁻¹` is far better conditioned, so a second or third pass on it restores the
@@ -7,19 +7,174 @@ accuracy of an orthogonal factorisation. Only sums cross between blocks and devi
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxho._base.arrays import finite_or_zero, namespace, norm
-from jaxho._base.blocks import Blocks
-from jaxho._base.linear import CovarianceRoot, Linear, Lineariser, rounding_error
-from jaxho._base.on_jax import FUSED_WIDTH, matmul
-from jaxho._base.problem import Point, Problem, Rows, Traits
-from jaxho._linear.separable import separable_jacobian
-from jaxho._linear.spectral import Spectral
+from jaxho._core.arrays import finite_or_zero, largest, namespace, norm
+from jaxho._core.linear import CovarianceRoot, Linear, Lineariser, rounding_error
+from jaxho._core.on_jax import FUSED_WIDTH, matmul
+from jaxho._core.problem import Box, Link, Point, Problem, Rows, Traits
+from jaxho._jax.context import static
+from jaxho._jax.separable import separable_jacobian
+from jaxho._jax.threads import cores, side_by_side
+from jaxho._linear.dense import Spectral
+
+T = TypeVar("T")
+
+# Starting a thread takes about as long as a block does, so each is given at least this many.
+_BLOCKS_PER_THREAD = 8
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Blocks:
+    """`count` rows in blocks of `height`, split over the one axis of any `mesh`.
+
+    `make(rows, fresh)` is the problem for one block. The last block overlaps the one before
+    it, so all have one shape, and `make` must zero the residual of rows that are not `fresh`.
+    """
+
+    make: Callable[[Any, Array], Problem]
+    rows: Any  # a pytree whose leaves have a leading row axis, which the mesh divides evenly
+    box: Box | None
+    traits: Traits = static()
+    count: int = static()
+    height: int = static()
+    mesh: Mesh | None = static()
+    changes: tuple[Callable[[Any], Link], ...] = static()  # to apply to each block's link
+    repeats: Any = 0  # the leading rows that belong to another thread's share
+
+    def evaluate(self, x: Array, keep_output: bool, wanted: Array | bool = True) -> Point:
+        xp, limits = namespace(x), np.finfo(x.dtype)
+        peaks, squares = self.sizes(x, xp.ones((), x.dtype))
+        unit = xp.power_of_two(peaks)
+
+        def rescaled() -> Array:
+            return unit * xp.sqrt(self.sizes(x, 1 / unit)[1])
+
+        extreme = (peaks < limits.tiny**0.25) | (peaks > limits.max**0.25)
+        return Point(x, xp.when(extreme, rescaled, xp.sqrt(squares)), None)
+
+    def sizes(self, x: Array, per_unit: Array) -> tuple[Array, Array]:
+        """The sum of each block's largest residual, and the sum of squares."""
+        return self.add_up(_sizes, per_unit, each=(x,))
+
+    def add_up(
+        self, function: Callable[..., T], *arguments: Any, each: tuple[Array, ...] = ()
+    ) -> T:
+        """`function(self, *arguments, *each)`, which is a `total`. The host uses all its cores."""
+        xp = namespace(jax.tree.leaves(self.rows)[0])
+
+        def of(share: Blocks) -> T:
+            return xp.call(function, share, *arguments, each=each, tuned=True)
+
+        threads = min(cores(), self.count // (_BLOCKS_PER_THREAD * self.height))
+        if xp.traced or self.mesh is not None or threads < 2 or jax.default_backend() != "cpu":
+            return of(self)
+        return jax.tree.map(lambda *parts: sum(parts), *side_by_side(of, self._shares(threads)))
+
+    def run(self, function: Callable[..., T], *arguments: Any) -> T:
+        return namespace(jax.tree.leaves(self.rows)[0]).call(function, self, *arguments, tuned=True)
+
+    def total(self, function: Callable[..., T], *twins: "Blocks") -> T:
+        def own_total(*shares: Blocks) -> T:
+            # Reverse mode recomputes each block, and so keeps none of them.
+            @jax.checkpoint
+            def part(index: Array) -> T:
+                return function(*(share._block(index)[0] for share in shares))
+
+            parts = lax.map(part, shares[0]._indices())
+            sums = jax.tree.map(lambda leaf: jnp.sum(leaf, axis=0), parts)
+            return sums if self.mesh is None else lax.psum(sums, self.mesh.axis_names)
+
+        return self._on_each_device(own_total, (self, *twins), by_row=False)
+
+    def collect(self, function: Callable[[Problem], Array]) -> Array:
+        """`function` must return an array with a leading row axis."""
+
+        def own_rows(share: Blocks) -> Array:
+            def write(result: Array, index: Array) -> tuple[Array, None]:
+                block, start = share._block(index)
+                return lax.dynamic_update_slice_in_dim(result, function(block), start, 0), None
+
+            one = jax.eval_shape(lambda: function(share._block(jnp.int32(0))[0]))
+            blank = jnp.zeros((share._own_rows(), *one.shape[1:]), one.dtype)
+            # Backwards, so that the rows that the last block repeats are written again.
+            return lax.scan(write, blank, share._indices(), reverse=True)[0]
+
+        rows = self._on_each_device(own_rows, (self,), by_row=True)
+        if self.mesh is None:
+            return rows
+        whole = NamedSharding(self.mesh, PartitionSpec())
+        return lax.with_sharding_constraint(rows[: self.count], whole)
+
+    def map_links(self, change: Callable[[Any], Link]) -> "Blocks":
+        return dataclasses.replace(self, changes=(*self.changes, change))
+
+    def _on_each_device(
+        self, function: Callable[..., T], problems: tuple["Blocks", ...], by_row: bool
+    ) -> T:
+        if self.mesh is None:
+            return function(*problems)
+        split: Any = PartitionSpec(self.mesh.axis_names)
+        whole: Any = PartitionSpec()
+        specs = tuple(
+            dataclasses.replace(p, make=whole, rows=split, box=whole, repeats=whole)
+            for p in problems
+        )
+        return jax.shard_map(
+            function,
+            mesh=self.mesh,
+            in_specs=specs,
+            out_specs=split if by_row else whole,
+            check_vma=False,
+        )(*problems)
+
+    def _shares(self, count: int) -> list["Blocks"]:
+        """Parts of one length, and so of one program. The last overlaps the one before it."""
+        length = -(-self.count // count)
+
+        def share(first: int) -> Blocks:
+            start = min(first, self.count - length)
+            rows = jax.tree.map(lambda leaf: leaf[start : start + length], self.rows)
+            return dataclasses.replace(self, rows=rows, count=length, repeats=first - start)
+
+        return [share(first) for first in range(0, self.count, length)]
+
+    def _own_rows(self) -> int:
+        return len(jax.tree.leaves(self.rows)[0])
+
+    def _indices(self) -> Array:
+        return jnp.arange(-(-self._own_rows() // self.height), dtype=jnp.int32)
+
+    def _block(self, index: Array) -> tuple[Problem, Array]:
+        start = jnp.minimum(index * self.height, self._own_rows() - self.height)
+        rows = jax.tree.map(
+            lambda leaf: lax.dynamic_slice_in_dim(leaf, start, self.height), self.rows
+        )
+        position = start + jnp.arange(self.height, dtype=jnp.int32)
+        device = 0 if self.mesh is None else lax.axis_index(self.mesh.axis_names)
+        fresh = (position >= jnp.maximum(index * self.height, self.repeats)) & (
+            device * self._own_rows() + position < self.count
+        )
+        block = self.make(rows, fresh)
+        for change in self.changes:
+            block = block.map_links(change)
+        return block, start
+
+
+def _sizes(problem: Blocks, per_unit: Array, x: Array) -> tuple[Array, Array]:
+    def part(block: Problem) -> tuple[Array, Array]:
+        residual = block.residual(x) * per_unit
+        return largest(residual), jnp.sum(residual**2)
+
+    return problem.total(part)
+
 
 _MAX_PASSES = 3
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import Bounds
 
-from jaxho._base.problem import Box
-from jaxho._inputs.losses import LOSSES
+from jaxho._arguments.losses import LOSSES
+from jaxho._core.problem import Box
 
 DEFAULT_TOLERANCE = 1e-8
 EPS = float(np.finfo(float).eps)

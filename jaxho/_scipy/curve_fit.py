@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from jaxho._base.problem import Box
+from jaxho._core.problem import Box
 from jaxho._scipy import arguments, data, functions
 from jaxho._scipy.arguments import EPS, Request
 from jaxho._scipy.covariance import covariance

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxho._base.problem import Point, Problem
-from jaxho._base.state import Setup, State
-from jaxho._base.status import Status
-from jaxho._drivers import host
-from jaxho._drivers.watch import Watch
-from jaxho._iteration import iteration
-from jaxho._iteration.subproblem import sizes
+from jaxho._core import iteration
+from jaxho._core.problem import Point, Problem
+from jaxho._core.state import Setup, State
+from jaxho._core.status import Status
+from jaxho._core.subproblem import sizes
 from jaxho._linear.dense import Dense
 from jaxho._linear.sources import Jacobian, Source
+from jaxho._run import drive
+from jaxho._run.watch import Watch
 from jaxho._scipy import refinement
 from jaxho._scipy.sparsity import Grouped, Stored
 
@@ -174,7 +174,7 @@ class Run:
             return self.go_on(now) and not trials.refused
 
         trials.known = first
-        state, _, ended = host.run(setup, Watch(), go_on)
+        state, _, ended = drive.run_on_host(setup, Watch(), go_on)
         state = state if ended else iteration.finish(setup, state)
         self.status = Status.MAX_STEPS if trials.refused else Status(int(state.status))
         self.point, self.size = state.point, sizes(state.point.x, state.typical)

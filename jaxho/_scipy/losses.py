@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxho._inputs.losses import LOSSES, Rho
+from jaxho._arguments.losses import LOSSES, Rho
 from jaxho._scipy.arguments import EPS, first_entry, numbers
 
 # While ρ′ is within this share of ρ′(0), its integral is more accurate than ρ(z) − ρ(0).

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from jaxho._base.problem import Box, Problem, Traits
-from jaxho._base.state import Setup
-from jaxho._inputs import options as solver_options
-from jaxho._inputs.layout import Layout
-from jaxho._inputs.losses import Loss
+from jaxho._arguments import options as solver_options
+from jaxho._arguments.layout import Layout
+from jaxho._arguments.losses import Loss
+from jaxho._arguments.method import choose_method
+from jaxho._core.problem import Box, Problem, Traits
+from jaxho._core.state import Setup
 from jaxho._linear.sources import Differences, Supplied
 from jaxho._linear.sparse import Sparse
 from jaxho._scipy import arguments, functions, losses, sparsity
@@ -67,7 +68,7 @@ def minimise(
     settings = settings._replace(scale=arguments.scale("x_scale", request.x_scale, size))  # type: ignore[arg-type]
     if is_fit:  # data set the scale of the residual, and they may be far smaller than the start
         settings = settings._replace(negligible=0 * settings.negligible)
-    method = solver_options.method(options.choices, traits, shape, lean=True)
+    method = choose_method(options.choices, traits, shape, lean=True)
     if pattern is not None:
         source = Supplied() if derivative else sparsity.Grouped(pattern, rule)
         method = method._replace(lineariser=sparsity.Stored(pattern, None, source))

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxho._base.problem import Point, Problem
+from jaxho._core.problem import Point, Problem
 from jaxho._linear.sources import Differences, Jacobian, Source, step_base
 
 # The ratio of neighbouring rungs. Rung 0 is the forward step.

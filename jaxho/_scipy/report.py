@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from jaxho._base.problem import Point
-from jaxho._base.status import Status
+from jaxho._core.problem import Point
+from jaxho._core.status import Status
 from jaxho._scipy.driver import Progress
 
 _STOPPED, _FAILED = -2, -1

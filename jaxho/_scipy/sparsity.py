@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxho._base.problem import Point, Problem, Rows
+from jaxho._core.problem import Point, Problem, Rows
 from jaxho._linear import compressed
 from jaxho._linear.pattern import Pattern, canonical
 from jaxho._linear.sources import Differences, Jacobian, Source

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxho._fitting.reading.named import Limits
+from jaxho._fit.reading.named import Limits
 from jaxho.models import _tree
 from jaxho.models._peeling import Search
 from jaxho.models._projection import Separable

@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxho._base import on_jax, on_numpy
-from jaxho._base.arrays import namespace_of_tree
-from jaxho._fitting.reading.named import Limits, Moved, read_given, read_held, read_limits
-from jaxho._fitting.reading.priors import priors_by_name
-from jaxho._fitting.reading.values import read_array, read_predictors
-from jaxho._inputs.layout import working_dtype
+from jaxho._arguments.layout import working_dtype
+from jaxho._core import on_jax, on_numpy
+from jaxho._core.arrays import namespace_of_tree
+from jaxho._fit.reading.named import Limits, Moved, read_given, read_held, read_limits
+from jaxho._fit.reading.priors import priors_by_name
+from jaxho._fit.reading.values import read_array, read_predictors
 from jaxho.models import _tree
 from jaxho.models._guess import find_start
 from jaxho.models._samples import Samples, coordinates, read_samples

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxho._fitting.reading.named import Limits
+from jaxho._fit.reading.named import Limits
 from jaxho.models import _tree
 from jaxho.models._projection import Projection, Separable
 from jaxho.models._samples import Samples, positive

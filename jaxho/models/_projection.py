@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxho._fitting.reading.named import Limits
+from jaxho._fit.reading.named import Limits
 from jaxho.models import _tree
 from jaxho.models._samples import Samples, positive
 from jaxho.models._tree import Leaf, Node

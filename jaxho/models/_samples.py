@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxho._fitting.reading.noise import deviations
+from jaxho._fit.reading.noise import deviations
 
 # Longer data are thinned to this many points, which bounds the time and memory of a guess.
 _MAX_POINTS = 8192

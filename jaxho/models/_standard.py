@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxho._fitting.reading.named import Limits, Moved
+from jaxho._fit.reading.named import Limits, Moved
 from jaxho.models import _tree
 from jaxho.models._tree import Node
 

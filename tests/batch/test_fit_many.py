@@ -9,7 +9,7 @@ import pytest
 import jaxho
 from benchmarks.problems import batches
 from jaxho import Status
-from jaxho._drivers import stream
+from jaxho._run import stream
 from tests.cases import START, X, Y, central_difference, decay
 
 COUNT = 50_001  # several blocks, and a ragged last one

@@ -5,7 +5,7 @@ import numpy as np
 import jaxho
 from benchmarks.problems import batches
 from jaxho import Status
-from jaxho._iteration import search
+from jaxho._core import search
 from tests.cases import X, Y, decay
 
 

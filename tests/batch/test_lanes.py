@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxho._base.on_jax import when
-from jaxho._drivers.lanes import map_lanes
+from jaxho._core.on_jax import when
+from jaxho._jax.lanes import map_lanes
 
 FUNCTIONS = {
     "elementwise": lambda a: jnp.where(a > 0, jnp.exp(a), 2.0) * np.arange(4),

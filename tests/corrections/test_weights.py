@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import pytest
 
-from jaxho._corrections.weights import phases
+from jaxho._core.stencil_weights import phases
 
 
 def weights(order, term):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import jaxho
 from benchmarks.problems import valley
-from jaxho._drivers import drive, host
+from jaxho._run import drive
 from tests.cases import START, TRUTH, WIGGLE, X, Y, decay, decay_residual, numpy_decay
 
 OPTIONS = {
@@ -56,7 +56,7 @@ def test_the_host_keeps_float32():
 @pytest.fixture
 def host_steps(monkeypatch):
     """Shortens the stay on the host, and counts the steps taken there."""
-    steps, step = [], host.iteration.step
+    steps, step = [], drive.iteration.step
 
     def counted(setup, state):
         steps.extend([1] * isinstance(state.point.x, np.ndarray))
@@ -64,7 +64,7 @@ def host_steps(monkeypatch):
 
     monkeypatch.setattr(drive, "_HOST_STEPS", 30)
     monkeypatch.setattr(drive, "_TALLIES", {})
-    monkeypatch.setattr(host.iteration, "step", counted)
+    monkeypatch.setattr(drive.iteration, "step", counted)
     return steps
 
 
@@ -119,7 +119,7 @@ def interrupted_box():
 
 
 def test_an_interrupt_of_a_long_solve_returns_the_best_point(monkeypatch):
-    monkeypatch.setattr(host, "_LONG_SOLVE", 0)
+    monkeypatch.setattr(drive, "_LONG_SOLVE", 0)
     with pytest.warns(UserWarning, match="Interrupted"):
         sol = jaxho.solve(interrupted_box(), START)
     assert sol.status == jaxho.Status.UNFINISHED and sol.steps > 0

@@ -11,8 +11,7 @@ import numpy as np
 import pytest
 
 import jaxho
-from jaxho._base import programs
-from jaxho._inputs import tracing
+from jaxho._jax import programs, tracing
 from tests.cases import START, TRUTH, X, Y, decay
 
 GAIN = 1.0

@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxho
-from jaxho._fitting.uncertainty.predict import student_quantile
+from jaxho._fit.uncertainty.predict import student_quantile
 from tests.cases import START, TRUTH, WIGGLE, X, Y, central_difference, decay, numpy_decay
 
 REPEATS = 2000

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxho
-from jaxho._inputs.layout import Layout
+from jaxho._arguments.layout import Layout
 from tests.cases import START, X, Y, decay_residual
 
 

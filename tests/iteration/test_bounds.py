@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 
 import jaxho
-from jaxho._linear.spectral import Spectral
+from jaxho._linear.dense import Spectral
 from tests.cases import START, WIGGLE, X, Y, central_difference, decay_residual
 
 INF = np.inf

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.problems import batches
-from jaxho._base.programs import count_equations
-from jaxho._linear.separable import separable_jacobian
+from jaxho._jax.programs import count_equations
+from jaxho._jax.separable import separable_jacobian
 
 T = np.linspace(0.1, 2, 7)
 # Each keeps an array of 2 × 3, and may use the unknowns again.

@@ -9,10 +9,9 @@ from scipy import sparse
 import jaxho
 from benchmarks.problems import bundle, poses
 from jaxho import BlackBox, Sparse, Status
-from jaxho._drivers import host
-from jaxho._linear import fill
 from jaxho._linear.pattern import colour, read_pattern
 from jaxho._linear.sparse import analyse
+from jaxho._run import drive
 from tests.cases import CHAIN, chain, chain_data, chain_pattern
 
 DATA, PATTERN, START = chain_data(), chain_pattern(), np.ones(CHAIN)
@@ -166,7 +165,7 @@ def test_unusable_patterns(pattern, error, words):
 
 
 def test_a_pattern_that_fills_in_is_refused_and_one_that_does_not_is_taken(monkeypatch):
-    monkeypatch.setattr(fill, "_MAX_FRONT", 200)
+    monkeypatch.setattr("jaxho._linear.pattern._MAX_FRONT", 200)
     size, rng = 4000, np.random.default_rng(0)
     child = np.arange(1, size)
 
@@ -241,6 +240,6 @@ def test_an_interrupt_returns_the_best_point():
     ("progress", "delay", "shown"), [(None, 0, 1), (None, 1e9, 0), (False, 0, 0)]
 )
 def test_a_long_solve_shows_its_progress(progress, delay, shown, monkeypatch, capsys):
-    monkeypatch.setattr(host, "_PROGRESS_DELAY", delay)
+    monkeypatch.setattr(drive, "_PROGRESS_DELAY", delay)
     solve(BlackBox(on_numpy), progress=progress)
     assert ("jaxho: step" in capsys.readouterr().err) == shown

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxho._linear.spectral import Spectral
+from jaxho._linear.dense import Spectral
 
 compiled = jax.jit(lambda *given: Spectral.of(*given, np.finfo(float).eps))
 

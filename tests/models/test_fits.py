@@ -7,8 +7,8 @@ from matplotlib import pyplot
 
 import jaxho
 from benchmarks.problems import batches
-from jaxho._fitting.reading.inputs import Inputs
-from jaxho._fitting.single import guessed
+from jaxho._fit.reading.inputs import Inputs
+from jaxho._fit.single import guessed
 from jaxho.models import (
     Component,
     DampedSine,

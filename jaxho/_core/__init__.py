@@ -1,0 +1,1 @@
+"""The array layer, the flat problem, the iteration, the corrections and the dampings."""

@@ -1,0 +1,196 @@
+"""The linear model of one step, as the iteration uses it.
+
+Within a step the residual is divided by a `unit` close to its norm, and the unknowns by
+their `size`, so that no square overflows. J below is the Jacobian in those units.
+"""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from jax import Array
+
+from jaxho._core.arrays import norm
+from jaxho._core.problem import Point, Rows, Traits
+from jaxho._jax.jacobians import VectorFunction
+
+# How many rounding units of error a well-written model is allowed.
+ROUNDING_MARGIN = 4.0
+
+
+class Newton(NamedTuple):
+    """What the undamped model says of the current point."""
+
+    step: Array
+    decrement: Array  # the norm of the part of the residual that the step removes
+    noise_only: Array  # whether rounding explains all of that part
+    reliable: Array  # whether the factorisation is accurate enough to say so
+    recedes: Array | bool = False  # the minimum is at infinity, and its cost as good as reached
+
+
+class CovarianceRoot(NamedTuple):
+    """`(JᵀJ)⁻¹` as `directions @ directions.T`, over the directions that are `ranked`."""
+
+    directions: Array
+    ranked: Array
+    undetermined: Array  # the unknowns that take part in the other directions
+    reliable: Array
+
+
+class Inverse(Protocol):
+    """A factorisation of J with weighted columns. It is a pytree.
+
+    On the host, a damping or vector may have leading axes: one entry for each trial.
+    """
+
+    @property
+    def target(self) -> Array:
+        """The projected residual."""
+
+    @property
+    def top(self) -> Array:
+        """The largest eigenvalue of JᵀJ, or an estimate."""
+
+    @property
+    def bottom(self) -> Array:
+        """The smallest eigenvalue that can be resolved."""
+
+    def below(self, damping: Array) -> Array:
+        """The largest eigenvalue under `damping`; zero if there is none or it is unknown."""
+
+    def damped(self, damping: Array) -> VectorFunction:
+        """The map from a projection of v to −(JᵀJ + λI)⁻¹Jᵀv."""
+
+    def gain(self, step: Array) -> Array:
+        """The predicted fall in the sum of squares."""
+
+    def newton(self) -> Newton:
+        """The undamped step."""
+
+    def null_part(self, step: Array, floor: Array) -> Array:
+        """The part of `step` along eigenvectors of JᵀJ whose eigenvalues are below `floor`."""
+
+
+class CurvedInverse(Inverse, Protocol):
+    """The factorisation of a lineariser that `takes_curvature`."""
+
+    def curved(self, damping: Array, curvature: Array) -> tuple[VectorFunction, Array]:
+        """`damped`, with `curvature` added to JᵀJ if the sum is definite; and whether it is."""
+
+
+class Linear(abc.ABC):
+    """The residual r and its Jacobian J at one point.
+
+    Attributes:
+        gradient: Jᵀr.
+        columns: the norms of the columns of J.
+        noise: an estimate of the rounding error in the sum of squares.
+        accuracy: the relative error of the entries of J.
+        jacobian_evals, residual_evals: what this cost.
+        stores_matrix: if not, a projection costs far more than an evaluation.
+        shares_factor: one factorisation serves every λ, so another damping costs next to nothing.
+        estimated: J is no true Jacobian, so it cannot certify a stop.
+        judges_only: J was evaluated to judge the point, and no step may follow.
+        wrong_pattern: J was taken to be sparser than it is.
+    """
+
+    gradient: Array
+    columns: Array
+    noise: Array
+    accuracy: float = 0.0
+    jacobian_evals: Array | int = 1
+    residual_evals: Array | int = 0
+    stores_matrix: bool = True
+    shares_factor: bool = True
+    estimated: Array | bool = False
+    judges_only: Array | bool = False
+    wrong_pattern: Array | np.bool_ = np.False_
+
+    @abc.abstractmethod
+    def factor(self, weights: Array) -> Inverse:
+        """Factor J with its columns times `weights`. A zero holds that unknown still."""
+
+    @abc.abstractmethod
+    def probe(self, inverse: Any, x: Array, wanted: Array) -> tuple[Point, Array]:
+        """Evaluate `x`, and project what the linear model missed there."""
+
+    @abc.abstractmethod
+    def derive(self, inverse: Any, function: Callable[..., Array], steps: Sequence[Array]) -> Array:
+        """Project `function(residual function, x, *steps)`, which needs JAX."""
+
+    def evaluate(self, inverse: Any, x: Array, wanted: Array) -> Point:
+        """The point of `probe` alone."""
+        return self.probe(inverse, x, wanted)[0]
+
+    def scale(self, size: Array, first_norm: Array) -> Array:
+        """The units in which steps are damped, unless the caller chose them."""
+        return size
+
+    def newton(self, inverse: Any, damping: Array, rtol: Array) -> Newton:
+        """`inverse.newton()`, unless the step's first `damping` shows that `rtol` is far off."""
+        return inverse.newton()
+
+    def pull(self, other: Point) -> Array:
+        """Jᵀ times the residual at another point. See `Lineariser.takes_curvature`."""
+        raise NotImplementedError
+
+    def memory(self, end: Point, scale: Array, doubted: Array) -> Any:
+        """What the next step is told, after a move to `end` or a stop that was `doubted`."""
+        return None
+
+    def covariance_root(self, weights: Array) -> CovarianceRoot:
+        """For J with its columns times `weights`. See `Lineariser.for_covariance`."""
+        raise NotImplementedError
+
+
+class Lineariser(abc.ABC):
+    """Makes the linear model of each step. It is frozen, since it is part of a program's key."""
+
+    @property
+    def keeps_output(self) -> bool:
+        """Whether points must carry the model's output."""
+        return False
+
+    @property
+    def takes_curvature(self) -> bool:
+        """Whether it has `Linear.pull` and a `CurvedInverse`, which quasi-Newton steps need."""
+        return False
+
+    @property
+    def prefers_host(self) -> bool:
+        """Whether its work is done on the host, so that a compiled loop gains nothing."""
+        return False
+
+    @abc.abstractmethod
+    def __call__(
+        self, problem: Rows, point: Point, memory: Any, size: Array, unit: Array
+    ) -> Linear:
+        """Linearise at `point`."""
+
+    def entries(self, rows: int, columns: int) -> int:
+        """How many numbers a step on the host handles outside compiled code."""
+        return rows * columns
+
+    def first_memory(self, point: Point) -> Any:
+        """The `memory` of the first step."""
+        return None
+
+    def for_covariance(self) -> "Lineariser | None":
+        """One with no memory whose models have a `covariance_root`, if there is any."""
+        return None
+
+    def for_derivatives(self, traits: Traits) -> "Lineariser | None":
+        """One whose SVD preconditions derivatives of the solution, or None to iterate."""
+        return None
+
+    def preconditioner(
+        self, problem: Rows, point: Point, size: Array, unit: Array, free: Array
+    ) -> VectorFunction | None:
+        """For that iteration: about `(JᵀJ)⁻¹` over the `free` unknowns, if it is to be had."""
+        return None
+
+
+def rounding_error(eps: float, columns: Array, x: Array, length: Array) -> Array:
+    """The norm of the rounding error in r, when only the norms of J's columns are known."""
+    return ROUNDING_MARGIN * eps * (norm(columns * x) + length)

@@ -1,0 +1,208 @@
+"""The array layer on the host. Names not defined here are NumPy's; `on_jax` documents the rest.
+
+A step on a small problem is a few hundred calls on scalars and short vectors. So reductions
+go straight to their ufuncs, and scalars skip NumPy's array machinery.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from numpy import abs as abs
+from numpy import isfinite as isfinite
+from numpy import matmul as matmul
+from numpy import sqrt as sqrt
+
+from jaxho._jax.programs import CALLBACK_ERRORS, call_compiled, is_callback_error
+
+T = TypeVar("T")
+
+traced = False
+_FLOATS = (np.float64, np.float32)
+
+
+def __getattr__(name: str) -> Any:
+    globals()[name] = found = getattr(np, name)
+    return found
+
+
+def sum(array: Any, axis: Any = None, dtype: Any = None) -> Any:
+    return np.add.reduce(array, axis, dtype)
+
+
+def max(array: Any, axis: Any = None, keepdims: Any = False) -> Any:
+    return np.maximum.reduce(array, axis, keepdims=keepdims)
+
+
+def min(array: Any, axis: Any = None) -> Any:
+    return np.minimum.reduce(array, axis)
+
+
+def any(array: Any, axis: Any = None) -> Any:
+    return np.logical_or.reduce(array, axis)
+
+
+def all(array: Any, axis: Any = None) -> Any:
+    return np.logical_and.reduce(array, axis)
+
+
+def asarray(value: Any, dtype: Any = None) -> Any:
+    return np.asarray(value, dtype)[()]
+
+
+def where(condition: Any, yes: Any, no: Any) -> Any:
+    if type(condition) is not np.ndarray:
+        chosen, other = (yes, no) if condition else (no, yes)
+        if isinstance(chosen, np.generic) and type(other) in (type(chosen), int):
+            return chosen
+        if type(other) in _FLOATS and type(chosen) in (int, float):
+            return type(other)(chosen)
+        return np.where(condition, yes, no)[()]
+    return np.where(condition, yes, no)
+
+
+def clip(array: Any, lower: Any, upper: Any) -> Any:
+    return np.minimum(np.maximum(array, lower), upper)
+
+
+def select(condition: Any, yes: T, no: T) -> T:
+    if type(condition) is not np.ndarray or not condition.ndim:
+        return yes if condition else no
+
+    def choose(a: Any, b: Any) -> Any:
+        extra = np.broadcast(a, b).ndim - condition.ndim
+        return np.where(condition.reshape(condition.shape + (1,) * extra), a, b)
+
+    return jax.tree.map(choose, yes, no)
+
+
+def when(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
+    if type(condition) is not np.ndarray:
+        return compute() if condition else otherwise
+    return select(condition, compute(), otherwise) if condition.any() else otherwise
+
+
+def either(condition: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
+    return yes() if condition else no()
+
+
+def skip_unless(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
+    return compute() if condition else otherwise
+
+
+def unless_it_fails(compute: Callable[[], T], otherwise: T, opaque: bool) -> T:
+    try:
+        return compute()
+    except CALLBACK_ERRORS as error:
+        if opaque or not is_callback_error(error):
+            raise
+        return otherwise
+
+
+def while_loop(going: Callable[[T], Any], advance: Callable[[T], T], carry: T) -> T:
+    """With a condition for each trial, those that have ended keep their values."""
+    while True:
+        condition = going(carry)
+        if type(condition) is np.ndarray and condition.any():
+            carry = select(condition, advance(carry), carry)
+        elif type(condition) is not np.ndarray and condition:
+            carry = advance(carry)
+        else:
+            return carry
+
+
+def scan(advance: Callable[[T, Any], tuple[T, Any]], carry: T, rows: Any) -> tuple[T, Any]:
+    results = []
+    for row in rows:
+        carry, result = advance(carry, row)
+        results.append(result)
+    return carry, np.stack(results)
+
+
+def map_trials(function: Callable[[Any], T], trials: Any) -> T:
+    """`function` gets all trials at once, so it must broadcast over leading axes."""
+    return function(trials)
+
+
+def call(
+    function: Callable[..., T], *arguments: Any, each: tuple[Any, ...] = (), tuned: bool = False
+) -> T:
+    """Compile `function`. The vectors in `each` may have leading axes, which go under `vmap`."""
+    trials = np.broadcast_shapes(*(vector.shape[:-1] for vector in each))
+    if not trials:
+        return jax.tree.map(
+            asarray, call_compiled(function, *arguments, *each, tuned=tuned, eager=True)
+        )
+    rows = [np.broadcast_to(v, (*trials, v.shape[-1])).reshape(-1, v.shape[-1]) for v in each]
+    results = call_compiled(_mapped, function, arguments, rows, tuned=tuned, eager=True)
+    return jax.tree.map(lambda leaf: np.asarray(leaf).reshape(trials + leaf.shape[1:]), results)
+
+
+def _mapped(function: Callable[..., T], arguments: tuple[Any, ...], rows: list[Any]) -> T:
+    return jax.vmap(lambda *row: function(*arguments, *row))(*rows)
+
+
+def stop_gradient(tree: T) -> T:
+    return tree
+
+
+barrier = stop_gradient
+
+
+def put(array: Any, index: Any, value: Any) -> Any:
+    """Writes in place, so the caller must own `array`."""
+    array[index] = value
+    return array
+
+
+def matvec(matrix: Any, vector: Any) -> Any:
+    return vector @ matrix.T
+
+
+def vecmat(vector: Any, matrix: Any) -> Any:
+    return vector @ matrix
+
+
+def reciprocal(array: Any) -> Any:
+    return where(array != 0, 1 / array, 0)
+
+
+def power_of_two(value: Any) -> Any:
+    tiny, kind = np.finfo(value.dtype).tiny, value.dtype.type
+    if not tiny <= value < math.inf:
+        return kind(1)
+    return kind(math.ldexp(0.5, math.frexp(value if value * tiny < 1 else 1 / tiny)[1]))
+
+
+def join(real: Any, imaginary: Any) -> Any:
+    return np.stack([real, imaginary], axis=-1).view(np.result_type(real, np.complex64))[..., 0]
+
+
+def svd(matrix: Any) -> tuple[Any, Any, Any]:
+    return np.linalg.svd(matrix, full_matrices=False)
+
+
+def cholesky(matrix: Any) -> Any:
+    try:
+        return np.linalg.cholesky((matrix + matrix.T) / 2)
+    except np.linalg.LinAlgError:
+        return np.full_like(matrix, np.nan)
+
+
+lower_root = cholesky
+
+
+def solve_lower(lower: Any, right: Any) -> Any:
+    from scipy import linalg  # slow to import, and rarely needed
+
+    return linalg.solve_triangular(lower, right, lower=True, check_finite=False)
+
+
+def invert_definite(matrix: Any) -> tuple[Any, Any]:
+    try:
+        root = np.linalg.inv(np.linalg.cholesky(matrix))
+    except np.linalg.LinAlgError:
+        return matrix, np.False_
+    return root.swapaxes(-1, -2) @ root, all(np.isfinite(root))

@@ -1,1 +1,0 @@
-"""Ways to bend a damped step: autodiff, stencils and chord iterations."""

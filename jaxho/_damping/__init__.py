@@ -1,1 +1,0 @@
-"""Damping rules: which values of λ to try, and where to look next."""

@@ -1,0 +1,301 @@
+"""A fit in words: plain text, and HTML for notebooks."""
+
+import dataclasses
+import math
+import operator
+from html import escape
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxho._core.status import Status
+from jaxho._fit.reading.named import MAX_LISTED, NamedModel, listed, printable
+from jaxho._fit.single.estimates import Estimates
+from jaxho._fit.single.faults import UNRESOLVED
+from jaxho._fit.uncertainty import predict
+from jaxho._fit.uncertainty.curvature import misleading
+from jaxho._fit.uncertainty.propagation import derive
+
+_STRONG_CORRELATION = 0.8
+# An error of this many times its value dwarfs it.
+_DWARFS = 10
+_MAX_ROWS = 200
+
+
+class _Report(NamedTuple):
+    heading: str
+    rows: list[tuple[str, ...]]
+    notes: list[str]
+    warnings: list[str]
+
+
+def text(fit: Estimates) -> str:
+    report = _compose(fit)
+    widths = [max(map(len, column)) for column in zip(*report.rows, strict=True)]
+    aligned = (
+        "  ".join(
+            cell.rjust(width) if i == 1 else cell.ljust(width)
+            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        for row in report.rows
+    )
+    cautions = (f"Warning: {warning}" for warning in report.warnings)
+    return "\n".join(
+        [report.heading, *(f"  {row.rstrip()}" for row in aligned), *report.notes, *cautions]
+    )
+
+
+def html(fit: Estimates) -> str:
+    report = _compose(fit)
+    rows = "".join(
+        "<tr>"
+        + "".join(
+            f'<td style="text-align:{"right" if i == 1 else "left"}">{escape(cell)}</td>'
+            for i, cell in enumerate(row)
+        )
+        + "</tr>"
+        for row in report.rows
+    )
+    notes = "".join(f"<p>{escape(note)}</p>" for note in report.notes)
+    cautions = "".join(f"<p><b>Warning:</b> {escape(warning)}</p>" for warning in report.warnings)
+    # The classes keep a notebook from typesetting names that hold dollar signs.
+    body = f"<p><b>{escape(report.heading)}</b></p><table>{rows}</table>{notes}{cautions}"
+    return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+
+def _on_host(fit: Estimates) -> Estimates:
+    """The fit on NumPy, where small operations need no compilation."""
+    return dataclasses.replace(fit, _numbers=jax.device_get(fit._numbers))
+
+
+def _compose(fit: Estimates) -> _Report:
+    fit = _on_host(fit)
+    if fit._batch_shape:
+        endings, counts = np.unique(np.asarray(fit.solution.status), return_counts=True)
+        rows: list[tuple[str, ...]] = [
+            (Status(ending).name, str(count), Status(ending).message)
+            for ending, count in zip(endings, counts, strict=True)
+        ]
+        heading = f"{counts[endings > 0].sum()} of {counts.sum()} fits succeeded."
+        return _Report(heading, rows, _shared_notes(fit), _batch_warnings(fit))
+
+    names, free = fit.names, fit._parameters.free
+    values, errors, active = (
+        np.asarray(fit._flat(tree)) for tree in (fit.params, fit.stderr, fit.solution.active_bounds)
+    )
+    rows, shared = [], fit._context.spec.shared
+    for i, name in enumerate(names[:_MAX_ROWS]):
+        remark = {-1: "at lower bound", 0: "", 1: "at upper bound"}[int(active[i].real)]
+        remark = f"shared {remark}".strip() if shared and shared[i] else remark
+        value, error = _rounded(float(values[i]), float(errors[i]))
+        rows.append((printable(name), value, f"± {error}" if free[i] else "fixed", remark))
+    rows += _peak_rows(fit)
+
+    notes = [f"… and {len(names) - _MAX_ROWS} more parameters."] if len(names) > _MAX_ROWS else []
+    notes.append(_goodness(fit, fit.solution.cost, fit.dof))
+    notes += [f"In all curves, {_goodness(fit, *fit._totals)}"] if shared else []
+    notes += _correlations(fit, names, errors)
+    steps = int(fit.solution.steps)
+    verdict = "succeeded" if fit.success else "FAILED"
+    return _Report(
+        f"The fit {verdict} after {steps} step{'s' * (steps != 1)}.", rows, notes, warnings(fit)
+    )
+
+
+def _goodness(fit: Estimates, cost: Any, dof: Any) -> str:
+    chi2, dof = 2 * float(cost), int(dof)
+    label = "deviance" if fit._context.spec.poisson else "χ²"
+    loss = f" after the {fit._context.loss} loss" if fit._context.loss else ""
+    loss += ", priors included," if fit._context.spec.priors else ""
+    reduced = f", reduced {label} = {chi2 / dof:.4g}" if dof > 0 else ""
+    return f"{label} = {chi2:.6g}{loss} with {dof} degrees of freedom{reduced}"
+
+
+def _shared_notes(fits: Estimates) -> list[str]:
+    """What the curves of a global fit have in common."""
+    shared = fits._context.spec.shared
+    if not shared or len(fits._batch_shape) > 1 or not np.any(fits.success):
+        return []
+    fit = jax.tree.map(operator.itemgetter(int(np.argmax(fits.success))), fits)
+    values, errors = (np.asarray(fit._flat(tree)) for tree in (fit.params, fit.stderr))
+    names, notes = fit.names, []
+    for i in np.flatnonzero(shared & fit._parameters.free)[:_MAX_ROWS]:
+        value, error = _rounded(float(values[i]), float(errors[i]))
+        notes.append(f"Shared: {printable(names[i])} = {value} ± {error}")
+    return [*notes, f"In all curves, {_goodness(fit, *fit._totals)}"]
+
+
+def _peak_rows(fit: Estimates) -> list[tuple[str, ...]]:
+    """The FWHM and area of each peak, for a model that knows its peaks."""
+    model = fit._context.model
+    if not isinstance(model, NamedModel) or fit._numbers.uncertainty is None:
+        return []
+    with np.errstate(all="ignore"):
+        sizes = {name: np.size(value) for name, value in model.peaks(fit.params).items()}
+    if set(sizes.values()) != {1}:
+        return []
+    values, errors = derive(fit, model.peaks)
+    pairs = {name: _rounded(values[name].item(), errors[name].item()) for name in sizes}
+    return [
+        (printable(name), text, f"± {error}", "derived") for name, (text, error) in pairs.items()
+    ]
+
+
+def _rounded(value: float, error: float) -> tuple[str, str]:
+    """The error to two digits, and the value to the same place."""
+    if not (0 < error < math.inf and math.isfinite(value)):
+        return f"{value:.6g}", f"{error:.2g}"
+    size = math.floor(math.log10(max(abs(value), error)))
+    place = max(math.floor(math.log10(error)) - 1, size - 11)
+    if -5 <= size <= 6 and place >= -8:
+        return f"{value:.{max(-place, 0)}f}", f"{error:.{max(-place, 0)}f}"
+    return f"{value:.{size - place}e}", f"{error:.1e}"
+
+
+def _correlations(fit: Estimates, names: list[str], errors: np.ndarray) -> list[str]:
+    if fit._numbers.uncertainty is None:
+        return []
+    root, ranked, _ = map(np.asarray, fit._uncertainty)
+    usable = np.flatnonzero(np.isfinite(errors) & fit._parameters.free)
+    rows = root[usable][:, ranked].astype(float)
+    with np.errstate(all="ignore"):
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    matrix = np.triu(rows @ rows.T, 1)
+    pairs = sorted(
+        np.argwhere(np.abs(matrix) >= _STRONG_CORRELATION).tolist(),
+        key=lambda at: -abs(matrix[*at]),
+    )
+    return [
+        f"Strong correlation: {printable(names[usable[i]])} and {printable(names[usable[j]])}, "
+        f"{matrix[i, j]:+.4f}"
+        for i, j in pairs[:MAX_LISTED]
+    ]
+
+
+def _dwarfed(fit: Estimates, errors: np.ndarray) -> np.ndarray:
+    """Which errors are finite but dwarf their values. An exact fit may find an exact zero."""
+    values = np.abs(fit._flat(fit.params))
+    dwarfed = np.isfinite(errors) & (errors / _DWARFS > values)
+    if (rows := dwarfed.any(axis=-1)).any() and not fit._context.spec.absolute:
+        rounding = np.finfo(values.dtype).eps ** 0.75
+        y = np.abs(np.asarray(fit._inputs.y)[rows]).reshape(rows.sum(), -1)
+        size = y.max(axis=1, where=np.isfinite(y), initial=0)
+        exact = np.sqrt(np.asarray(fit.chi2)[rows]) < rounding * size
+        dwarfed[rows] &= errors[rows] > (exact * rounding * values[rows].max(axis=1))[:, None]
+    return dwarfed
+
+
+def _batch_warnings(fit: Estimates) -> list[str]:
+    errors = np.asarray(fit._flat(fit.stderr))
+    doubtful = (np.isinf(errors) | _dwarfed(fit, errors)) & np.asarray(fit.success)[..., None]
+    doubtful = doubtful.reshape(-1, errors.shape[-1])
+    if not (rows := np.flatnonzero(doubtful.any(axis=1))).size:
+        return []
+    return [
+        f"In {rows.size} of the successes, the error is infinite or over {_DWARFS} times the value "
+        f"for {listed(fit.names, doubtful.any(axis=0))}. The first is fit {rows[0]}."
+    ]
+
+
+def warnings(fit: Estimates) -> list[str]:
+    fit = _on_host(fit)
+    names, spec = fit.names, fit._context.spec
+    errors, active = (
+        np.asarray(fit._flat(tree)) for tree in (fit.stderr, fit.solution.active_bounds)
+    )
+
+    found = [] if fit.success else [fit.solution.message]
+    dof, cost = int(fit._totals.dof), float(fit._totals.cost)
+    if fit._numbers.uncertainty is None:
+        found.append("A matrix-free or large sparse fit has no standard errors.")
+    elif dof <= 0 and not spec.absolute:
+        found.append(
+            "No degrees of freedom are left to estimate the noise from. Give an absolute sigma."
+        )
+    elif np.isinf(errors).any():
+        found.append(f"The data do not determine {listed(names, np.isinf(errors))}.")
+    if (dwarfed := _dwarfed(fit, errors) & (active == 0)).any():
+        found.append(
+            f"The error is over {_DWARFS} times the value for {listed(names, dwarfed)}. The data "
+            "cannot tell such a parameter from zero, or the model barely responds to it."
+        )
+    if (curved := misleading(fit)).any():
+        found.append(
+            f"The model curves within the error of {listed(names, curved)}, so ± misleads. "
+            "Use fit.interval() for profile intervals."
+        )
+    if others := rivals(fit):
+        row, chi2 = others[0]
+        more = f" So do {len(others) - 1} more." if len(others) > 1 else ""
+        found.append(
+            f"Another minimum fits about as well: minima[{row}] has χ² = {chi2:.6g}.{more} "
+            "The errors describe only the lowest."
+        )
+    if active.any():
+        found.append(
+            f"On a bound: {listed(names, active != 0)}. The errors take no account of bounds"
+            + ("." if spec.shared else ", but fit.interval() does.")
+        )
+    if spec.absolute and dof > 0 and 2 * cost > dof + 10 * math.sqrt(2 * dof):
+        found.append(
+            "The scatter is far larger than the stated noise, so the errors are too small."
+        )
+    if fit.solution.cost.dtype == np.float32 and fit._rounding_matters:
+        found.append(UNRESOLVED)
+    return found
+
+
+# A minimum is a rival if its χ² is within this many variances: the 99% level of one parameter.
+_ABOUT_AS_WELL = 6.63
+# Costs closer than this share are equal, as far as the scouts can tell.
+_EQUAL_COST = 1e-4
+# Two minima are one curve in other words, such as with two like peaks swapped, if they differ
+# by less than this many standard deviations of the noise, or this share of the curve's range.
+_SAME_BY_NOISE, _SAME_BY_RANGE = 0.1, 1e-3
+_MAX_COMPARED = 16
+# Where the curves are also compared between neighbouring points, which tells an alias.
+_BETWEEN = (5**0.5 - 1) / 2
+
+
+def rivals(fit: Estimates) -> list[tuple[int, float]]:
+    """The rows of `minima` that give another curve at about the best χ², and their χ²."""
+    minima = fit.solution.minima
+    if minima is None or not fit.success:
+        return []
+    chi2, best = 2 * np.asarray(minima.cost), float(fit.chi2)
+    variance = 1.0 if fit._context.spec.absolute else best / max(int(fit.dof), 1)
+    # With exact data, all that fit to a few digits are equal.
+    y = np.asarray(fit._inputs.y)
+    exact = 0 if fit._inputs.sigma is not None else (1e-7 * np.nanmax(abs(y))) ** 2 * y.size
+    limit = best * (1 + _EQUAL_COST) + _ABOUT_AS_WELL * variance + exact
+    close = np.flatnonzero(chi2 <= limit)[1 : _MAX_COMPARED + 1]
+    if not close.size:
+        return []
+    try:
+        curves = [_curve(fit, fit.params)]
+    except (ValueError, TypeError, RuntimeError):  # a pickled fit may have lost its model
+        return [(int(i), float(chi2[i])) for i in close if chi2[i] > best * (1 + _EQUAL_COST)]
+    at_data = curves[0][: y.size]
+    noise = np.sqrt(np.nanmean(abs(at_data - y.ravel()) ** 2))
+    tolerance = max(
+        _SAME_BY_NOISE * noise, _SAME_BY_RANGE * np.nanmax(abs(at_data - np.nanmean(at_data)))
+    )
+    found = []
+    for i in close:
+        curve = _curve(fit, minima[i].x)
+        if all(np.sqrt(np.nanmean(abs(curve - other) ** 2)) > tolerance for other in curves):
+            curves.append(curve)
+            found.append((int(i), float(chi2[i])))
+    return found
+
+
+def _curve(fit: Estimates, params: Any) -> np.ndarray:
+    """The model at the data and, along a plain axis of floats, between the points."""
+    moved, x = fit._with_params(params), fit._inputs.x
+    places: list[Any] = [None]
+    if getattr(x, "shape", None) == fit._inputs.y.shape and x.ndim == 1 and x.dtype.kind == "f":
+        x = np.sort(x)
+        places.append(np.append(x[:-1] + _BETWEEN * np.diff(x), x[-1]))
+    values = [predict.predict(moved, place, None, 0.95, None) for place in places]
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(values)])

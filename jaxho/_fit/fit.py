@@ -1,0 +1,129 @@
+"""`fit`: one model, one data set."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxho._arguments.options import read_bounds, read_options
+from jaxho._arguments.residuals import read_start
+from jaxho._fit.coupled.orthogonal import OrthogonalJob, check_pointwise, read_sigma_x, with_shifts
+from jaxho._fit.reading.inputs import Inputs, read_spec
+from jaxho._fit.reading.joint import read_data
+from jaxho._fit.reading.priors import read_priors
+from jaxho._fit.result import Fit
+from jaxho._fit.single import faults, guessed
+from jaxho._fit.single.estimates import Numbers
+from jaxho._fit.single.job import FitJob, read_fit_starts
+from jaxho._fit.single.mixed import run_with_priors
+from jaxho._fit.single.plan import make_plan
+from jaxho._jax.context import is_traced
+from jaxho._run import devices
+from jaxho._run.drive import Jit, drive, read_jit
+
+
+def fit(
+    model: Callable[[Any, Any], Any],
+    x: Any,
+    y: Any,
+    p0: Any = None,
+    *,
+    sigma: Any = None,
+    sigma_x: Any = None,
+    absolute_sigma: bool = False,
+    noise: str = "gaussian",
+    bounds: tuple[Any, Any] | None = None,
+    fixed: Any = None,
+    priors: Mapping[Any, Any] | None = None,
+    loss: str | None = None,
+    nan_policy: str = "raise",
+    pointwise: bool = False,
+    mesh: Mesh | None = None,
+    jit: Jit = "auto",
+    starts: Any = None,
+    **solver_options: Any,
+) -> Fit:
+    """Fit `model(params, x)` to `y`, with uncertainties. Works under `jit`, `vmap` and `grad`.
+
+    Args:
+        model: returns an array shaped like `y`. Wrap it in `BlackBox` if JAX cannot trace it.
+        x: the predictors: an array, a data frame, or a tuple or dict of arrays. Integers
+            become floats, unless the model indexes with them.
+        y: real or complex data of any shape. Lists, pandas columns and masked arrays work.
+            A tuple or dict of curves makes one joint fit.
+        p0: the start: any pytree. A model from `jaxho.models` guesses whatever is left out.
+        sigma: standard deviations (a scalar, or shaped like `y`) or a covariance matrix.
+            An infinite one leaves its point out.
+        sigma_x: standard deviations of `x` (a scalar, one for each predictor, or shaped like
+            `x`), with zero where it is exact. The fit is then an orthogonal distance regression,
+            and needs `pointwise=True`.
+        absolute_sigma: take `sigma` at its word. Otherwise only its ratios count, and the
+            errors are scaled by the scatter about the fit.
+        noise: "gaussian", or "poisson" for the maximum likelihood fit of counts.
+        bounds: `(lower, upper)`, each a scalar or shaped like `p0`. Equal ones fix a parameter.
+        fixed: parameters to hold at `p0`: a list of names, or booleans shaped like `p0`.
+        priors: Gaussian priors, as `{name: (mean, standard deviation)}`.
+        loss: "huber", "soft_l1", "cauchy" or "arctan". Set its scale with `loss_scale`.
+        nan_policy: "raise", or "omit" to leave out points with a NaN. Masked ones always are.
+        pointwise: promise that row i of the model depends on row i of `x` alone. Long data
+            are then taken in blocks, which is faster and needs next to no memory.
+        mesh: devices over which to split the rows of a pointwise fit.
+        jit: whether to compile the whole fit, as in `solve`.
+        starts: how many starts to try, or further starts, as in `solve`.
+        **solver_options: any option of `solve`. Here the defaults are
+            `correction=Chord(8)` and `damping=Adaptive()`.
+
+    Returns:
+        A `Fit`. Check its `success`: failing to converge raises nothing.
+
+    Raises:
+        ValueError: for unusable input. Under `jit` or `vmap`, the status says so instead.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> def decay(p, t):
+        ...     return p["height"] * jnp.exp(-p["rate"] * t)
+        >>> result = fit(decay, [0, 1, 2, 3], [3.0, 1.5, 0.7, 0.4], {"height": 1, "rate": 1})
+        >>> print(f"{result.params['rate']:.2f} ± {result.stderr['rate']:.2f}")
+        0.70 ± 0.02
+    """
+    options = read_options(loss=loss, **solver_options)
+    given = Inputs(x, y, sigma, p0, bounds, priors)
+    p0, bounds, fixed, standardise = guessed.complete(model, given, fixed, noise, loss)
+    p0, mesh = read_start(p0, "p0"), devices.read_mesh(mesh)
+    bounds = read_bounds(bounds)
+    spec = read_spec(
+        x, y, sigma, p0, bounds, absolute_sigma, noise, fixed, nan_policy, pointwise, mesh
+    )
+    x, y, sigma, spec = read_data(x, y, sigma, spec)
+    known, spec = read_priors(priors, p0, spec)
+    inputs = Inputs(x, y, sigma, p0, bounds, known)
+    inputs, spec = read_sigma_x(sigma_x, inputs, spec, options, starts)
+    jit = read_jit(jit)
+    if mesh is not None:
+        inputs, jit = devices.adopt(mesh, inputs), jit is not False
+
+    plan = make_plan(model, inputs, spec, options)
+    plan = plan if spec.uncertain is None else with_shifts(plan, options)
+    starts = read_fit_starts(starts, plan)
+
+    def run(inputs: Inputs) -> Numbers:
+        if spec.uncertain is not None:
+            return drive(OrthogonalJob(plan, inputs, options.choices.watch), jit, plan.workload)
+        return FitJob(plan, inputs, options.choices.watch).run(starts, jit)
+
+    numbers, inputs = run_with_priors(run, inputs, spec, plan.parameters.layout)
+    result = Fit._of(standardise(numbers), model, inputs, spec, options)
+    status, single = numbers.solution.status, plan.data.dtype == np.float32
+    if single:
+        faults.warn_if_rounded(inputs.x, inputs.y)
+    if not is_traced(status):
+        if np.asarray(status) < 0:
+            faults.raise_for_data(status, inputs, spec, int(plan.parameters.free.sum()))
+        if spec.uncertain is not None:
+            check_pointwise(plan, inputs, numbers.solution.x)
+        if single and result._rounding_matters:
+            warnings.warn(faults.UNRESOLVED, faults.PrecisionWarning, stacklevel=2)
+    return result

@@ -1,0 +1,108 @@
+"""What a fit asks of a model with named parameters, and reading arguments by those names."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from jaxho._arguments.layout import Layout
+from jaxho._arguments.options import read_bounds
+from jaxho._fit.reading.inputs import read_flags
+from jaxho._fit.reading.values import read_array
+
+MAX_LISTED = 10
+
+
+def printable(name: str) -> str:
+    return name if name.isprintable() else repr(name)
+
+
+def listed(names: list[str], flags: np.ndarray) -> str:
+    chosen = [printable(names[i]) for i in np.flatnonzero(flags)]
+    more = f" and {len(chosen) - MAX_LISTED} more" if len(chosen) > MAX_LISTED else ""
+    return ", ".join(chosen[:MAX_LISTED]) + more
+
+
+Limits = dict[str, tuple[Any, Any]]  # the lower and upper bound, for the parameters that have any
+# For each parameter: its value, the place in `parameters` that it came from, and its sign since.
+Moved = dict[str, tuple[Any, Any, Any]]
+
+
+@runtime_checkable
+class NamedModel(Protocol):
+    """A `model(params, x)` for a flat dict of numbers. `models.Model` explains each member."""
+
+    @property
+    def parameters(self) -> tuple[str, ...]: ...
+
+    @property
+    def is_built_in(self) -> bool: ...
+
+    def guess(self, x: Any, y: Any, p0: Any = None, **options: Any) -> dict[str, Any]: ...
+
+    def limit(self, limits: Limits, start: Mapping[str, Any]) -> Limits: ...
+
+    def redundant(self, fixed: Collection[str]) -> list[str]: ...
+
+    def standardise(
+        self,
+        params: dict[str, Any],
+        limits: Limits,
+        held: Collection[str],
+        labelled: Collection[str],
+    ) -> Moved: ...
+
+    def components(self, params: Mapping[str, Any], x: Any) -> dict[str, Any]: ...
+
+    def peaks(self, params: Mapping[str, Any]) -> dict[str, Any]: ...
+
+
+def read_given(names: Sequence[str], p0: Any) -> dict[str, Any]:
+    """The part of the start that the caller gave. Plain numbers stay so, and set no precision."""
+    if not isinstance(p0, Mapping | None):
+        raise TypeError(f"The start must be a dict with some of the keys {list(names)}.")
+    return {
+        key: float(value) if type(value) in (int, float) else read_array(value, f"The start {key}")
+        for key, value in _by_name(names, p0, "The start").items()
+    }
+
+
+def read_limits(names: Sequence[str], bounds: Any) -> Limits:
+    sides = read_bounds(bounds) or (None, None)
+    lower, upper = (
+        {key: read_array(value, what) for key, value in _by_name(names, side, what).items()}
+        for side, what in zip(sides, ("The lower bound", "The upper bound"), strict=True)
+    )
+    return {
+        key: (lower.get(key, -np.inf), upper.get(key, np.inf))
+        for key in names
+        if key in lower or key in upper
+    }
+
+
+def as_bounds(limits: Limits) -> tuple[Any, Any] | None:
+    lower, upper = ({key: pair[side] for key, pair in limits.items()} for side in (0, 1))
+    return (lower, upper) if limits else None
+
+
+def read_chosen(names: Sequence[str], chosen: Any, argument: str) -> list[str]:
+    if chosen is None:
+        return []
+    flags = read_flags(chosen, Layout.of(dict.fromkeys(names, 0.0), np.dtype(np.float64)), argument)
+    return [key for key, flag in zip(sorted(names), flags, strict=True) if flag]
+
+
+def read_held(names: Sequence[str], fixed: Any, given: Collection[str]) -> list[str]:
+    """The names of the fixed parameters."""
+    held = read_chosen(names, fixed, "fixed")
+    if missing := [key for key in held if key not in given]:
+        raise ValueError(f"fixed holds {missing} at the start, so the start must give them.")
+    return held
+
+
+def _by_name(names: Sequence[str], value: Any, what: str) -> dict[str, Any]:
+    """A dict may name some parameters, anything else covers all, and None stands for nothing."""
+    named = value if isinstance(value, Mapping) else dict.fromkeys(names, value)
+    if unknown := [key for key in named if key not in names]:
+        raise ValueError(f"{what} names {unknown}, but the parameters are {list(names)}.")
+    return {key: entry for key, entry in named.items() if entry is not None}

@@ -1,0 +1,243 @@
+"""Noise models: from a model's values to residuals of unit variance."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxho._arguments.layout import Layout
+from jaxho._arguments.losses import Loss, series_or
+from jaxho._core.arrays import namespace
+from jaxho._core.status import Status, first_of
+from jaxho._jax.context import is_concrete, static
+
+# Below this relative excess of a mean over its count, the deviance is summed as a series.
+_SERIES_RANGE = 0.03
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Noise:
+    """Observed values as one real vector, with their weights. Calling it gives the residual.
+
+    Omitted entries stay in place with a residual of zero, so shapes never depend on data.
+    """
+
+    y: Array
+    weights: Array | None  # 1/σ, or the inverse of a Cholesky factor
+    kept: Array | None
+    loss: Loss
+    status: Array  # reports unusable values among those kept
+    poisson: bool = static()
+
+    def __call__(self, values: Array) -> Array:
+        return self.loss(self.standardise(values))
+
+    def linearise(self, values: Array, matrix: Array) -> tuple[Array, Array]:
+        return self.loss.linearise(*self.linearise_standardised(values, matrix))
+
+    def standardise(self, values: Array) -> Array:
+        """The residual before any loss."""
+        values = self.replace_omitted(values)
+        if self.poisson:
+            return _deviance(values, self.y)[0]
+        if self.weights is None:
+            return values - self.y
+        if self.weights.ndim == 2:
+            return namespace(values).matvec(self.weights, values - self.y)
+        return (values - self.y) * self.weights
+
+    def linearise_standardised(self, values: Array, matrix: Array) -> tuple[Array, Array]:
+        matrix = self.zero_omitted(matrix)
+        if self.poisson:
+            residual, slope = _deviance(self.replace_omitted(values), self.y)
+            return residual, matrix * slope[:, None]
+        if self.weights is not None and self.weights.ndim == 2:
+            matrix = namespace(values).matmul(self.weights, matrix)
+        elif self.weights is not None:
+            matrix = matrix * self.weights[:, None]
+        return self.standardise(values), matrix
+
+    def replace_omitted(self, values: Array) -> Array:
+        return values if self.kept is None else namespace(values).where(self.kept, values, self.y)
+
+    def zero_omitted(self, matrix: Array) -> Array:
+        if self.kept is None:
+            return matrix
+        return namespace(matrix).where(self.kept[:, None], matrix, 0)
+
+    def count(self) -> Array:
+        xp = namespace(self.y)
+        return xp.int32(self.y.size) if self.kept is None else xp.sum(self.kept, dtype=np.int32)
+
+
+class Information(NamedTuple):
+    """The link whose Jacobian J gives the Fisher information JᵀJ."""
+
+    noise: Noise
+
+    def __call__(self, values: Array) -> Array:
+        if not self.noise.poisson:
+            return self.noise.standardise(values)
+        return 2 * namespace(values).sqrt(self.noise.replace_omitted(values) + _floor(values))
+
+    def linearise(self, values: Array, matrix: Array) -> tuple[Array, Array]:
+        if not self.noise.poisson:
+            return self.noise.linearise_standardised(values, matrix)
+        root = self(values)
+        return root, self.noise.zero_omitted(matrix) * (2 / root)[:, None]
+
+
+def _floor(values: Array) -> float:
+    """Keeps the slope of √mean finite where a mean is exactly zero."""
+    return float(np.finfo(values.dtype).eps) ** 2
+
+
+def _deviance(mean: Array, count: Array) -> tuple[Array, Array]:
+    """The signed root of `2(μ − y + y·log(y/μ))`, and its slope in μ.
+
+    Its squares sum to −2 log likelihood.
+    """
+    xp, seen = namespace(mean), count > 0
+    safe = xp.where(seen, count, 1)
+    excess = xp.where(seen, mean - count, 0) / safe
+    coefficients = tuple(2 * (-1) ** k / (k + 2) for k in range(11))
+    shape = series_or(
+        abs(excess) < _SERIES_RANGE,
+        excess,
+        coefficients,
+        lambda u: 2 * (u - _log_ratio(u, mean / safe)) / u**2,
+    )
+    spread, empty = xp.sqrt(safe * shape), xp.sqrt(2 * xp.where(seen, 1, mean) + _floor(mean))
+    slope = safe / xp.where(seen, mean * spread, empty)
+    return xp.where(seen, excess * spread, empty), slope
+
+
+def _log_ratio(excess: Array, ratio: Array) -> Array:
+    """`log(1 + excess)`, accurate for a mean far below the count too."""
+    xp, low = namespace(excess), excess < -0.5
+    return xp.where(low, xp.log(xp.where(low, ratio, 1)), xp.log1p(xp.where(low, 0, excess)))
+
+
+def is_covariance(sigma: Any, shape: tuple[int, ...], size: int) -> bool:
+    """Whether `sigma` is a covariance matrix for data of this shape, or standard deviations."""
+    if sigma.ndim == 0 or sigma.shape == shape:
+        return False
+    if sigma.shape == (size, size):
+        return True
+    if sigma.ndim == len(shape) and all(
+        n in (1, m) for n, m in zip(sigma.shape, shape, strict=True)
+    ):
+        return False
+    raise ValueError(
+        f"sigma has shape {sigma.shape}. It must be a scalar, have the shape of y, {shape}, or be "
+        f"a {size} × {size} covariance matrix. "
+        "In fit_many, per_fit=('sigma',) gives each fit its own."
+    )
+
+
+def observe(
+    x: Any,
+    y: Array,
+    sigma: Array | None,
+    kept: Array | None,
+    layout: Layout,
+    poisson: bool,
+    loss: Loss,
+    factored: tuple[Array, Array] | None = None,
+) -> Noise:
+    """The noise model for `y`. A covariance matrix may be `factored` already, by `whiten`."""
+    if poisson and any(layout.is_complex):
+        raise TypeError("Poisson counts must be real.")
+    xp, values, weights = namespace(y), layout.flatten(y), None
+    sigma_valid: Any = np.True_
+    flags = None if kept is None else layout.flatten(kept, both_parts=True) > 0
+    if flags is not None:
+        values = xp.where(flags, values, 1)
+    if sigma is not None and is_covariance(sigma, y.shape, y.size):
+        weights, sigma_valid = factored or whiten(sigma, kept, layout)
+    elif sigma is not None:
+        spread = layout.flatten(xp.broadcast_to(sigma, y.shape), both_parts=True)
+        spread = spread if flags is None else xp.where(flags, spread, 1)
+        weights, sigma_valid = 1 / spread, xp.all((spread > 0) & (spread < np.inf))
+    valid = xp.all(xp.isfinite(values) & ((values >= 0) | (not poisson)))
+    for leaf in jax.tree.leaves(x):
+        valid = valid & ~xp.any(xp.isnan(leaf))
+    status = first_of(
+        np.int32(0), (~valid, Status.INVALID_DATA), (~sigma_valid, Status.INVALID_SIGMA)
+    )
+    return Noise(values, weights, flags, loss, status, poisson)
+
+
+def whiten(covariance: Array, kept: Array | None, layout: Layout) -> tuple[Array, Array]:
+    """The inverse of the Cholesky factor, and whether there is one."""
+    if np.iscomplexobj(covariance):
+        raise TypeError(
+            "A covariance matrix must be real. It applies to both parts of complex data."
+        )
+    xp, covariance = namespace(covariance), covariance.astype(layout.dtype)
+    identity = xp.eye(len(covariance), dtype=layout.dtype)
+    if kept is not None:
+        covariance = xp.where(kept.reshape(-1, 1) & kept.reshape(1, -1), covariance, identity)
+    spread = xp.sqrt(xp.diagonal(covariance))
+    slack = float(np.finfo(np.float32).eps) ** 0.75 * spread[:, None] * spread[None, :]
+    whitener = xp.solve_lower(xp.cholesky(covariance), identity)
+    valid = xp.all(xp.isfinite(whitener) & (abs(covariance - covariance.T) <= slack))
+    if any(layout.is_complex):
+        whitener = xp.kron(xp.eye(2, dtype=layout.dtype), whitener)
+    return whitener, valid
+
+
+def deviations(sigma: Array, y: Array) -> Array:
+    """The standard deviation of each entry of `y`."""
+    xp = namespace(sigma)
+    if is_covariance(sigma, y.shape, y.size):
+        return xp.sqrt(xp.diagonal(sigma)).reshape(y.shape)
+    return xp.broadcast_to(sigma, y.shape)
+
+
+def may_be_infinite(sigma: Any) -> bool:
+    """Whether some points may have no weight. Only concrete values can rule that out."""
+    if sigma is None or sigma.ndim == 0:
+        return False
+    return not is_concrete(sigma) or bool(np.isinf(np.asarray(sigma)).any())
+
+
+def omit_missing(x: Any, y: Array, sigma: Array | None, nans: bool = True) -> tuple[Any, Array]:
+    """`x` without NaNs in the rows that are left out, and which entries of `y` to keep.
+
+    Entries with an infinite sigma are left out and, if `nans`, so are those that have a NaN.
+    """
+    xp = namespace(y)
+    missing = xp.isnan(y) & nans
+    if sigma is not None:
+        matrix = is_covariance(sigma, y.shape, y.size)
+        spread = xp.diagonal(sigma).reshape(y.shape) if matrix else sigma
+        missing = missing | (xp.isnan(spread) & nans) | ((spread.real == np.inf) & (sigma.ndim > 0))
+    leaves, structure = jax.tree.flatten(x)
+    for i, leaf in enumerate(leaves):
+        axes = _row_axes(leaf.shape, y.shape)
+        if axes and leaf.dtype.kind in "fc":
+            absent, others = xp.isnan(leaf), tuple(sorted(set(range(leaf.ndim)) - set(axes)))
+            filler = xp.max(xp.where(absent, -np.inf, leaf.real), axis=axes, keepdims=True)
+            if nans:
+                rows = xp.any(absent, axis=others)
+                missing = missing | rows.reshape(rows.shape + (1,) * (y.ndim - rows.ndim))
+            else:
+                rows = xp.all(missing, axis=tuple(range(len(axes), y.ndim)))
+                absent = absent & xp.expand_dims(rows, others)
+            leaves[i] = xp.where(
+                absent, xp.where(xp.isfinite(filler), filler, 1).astype(leaf.dtype), leaf
+            )
+    return jax.tree.unflatten(structure, leaves), ~missing
+
+
+def _row_axes(shape: tuple[int, ...], data: tuple[int, ...]) -> tuple[int, ...]:
+    """The axes of a predictor that run over the data."""
+    if shape[: len(data)] == data:
+        return tuple(range(len(data)))
+    if shape[-len(data) :] == data:
+        return tuple(range(len(shape) - len(data), len(shape)))
+    return (0,) if shape[:1] == data[:1] else ()

@@ -1,0 +1,273 @@
+"""Starts that a model guesses for itself, and results in its standard form."""
+
+import copy
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+from jax.tree_util import Partial
+
+from jaxho._arguments.layout import Layout, working_dtype
+from jaxho._arguments.options import read_bounds
+from jaxho._core.arrays import namespace_of_tree
+from jaxho._fit.reading import named
+from jaxho._fit.reading.inputs import Inputs, merge, split_batch
+from jaxho._fit.reading.named import Limits, NamedModel
+from jaxho._fit.reading.priors import priors_by_name
+from jaxho._fit.reading.values import has_entries, read_array, read_predictors, widen_integers
+from jaxho._fit.single.estimates import Numbers
+from jaxho._jax.context import is_traced
+from jaxho._jax.programs import call_compiled
+from jaxho._jax.threads import cores
+from jaxho._jax.tracing import trace
+from jaxho._run import stream
+from jaxho._run.starts import Minima, merge_copies
+
+# Data values in one streamed block of guesses, and in the part of it that runs side by side.
+# A guess holds dozens of tries for each value, and they should stay in cache.
+_BLOCK_VALUES = 2**18
+_CPU_CHUNK_VALUES = 2**11
+_ACCELERATOR_CHUNK_VALUES = 2**18
+_UNTRACEABLE = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+
+
+class Start(NamedTuple):
+    """The arguments of a fit once the model has filled them in."""
+
+    p0: Any
+    bounds: Any
+    fixed: Any
+    standardise: Callable[[Numbers], Numbers] = lambda numbers: numbers
+
+
+def complete(
+    model: Any,
+    arguments: Inputs,
+    fixed: Any,
+    noise: str,
+    loss: str | None,
+    per_fit: Collection[str] | None = None,
+    shared: Any = None,
+) -> Start:
+    """Guess what the start leaves out. `arguments` are as the caller gave them.
+
+    Args:
+        per_fit: None for one fit. For a batch, what has its axis besides y and the start.
+        shared: as in `fit_many`. No other parameter may take the place of such a one.
+    """
+    p0, bounds, batch = arguments.p0, arguments.bounds, _batch_shape(arguments.y, per_fit)
+    if isinstance(model, type) and isinstance(model, NamedModel):
+        raise TypeError(f"The model must be an instance: write {model.__name__}().")
+    if not isinstance(model, NamedModel):
+        return Start(_complete_plain(model, arguments, per_fit), bounds, fixed)
+
+    names = model.parameters
+    given, limits = named.read_given(names, p0), named.read_limits(names, bounds)
+    held = named.read_held(names, fixed, given)
+    priors = priors_by_name(arguments.priors, names, batch, "priors" in (per_fit or ()))
+    start = given
+    if len(given) < len(names):
+        guess = _Guess(model, tuple(held), noise, loss)
+        if model.is_built_in:  # the cache of programs keeps this, so nobody else may change it
+            guess = copy.deepcopy(guess)
+        inputs = _read(arguments._replace(p0=given, bounds=named.as_bounds(limits)))
+        start = _run(guess, inputs._replace(priors=priors), per_fit, model.is_built_in) | given
+    if per_fit is not None:
+        start = _for_each_fit(start, batch)
+    limits, redundant = model.limit(limits, start), model.redundant(held)
+    labelled = [key for key in given if key not in redundant]
+    pinned = named.read_chosen(names, shared, "shared")
+    rules = limits, [*held, *pinned, *priors], labelled
+    standardise = functools.partial(in_standard_form, model, *rules)
+    return Start(start, named.as_bounds(limits), [*held, *redundant] or None, standardise)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Guess:
+    model: NamedModel
+    fixed: tuple[str, ...]
+    noise: str
+    loss: str | None
+
+    def __call__(self, inputs: Inputs) -> dict[str, Any]:
+        x, y, sigma, p0, bounds, priors = inputs[:6]
+        options = {"fixed": self.fixed, "noise": self.noise, "loss": self.loss}
+        return self.model.guess(x, y, p0, sigma=sigma, bounds=bounds, priors=priors, **options)
+
+
+def _complete_plain(model: Any, arguments: Inputs, per_fit: Collection[str] | None) -> Any:
+    """Any model may have a `guess(x, y)`. If it lists its `parameters`, a start may be partial."""
+    p0, can_guess = arguments.p0, callable(getattr(model, "guess", None))
+    if p0 is None and not can_guess:
+        raise TypeError(
+            f"A plain function cannot guess its start, so {'p0' if per_fit is None else 'p0s'} is "
+            "needed. Pass it, or build the model from jaxho.models."
+        )
+    names = getattr(model, "parameters", None) if can_guess and isinstance(p0, Mapping) else None
+    if p0 is not None and not (isinstance(names, tuple | list) and set(names) - set(p0)):
+        return p0
+
+    def guess(inputs: Inputs) -> Any:
+        x, y = inputs[:2]
+        if not is_traced((x, y)) and getattr(x, "shape", None) == y.shape:
+            kept = ~(np.isnan(x) | np.isnan(y))
+            x, y = (x, y) if kept.all() or not kept.any() else (x[kept], y[kept])
+        start = model.guess(x, y)
+        layout = Layout.of(start, working_dtype(y, start, on_numpy=not is_traced((y, start))))
+        flat, box = layout.flatten(start), layout.box(inputs.bounds)
+        xp = namespace_of_tree((flat, box))
+        return layout.unflatten(xp.stop_gradient(flat if box is None else xp.clip(flat, *box)))
+
+    start = _run(guess, _read(arguments._replace(sigma=None, p0=None)), per_fit, False)
+    if p0 is None:
+        return start
+    return start | (
+        p0 if per_fit is None else _for_each_fit(p0, _batch_shape(arguments.y, per_fit))
+    )
+
+
+def _read(arguments: Inputs) -> Inputs:
+    x, y, sigma, p0, bounds = arguments[:5]
+    if isinstance(y, Mapping):
+        raise TypeError(
+            "A start is guessed from one curve. For several, use fit_many, with shared= for the "
+            "parameters that they have in common."
+        )
+    sigma = None if sigma is None else read_array(sigma, "sigma")
+    return Inputs(read_predictors(x), read_array(y, "y"), sigma, p0, read_bounds(bounds))
+
+
+def _batch_shape(ys: Any, per_fit: Collection[str] | None) -> tuple[int, ...]:
+    return (len(ys),) if per_fit is not None and has_entries(ys) else ()
+
+
+def _for_each_fit(start: Mapping[str, Any], batch: tuple[int, ...]) -> dict[str, Any]:
+    """One number stands for all fits, in the precision of the others."""
+    dtype = working_dtype(dict(start), on_numpy=True)
+
+    def spread(value: Any) -> Any:
+        xp = namespace_of_tree(value)
+        return xp.broadcast_to(xp.asarray(value, dtype) if type(value) is float else value, batch)
+
+    return {key: value if np.ndim(value) else spread(value) for key, value in start.items()}
+
+
+def _run(
+    guess: Callable[[Inputs], Any], inputs: Inputs, per_fit: Collection[str] | None, keyed: bool
+) -> Any:
+    """One guess, or one for each fit. A `keyed` guess may be a key in the cache of programs."""
+    if per_fit is None:
+        inputs = widen_integers(inputs)
+        return call_compiled(_one, guess, inputs) if keyed and is_traced(inputs) else guess(inputs)
+
+    own, shared = split_batch(inputs, ("y", "p0", *per_fit), ("p0", "bounds", "priors"))
+    total, traced = len(inputs.y), is_traced(inputs)
+    if not keyed:
+        first = merge(jax.tree.map(lambda leaf: leaf[0], own), shared)
+        try:
+            guess = trace(guess, (widen_integers(first),))[0]
+        except _UNTRACEABLE:
+            if traced:
+                raise
+            rows = (jax.tree.map(lambda leaf, k=k: np.asarray(leaf)[k], own) for k in range(total))
+            starts = [guess(widen_integers(merge(row, shared))) for row in rows]
+            return jax.tree.map(lambda *leaves: np.stack(leaves), *starts)
+
+    values = max(math.prod(inputs.y.shape[1:]), 1)
+    on_cpu = jax.default_backend() == "cpu"
+    width = max((_CPU_CHUNK_VALUES if on_cpu else _ACCELERATOR_CHUNK_VALUES) // values, 1)
+    if traced:
+        return call_compiled(_many, Partial(_one, guess), widen_integers(own), shared, range(width))
+    chunks = min(
+        1 << (-(-total // width) - 1).bit_length(), max(_BLOCK_VALUES // values // width, 1)
+    )
+
+    def run(rows: Inputs, count: int = 0) -> Any:
+        return call_compiled(_many, Partial(_one, guess), rows, shared, range(width), tuned=True)
+
+    block = chunks * width
+    first = run(stream.take(own, 0, min(total, block), block))
+    if total <= block:
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[:total], first)
+    return stream.stream(run, own, first, block, cores(), False)
+
+
+def _one(guess: Callable[[Inputs], Any], inputs: Inputs) -> Any:
+    return guess(inputs)
+
+
+def _many(guess: Callable[[Inputs], Any], own: Inputs, shared: Inputs, lanes: range) -> Any:
+    own, shared = lax.stop_gradient((own, shared))
+    return lax.map(lambda row: guess(merge(row, shared)), own, batch_size=len(lanes))
+
+
+def in_standard_form(
+    model: NamedModel,
+    limits: Limits,
+    held: Collection[str],
+    labelled: Collection[str],
+    numbers: Numbers,
+) -> Numbers:
+    """Errors, covariance, marks and history all follow the parameters to their standard form."""
+    solution, names = numbers.solution, model.parameters
+    if any(np.shape(value) != np.shape(solution.status) for value in solution.x.values()):
+        return numbers
+    xp, keys = namespace_of_tree((solution.x, limits)), sorted(names)
+    if (minima := solution.minima) is not None and minima.cost.size:
+        # With the minima along the first axis, the bounds of a batch broadcast against them.
+        found = {key: xp.asarray(value).T for key, value in minima.x.items()}
+        with np.errstate(all="ignore"):
+            moved = model.standardise(found, limits, held, labelled)
+        flat = xp.stack([moved[key][0].T for key in keys], axis=-1).astype(minima.cost.dtype)
+        minima = merge_copies(Minima(flat, xp.asarray(minima.cost), xp.asarray(minima.count)))
+        x = {key: minima.x[..., k] for k, key in enumerate(keys)}
+        solution = dataclasses.replace(solution, minima=dataclasses.replace(minima, x=x))
+        numbers = numbers._replace(solution=solution)
+    params = {key: xp.asarray(value) for key, value in solution.x.items()}
+    with np.errstate(all="ignore"):
+        moved = model.standardise(params, limits, held, labelled)
+    if not xp.traced and all(np.array_equal(moved[k][0], params[k], equal_nan=True) for k in keys):
+        return numbers
+
+    def stack(columns: Any) -> Any:
+        return xp.stack([xp.broadcast_to(c, np.shape(solution.status)) for c in columns], axis=-1)
+
+    values, source, sign = map(stack, zip(*(moved[key] for key in keys), strict=True))
+    source, sign = xp.asarray([keys.index(key) for key in names])[source], sign.astype(np.int8)
+
+    def gather(tree: Any, index: Any) -> Any:
+        return xp.take_along_axis(xp.stack([tree[key] for key in keys], axis=-1), index, axis=-1)
+
+    def like(old: Any, new: Any) -> Any:
+        if isinstance(old, dict):
+            return {key: like(old[key], new[..., k]) for k, key in enumerate(keys)}
+        return _like(old, new)
+
+    history, uncertainty = solution.history, numbers.uncertainty
+    if history is not None:
+        shift = values - sign * gather(params, source)
+        path = sign[..., None, :] * gather(history.x, source[..., None, :]) + shift[..., None, :]
+        history = history._replace(x=like(history.x, path))
+    if uncertainty is not None:
+        root = xp.take_along_axis(xp.asarray(uncertainty.root), source[..., None], axis=-2)
+        uncertainty = uncertainty._replace(root=like(uncertainty.root, sign[..., None] * root))
+    active = like(solution.active_bounds, sign * gather(solution.active_bounds, source))
+    return numbers._replace(
+        solution=dataclasses.replace(
+            solution, x=like(solution.x, values), active_bounds=active, history=history
+        ),
+        stderr=like(numbers.stderr, gather(numbers.stderr, source)),
+        uncertainty=uncertainty,
+    )
+
+
+def _like(old: Any, new: Any) -> Any:
+    """`new`, with the type of `old`, and on its devices."""
+    new = new.astype(old.dtype)
+    on_device = isinstance(old, jax.Array) and not is_traced((old, new))
+    return jax.device_put(new, old.sharding) if on_device else new

@@ -1,0 +1,244 @@
+"""What all fits of one model and shape have in common, worked out once."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxho._arguments import options as solver_options
+from jaxho._arguments.blackbox import BlackBox, flatten_black_box
+from jaxho._arguments.flat import Flattened, flatten_traced
+from jaxho._arguments.layout import Layout, with_parts, working_dtype
+from jaxho._arguments.losses import Loss
+from jaxho._arguments.method import choose_method
+from jaxho._arguments.options import Options
+from jaxho._arguments.residuals import runs_on_numpy
+from jaxho._arguments.shapes import shape_error
+from jaxho._core.arrays import namespace, namespace_of_tree
+from jaxho._core.problem import Traits
+from jaxho._core.state import Method, Settings
+from jaxho._fit.reading.forms import explain_signature, integers_passed
+from jaxho._fit.reading.inputs import Inputs, Spec
+from jaxho._fit.reading.labels import check_labels
+from jaxho._fit.reading.noise import is_covariance, may_be_infinite, whiten
+from jaxho._jax.context import is_concrete, static
+from jaxho._linear.sparse import Sparse
+from jaxho._linear.tall import Tall
+from jaxho._run.drive import Workload
+
+# A block of a tall fit holds about this many entries of J, so that it stays in cache.
+_BLOCK_ENTRIES = 25_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Parameters:
+    """The free parameters as one vector, and the way back to the caller's pytree."""
+
+    layout: Layout
+    fixed: tuple[bool, ...] | None
+
+    @property
+    def free(self) -> np.ndarray:
+        return np.ones(self.layout.size, bool) if self.fixed is None else ~np.array(self.fixed)
+
+    def take(self, full: Any) -> Any:
+        """The free entries along the last axis."""
+        return full if self.fixed is None else full[..., np.flatnonzero(self.free)]
+
+    def put(self, free: Array, rest: Array) -> Array:
+        """The vector `rest` with its free entries replaced. `free` may have leading axes."""
+        if self.fixed is None:
+            return free
+        xp = namespace(free)
+        rest = xp.broadcast_to(rest, (*free.shape[:-1], rest.shape[-1]))
+        runs, done, used = [], 0, 0
+        for is_fixed, group in itertools.groupby(self.fixed):
+            length = len(list(group))
+            source, first = (rest, done) if is_fixed else (free, used)
+            runs.append(source[..., first : first + length])
+            done, used = done + length, used + length * (not is_fixed)
+        return xp.concatenate(runs, axis=-1)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """What all fits of one model and shape have in common. The model is traced just once."""
+
+    curve: Callable[[Array, Any], Array]  # (all parameters as a vector, x) to flat values
+    slopes: Callable[[Array, Any], Array] | None  # the caller's Jacobian of `curve`
+    settings: Settings
+    loss: Loss
+    status: Array
+    factored: tuple[Array, Array] | None  # a covariance matrix that a batch shares
+    parameters: Parameters = static()
+    data: Layout = static()  # of one block
+    rows: int = static()  # of all blocks on all devices
+    in_blocks: bool = static()
+    omits: bool = static()  # some points may be left out
+    spec: Spec = static()
+    traits: Traits = static()
+    method: Method = static()
+    workload: Workload = static()
+
+
+def as_floats(tree: Any, dtype: np.dtype) -> Any:
+    """Arrays in the working precision. Booleans stay as they are."""
+    xp = namespace_of_tree(tree)
+    return jax.tree.map(
+        lambda leaf, like: xp.asarray(leaf, like.dtype), tree, shapes_as_floats(tree, dtype)
+    )
+
+
+def shapes_as_floats(tree: Any, dtype: np.dtype, rows: int | None = None) -> Any:
+    """The shapes of `as_floats`, cut to at most `rows` rows."""
+
+    def shape(leaf: Any) -> jax.ShapeDtypeStruct:
+        kind = leaf.dtype if leaf.dtype == bool else with_parts(dtype, leaf.dtype.kind == "c")
+        return jax.ShapeDtypeStruct(leaf.shape if rows is None else (rows, *leaf.shape[1:]), kind)
+
+    return jax.tree.map(shape, tree)
+
+
+def make_plan(model: Callable[..., Any], inputs: Inputs, spec: Spec, options: Options) -> Plan:
+    """Take a snapshot of `model` for inputs of these shapes, and choose the method."""
+    x, y, sigma = inputs[:3]
+    signature = explain_signature(model)
+    model, derivative = spec.form.adapt(model), spec.form.adapt(options.derivative, joined=False)
+    dtype = working_dtype(y, inputs.p0, on_numpy=runs_on_numpy(model))
+    parameters = Parameters(Layout.of(inputs.p0, dtype), spec.fixed)
+    layout, unknowns = parameters.layout, int(parameters.free.sum())
+    points = y.size * (1 + np.iscomplexobj(y))
+    check_counts(points + len(spec.priors), own_unknowns(parameters, spec))
+
+    def flatten(rows: int | None) -> Flattened:
+        some_x, some_y = shapes_as_floats((x, y), dtype, rows)
+        data = Layout.of(some_y, dtype)
+        if isinstance(model, BlackBox):
+            return flatten_black_box(model, derivative, layout, inputs.p0, (x,), data)
+        adapt = functools.partial(_like_data, some_y)
+        return flatten_traced(model, derivative, layout, (some_x,), (), adapt, data)
+
+    height = _block_height(x, y, sigma, unknowns, spec, options, isinstance(model, BlackBox))
+    with signature:
+        flat = flatten(height)
+    if (labels := integers_passed(model)) is not None and is_concrete(x):
+        check_labels(model, layout.example(complex_too=True), as_floats(x, dtype), labels, dtype)
+    if height is not None and not flat.traits.forward:
+        _refuse_mesh(spec)
+        height, flat = None, flatten(None)
+
+    settings, loss, status = solver_options.settings(options, layout, flat.traits.eps)
+    # Data set the scale of a fit's residual, and they may be far smaller than the start.
+    settings = settings._replace(negligible=0 * settings.negligible)
+    if settings.scale is not None:
+        settings = settings._replace(scale=parameters.take(settings.scale))
+    lean = not (isinstance(model, BlackBox) and model.executor is not None)
+    shape = flat.output.size + len(spec.priors), unknowns
+    choices = options.choices
+    if isinstance(choices.source, Sparse):
+        if sigma is not None and is_covariance(sigma, y.shape, y.size):
+            raise ValueError("A covariance matrix makes the Jacobian dense. Leave Sparse out.")
+        source = choices.source.for_fit(flat.output.size, parameters.free, spec.priors)
+        choices = dataclasses.replace(choices, source=source)
+    method = choose_method(choices, flat.traits, shape, lean)
+    method = method if height is None else method._replace(lineariser=Tall())
+    workload = Workload.of(method, flat.traits, (points, unknowns), flat.equations)
+    return Plan(
+        curve=flat.model,
+        slopes=flat.derivative,
+        settings=settings,
+        loss=loss,
+        status=status,
+        factored=None,
+        parameters=parameters,
+        data=flat.output,
+        rows=y.shape[0] if y.ndim else 1,
+        in_blocks=height is not None,
+        omits=spec.omit or may_be_infinite(sigma),
+        spec=spec,
+        traits=flat.traits,
+        method=method,
+        workload=workload._replace(tuned=spec.pointwise),
+    )
+
+
+def share_covariance(plan: Plan, sigma: Any) -> Plan:
+    """Factor the `sigma` of a whole batch once, unless each fit may omit other rows of it."""
+    shape = plan.data.shapes[0]
+    if sigma is None or plan.spec.omit or plan.in_blocks:
+        return plan
+    if not is_covariance(sigma, shape, math.prod(shape)):
+        return plan
+    sigma = as_floats(sigma, plan.data.dtype)
+    with np.errstate(all="ignore"):
+        factored = whiten(sigma, sigma.diagonal() != np.inf, plan.data)
+    return dataclasses.replace(plan, factored=factored)
+
+
+def own_unknowns(parameters: Parameters, spec: Spec) -> int:
+    """Those that one curve's data must determine."""
+    return int(np.sum(parameters.free & ~np.array(spec.shared or False)))
+
+
+def check_counts(points: int, unknowns: int) -> None:
+    if points < unknowns:
+        raise ValueError(
+            f"There are {points} data points for {unknowns} free parameters. Add data or fix "
+            "some parameters; jaxho.solve accepts underdetermined problems."
+        )
+
+
+def _like_data(y: Any, output: Any) -> Array:
+    """A model's `output`, checked against the data."""
+    output = jnp.asarray(output)
+    if output.shape not in ((), y.shape):
+        raise ValueError(
+            f"The model returns shape {output.shape}, but y has shape {y.shape}. "
+            "They must match: check the shape of x."
+        )
+    if np.iscomplexobj(output) and not np.iscomplexobj(y):
+        raise TypeError(
+            "The model is complex but y is real. Return its real part, or pass complex y."
+        )
+    return jnp.broadcast_to(output, y.shape)
+
+
+def _block_height(
+    x: Any, y: Array, sigma: Array | None, unknowns: int, spec: Spec, options: Options, opaque: bool
+) -> int | None:
+    """The rows in a block, or None to keep the whole Jacobian."""
+    if not spec.pointwise:
+        _refuse_mesh(spec)
+        return None
+    with shape_error(
+        "With pointwise=True, every array in x needs one row for each row of y. "
+        "Pass several predictors as columns, a tuple or a dict."
+    ):
+        chex.assert_tree_shape_prefix((x, y), y.shape[:1] or (1,))
+    choices = options.choices
+    correlated = sigma is not None and is_covariance(sigma, y.shape, y.size)
+    if opaque or correlated or choices.broyden or choices.source not in ("auto", "forward"):
+        _refuse_mesh(spec)
+        return None
+    height = max(_BLOCK_ENTRIES * y.shape[0] // (y.size * unknowns), 4 * unknowns)
+    height *= 1 if jax.default_backend() == "cpu" else 64
+    if spec.mesh is not None:
+        return min(height, -(-y.shape[0] // spec.mesh.size))
+    return height if y.shape[0] > height else None
+
+
+def _refuse_mesh(spec: Spec) -> None:
+    if spec.mesh is not None:
+        raise ValueError(
+            "Splitting rows over a mesh needs pointwise=True, a model with forward-mode "
+            "derivatives, jacobian='auto' and no covariance matrix."
+        )

@@ -1,0 +1,80 @@
+"""Finished fits as flat arrays, with one row for each fit."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxho._arguments.layout import Layout
+from jaxho._core.arrays import largest, namespace
+from jaxho._core.problem import Box
+from jaxho._fit.single.estimates import Estimates
+from jaxho._fit.uncertainty.predict import student_quantile
+
+
+class Optimum(NamedTuple):
+    """What an interval starts from. Parameters include the fixed ones."""
+
+    params: Array
+    stderr: Array
+    box: Box
+    root: Array  # of the covariance for a unit scatter, without the open directions
+    scatter: Array
+    cost: Array
+    status: Array
+
+    @classmethod
+    def of(cls, fit: Estimates, dtype: np.dtype) -> "Optimum":
+        """`fit` must be traced, or on NumPy."""
+        uncertainty, solution = fit._uncertainty, fit._numbers.solution
+        params, layout = fit._flat(fit.params), fit._parameters.layout
+        xp, bounds = namespace(params), fit._inputs.bounds
+        layout = Layout(layout.structure, layout.shapes, layout.is_complex, dtype)
+        if bounds is not None and fit._batch_shape:
+            box = xp.call(_boxes, layout, bounds)
+        else:
+            box = layout.box(bounds or (None, None))
+        found = cls(
+            params.astype(dtype),
+            fit._flat(fit.stderr).astype(dtype),
+            Box(*(xp.broadcast_to(side, params.shape) for side in box)),
+            xp.where(uncertainty.ranked[..., None, :], uncertainty.root, 0).astype(dtype),
+            uncertainty.scatter,
+            solution.cost,
+            solution.status,
+        )
+        # A result kept in float32 may have been rounded across a bound.
+        found = found._replace(params=xp.clip(found.params, *found.box))
+        return (
+            found if fit._batch_shape else jax.tree.map(lambda leaf: xp.asarray(leaf)[None], found)
+        )
+
+    def linear(self, quantile: Any) -> Box:
+        """`params ± quantile · stderr`, inside the bounds."""
+        xp, half = namespace(self.params), quantile[:, None] * self.stderr
+        return Box(*(xp.clip(self.params + step, *self.box) for step in (-half, half)))
+
+
+def threshold(fit: Estimates, level: float, dtype: np.dtype) -> Array:
+    """For each fit: Student's t if the noise is estimated, and the root of χ² if it is known."""
+    xp, dof = namespace(fit.dof), fit._totals.dof.reshape(-1)
+    if fit._context.spec.absolute:
+        return xp.broadcast_to(student_quantile(level, np.inf, dtype), dof.shape)
+    return student_quantile(level, dof, dtype)
+
+
+def _boxes(layout: Layout, bounds: Any) -> Any:
+    if not jax.tree.leaves(bounds):
+        return layout.box(bounds)
+    return jax.vmap(layout.box)(bounds)
+
+
+def regression(root: Array, axis: Array) -> Array:
+    """How all parameters follow the one that `axis` flags, in the linearised model."""
+    xp = namespace(root)
+    row = xp.sum(xp.where(axis[..., None], root, 0), axis=-2)
+    scale = xp.reciprocal(largest(row))[..., None]  # squares may overflow
+    row = row * scale
+    slopes = xp.sum(root * row[..., None, :], axis=-1) * scale
+    return xp.where(axis, 1, slopes * xp.reciprocal(xp.sum(row * row, axis=-1))[..., None])

@@ -1,0 +1,129 @@
+"""Linear propagation of a fit's errors to any function of its parameters."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxho._arguments.blackbox import BlackBox, flatten_black_box
+from jaxho._arguments.flat import flatten_traced
+from jaxho._arguments.layout import Layout
+from jaxho._core.arrays import largest, namespace, safe_root, to_device, without_compiling
+from jaxho._core.problem import Point, Problem
+from jaxho._core.subproblem import sizes
+from jaxho._fit.single.estimates import Estimates
+from jaxho._fit.single.plan import Parameters
+from jaxho._fit.single.statistics import Uncertainty
+from jaxho._fit.single.task import Curve
+from jaxho._jax.context import is_traced, traces
+from jaxho._jax.jacobians import forward_jacobian, reverse_jacobian
+from jaxho._jax.programs import call_compiled
+from jaxho._linear.sources import Differences
+
+
+class Derived(NamedTuple):
+    """A function of the parameters, and its standard error in the same shape."""
+
+    value: Any
+    stderr: Any
+
+
+def spread(slopes: Array, uncertainty: Uncertainty, stderr: Array, parameters: Parameters) -> Array:
+    """The standard errors, for a unit scatter, of values with these slopes in the free parameters.
+
+    One is infinite only if its value changes along a direction that the data leave open.
+    """
+    xp, ranked = namespace(slopes), uncertainty.ranked[None, :]
+    root, determined = parameters.take(uncertainty.root.T).T, parameters.take(stderr) < np.inf
+    # A determined parameter takes part in the open directions only through rounding.
+    loose = xp.where(ranked | determined[:, None], 0, root)
+    uncancelled = xp.matmul(abs(slopes), largest(loose))
+    felt = largest(xp.matmul(slopes, loose)) > np.finfo(root.dtype).eps ** (1 / 3) * uncancelled
+    effects = xp.matmul(slopes, xp.where(ranked, root, 0))
+    peak = xp.stop_gradient(largest(effects))  # squares may overflow
+    length = safe_root(xp.sum((effects * xp.reciprocal(peak)[:, None]) ** 2, axis=1)) * peak
+    return xp.where(felt, np.inf, length)
+
+
+def central_slopes(problem: Problem, free: Array) -> tuple[Array, Array]:
+    """The values and the Jacobian of a plain Python model."""
+    point = Point(free, namespace(free).asarray(0, free.dtype), problem.model(free))
+    return Differences(central=True)(problem, point, sizes(free, 0 * free))[:2]
+
+
+def derive(fit: Estimates, function: Callable[[Any], Any]) -> Derived:
+    if not callable(function):
+        raise TypeError(f"derive needs a function of the parameters, not {function!r}.")
+    flat_pair = without_compiling(lambda *pair: tuple(map(fit._flat, pair)), fit.params, fit.stderr)
+    rows = *flat_pair, fit._uncertainty
+    parameters = fit._parameters
+    if isinstance(function, BlackBox):
+        return _derive_on_host(function, parameters, rows)
+    try:
+        flat = flatten_traced(function, None, parameters.layout, (), (), _as_arrays)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
+        if not isinstance(fit._context.model, BlackBox):
+            raise
+        return _derive_on_host(BlackBox(function), parameters, rows)
+    return call_compiled(
+        _derive_traced, flat.model, flat.traits.forward, parameters, flat.output, rows
+    )
+
+
+def _as_arrays(result: Any) -> Any:
+    if not jax.tree.leaves(result):
+        raise TypeError(f"The function to derive must return numbers, not {result!r}.")
+    return jax.tree.map(jnp.asarray, result)
+
+
+def _derive_traced(
+    function: Any, forward: bool, parameters: Parameters, output: Layout, rows: Any
+) -> Derived:
+    def one(params: Array, stderr: Array, uncertainty: Uncertainty) -> tuple[Array, Array]:
+        def of_free(free: Array) -> Array:
+            return function(parameters.put(free, params))
+
+        free = parameters.take(params)
+        value, slopes = (forward_jacobian if forward else reverse_jacobian)(of_free, free)
+        if forward and parameters.fixed and traces(lambda x: reverse_jacobian(of_free, x), free):
+            # Forward mode multiplies an infinite slope in a fixed parameter by zero.
+            slopes = jnp.where(jnp.isnan(slopes), reverse_jacobian(of_free, free)[1], slopes)
+        return value, _errors(value, slopes, uncertainty, stderr, parameters)
+
+    for _ in rows[0].shape[:-1]:
+        one = jax.vmap(one)
+    return Derived(*map(output.unflatten, one(*rows)))
+
+
+def _derive_on_host(function: BlackBox, parameters: Parameters, rows: Any) -> Derived:
+    if is_traced(rows):
+        raise TypeError("Inside jit, vmap or grad, derive needs a function that JAX can trace.")
+    rows, batch = jax.device_get(rows), rows[0].shape[:-1]
+    layout = dataclasses.replace(parameters.layout, dtype=np.dtype(np.float64))
+    first = layout.unflatten(rows[0].reshape(-1, layout.size)[0])
+    flat = flatten_black_box(function, None, layout, first, ())
+    values, errors = np.empty((2, *batch, flat.output.size))
+    for i in np.ndindex(batch):
+        params, stderr, uncertainty = jax.tree.map(lambda leaf, i=i: leaf[i], rows)
+        curve = Curve(flat.model, params.astype(layout.dtype), None, parameters, False)
+        with np.errstate(all="ignore"):
+            problem = Problem(curve, None, None, None, flat.traits)
+            values[i], slopes = central_slopes(problem, parameters.take(curve.start))
+            errors[i] = _errors(values[i], slopes, uncertainty, stderr, parameters)
+    return to_device(Derived(*map(flat.output.unflatten, (values, errors))))
+
+
+def _errors(
+    value: Array, slopes: Array, uncertainty: Uncertainty, stderr: Array, parameters: Parameters
+) -> Array:
+    xp, scatter = namespace(slopes), uncertainty.scatter
+    unit = spread(slopes, uncertainty, stderr, parameters)
+    known = (unit < np.inf) & (scatter < np.inf)
+    errors = xp.where(known, unit, 0) * xp.where(known, scatter, 0)
+    errors = xp.where(known | (unit == 0), errors, np.inf)
+    undefined = xp.isnan(value) | xp.any(xp.isnan(slopes), axis=1) | xp.any(xp.isnan(stderr))
+    return xp.where(undefined, np.nan, errors)

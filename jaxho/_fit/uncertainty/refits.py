@@ -1,0 +1,252 @@
+"""Finished fits, run again from other starts, within other bounds or on other data.
+
+A lane is one refit. Lanes run in turn, on the host or compiled; very many go to the batch engine.
+"""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxho._arguments.blackbox import BlackBox
+from jaxho._arguments.options import Choices
+from jaxho._core.arrays import namespace, namespace_of_tree
+from jaxho._core.problem import Box, Problem, Rows
+from jaxho._core.state import Setup, State
+from jaxho._core.status import Status
+from jaxho._fit.batch.engine import Batch, fit_batch
+from jaxho._fit.coupled.orthogonal import OrthogonalTask, with_shifts
+from jaxho._fit.reading.inputs import Inputs, merge
+from jaxho._fit.reading.priors import noise_of
+from jaxho._fit.single.estimates import Estimates
+from jaxho._fit.single.job import calls_lapack
+from jaxho._fit.single.plan import Plan, make_plan
+from jaxho._fit.single.task import Task, make_task
+from jaxho._fit.uncertainty.optimum import Optimum
+from jaxho._jax.context import is_traced, is_transformed, static
+from jaxho._run import drive
+from jaxho._run.watch import Watch
+
+# A refit starts near its solution. One that takes longer than this is running away.
+_MAX_STEPS = 200
+# Unless the fit had its own rtol, refits stop within this share of a standard error.
+_ACCURACY = 1e-5
+# Lanes in lockstep are faster than a compiled loop over them, but take far longer to compile:
+# about as long as this many refits in turn.
+_LOCKSTEP_REFITS = 2**18
+_EVALUATION_WIDTH = 128
+# Two evaluations of one model at one point agree to this share of ‖r‖, unless it has changed.
+_REPRODUCIBLE = 1e-3
+
+
+class Refit(NamedTuple):
+    """Where refits ended."""
+
+    params: Array
+    norm: Array  # of the residual
+    settled: Array
+
+
+class Baseline(NamedTuple):
+    """The scale on which a rise in cost is judged."""
+
+    norm: Array  # of the residual at the fit
+    unit: Array  # a rise of 1 in (‖r‖ / unit)² is one standard error
+    blur: Array  # the rounding error of such a rise
+    stale: Array  # the model or the data no longer give the fit's cost
+
+    def rise(self, norm: Any) -> Array:
+        return (norm - self.norm) / self.unit * ((norm + self.norm) / self.unit)
+
+
+def has_settled(status: Any) -> Array:
+    """At a minimum, or on a plateau: there the cost is at its limit as a parameter runs away."""
+    return (status > 0) | (status == Status.NO_RESPONSE.value)
+
+
+def plan_again(fit: Estimates, **changes: Any) -> tuple[Plan, Batch]:
+    """The plan and the inputs of a fit or a batch, which now start at their solutions."""
+    if fit._context.spec.shared:
+        raise ValueError(
+            "Curves with shared parameters cannot be refitted one by one, so they have no profile "
+            "or bootstrap. Use method='linear', which includes the coupling."
+        )
+    if fit._context.spec.uncertain is not None and is_transformed():
+        raise TypeError(
+            "A fit with sigma_x has no profile inside jit or vmap. Return the fit first."
+        )
+    model, start = fit._context.model, fit.params
+    if isinstance(model, BlackBox):  # it runs in float64, even if the result could not be kept so
+        start = jax.tree.map(lambda leaf: leaf.astype(np.result_type(leaf, np.float64)), start)
+    inputs, numeric = fit._inputs._replace(p0=start), fit._numeric_options
+    blank = jax.tree.map(lambda _: None, inputs)
+    if fit._batch_shape:
+        batch = Batch(inputs, blank)
+        inputs, numeric = jax.tree.map(lambda leaf: leaf[0], (inputs, numeric))
+    else:
+        batch = Batch(blank._replace(y=inputs.y[None]), inputs._replace(y=None))
+    choices = dataclasses.replace(fit._context.choices, watch=Watch())
+    options = numeric._replace(choices=choices, derivative=fit._context.derivative)
+    if options.max_steps is None:
+        options = options._replace(max_steps=_MAX_STEPS)
+    spec = dataclasses.replace(fit._context.spec, **changes)
+    plan = make_plan(model, inputs, spec, options)
+    return plan if spec.uncertain is None else with_shifts(plan, options), batch
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Refits:
+    """All that some fits were given. `owners` say which of those fits each lane repeats."""
+
+    plan: Plan
+    batch: Batch
+    choices: Choices = static()
+    lockstep: bool = static()
+
+    @classmethod
+    def of(cls, fit: Estimates, expected: int) -> "Refits":
+        """For one fit or a batch, and about `expected` refits in all."""
+        plan, batch = plan_again(fit)
+        if fit._numeric_options.rtol is None:
+            params, stderr = fit._flat(fit.params), fit._flat(fit.stderr)
+            xp = namespace_of_tree((params, stderr))
+            shares = xp.where((stderr > 0) & (stderr < abs(params)), stderr / abs(params), 1)
+            rtol = xp.maximum(_ACCURACY * xp.min(shares), plan.settings.rtol)
+            settings = plan.settings._replace(rtol=rtol.astype(plan.data.dtype))
+            plan = dataclasses.replace(plan, settings=settings)
+        choices = dataclasses.replace(fit._context.choices, watch=Watch())
+        return cls(plan, batch, choices, expected >= _LOCKSTEP_REFITS)
+
+    @property
+    def needs_host(self) -> bool:
+        """Plain Python, errors in x, or data too long to be copied for each lane."""
+        plan = self.plan
+        special = plan.in_blocks or plan.spec.uncertain is not None
+        return plan.workload.opaque or plan.workload.prefers_host or special
+
+    def inputs(self, owner: Any) -> Inputs:
+        return merge(jax.tree.map(lambda leaf: leaf[owner], self.batch.own), self.batch.shared)
+
+    def each(self, function: Callable[..., Any], owners: Array, *rows: Any) -> Any:
+        """`function(task, *row)` for each lane."""
+
+        def one(lane: tuple[Any, ...]) -> Any:
+            return function(self._task(lane[0]), *lane[1:])
+
+        if namespace(owners).traced:
+            width = None if self._serial else min(_EVALUATION_WIDTH, len(owners))
+            return lax.map(one, (owners, *rows), batch_size=width)
+        lanes = (jax.tree.map(operator.itemgetter(i), (owners, *rows)) for i in range(len(owners)))
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *map(one, lanes))
+
+    def solve(self, owners: Array, starts: Array, box: Box, wanted: Array) -> Refit:
+        """Refit each `wanted` lane, inside its box, from the best of its `starts`."""
+        starts = namespace(starts).clip(starts, box.lower[:, None], box.upper[:, None])
+        if namespace(starts).traced and not self._serial:
+            return self._solve_in_lockstep(owners, starts, box, wanted)
+        return self.each(self._solve_one, owners, starts, box, wanted)
+
+    def baseline(self, optimum: Optimum) -> Baseline:
+        """One for each fit, from the numbers that it returned."""
+        params, scatter, cost = optimum.params, optimum.scatter, optimum.cost
+        owners = namespace(params).arange(len(params), dtype=np.int32)
+        eps = max(float(np.finfo(cost.dtype).eps), self.plan.traits.eps)
+        return self.each(functools.partial(self._baseline, eps), owners, params, scatter, cost)
+
+    @functools.cached_property
+    def _serial(self) -> bool:
+        return not self.lockstep or calls_lapack(self.plan, self.inputs(0))
+
+    def _task(self, owner: Any) -> Task:
+        make: Any = make_task if self.plan.spec.uncertain is None else OrthogonalTask.of
+        return make(self.plan, self.inputs(owner))
+
+    def _norm(self, task: Task, params: Array) -> Array:
+        return task.problem.evaluate(self.plan.parameters.take(params), False).norm
+
+    def _best(self, task: Task, starts: Array) -> Array:
+        if len(starts) == 1:
+            return starts[0]
+        xp = namespace(starts)
+        norms = xp.stack([self._norm(task, start) for start in starts])
+        return starts[xp.argmin(xp.where(xp.isnan(norms), np.inf, norms))]
+
+    def _solve_one(self, task: Task, starts: Array, box: Box, wanted: Array) -> Refit:
+        xp, parameters = namespace(starts), self.plan.parameters
+        box = Box(*map(parameters.take, box))
+        problem = dataclasses.replace(task.problem, box=box)  # type: ignore[type-var]
+
+        def refit() -> Refit:
+            params, settled = self._best(task, starts), xp.asarray(True)
+            if xp.traced or (box.lower < box.upper).any():
+                state = _run(task._replace(problem=problem, start=params).setup(self.plan))
+                free = state.point.x[: parameters.free.sum()]  # any shifts of x follow
+                params, settled = parameters.put(free, params), has_settled(state.status)
+            norm = self._norm(task, params)
+            return Refit(params, norm, settled & xp.isfinite(norm))
+
+        return xp.when(wanted, refit, Refit(starts[0], starts[0, 0] * np.nan, xp.asarray(False)))
+
+    def _solve_in_lockstep(self, owners: Array, starts: Array, box: Box, wanted: Array) -> Refit:
+        layout = self.plan.parameters.layout
+        # A start of NaN fails at once.
+        start = jnp.where(wanted[:, None], self.each(self._best, owners, starts), np.nan)
+        own = jax.tree.map(lambda leaf: leaf[owners], self.batch.own)
+        own = own._replace(p0=layout.unflatten(start), bounds=tuple(map(layout.unflatten, box)))
+        p0, bounds = jax.tree.map(lambda _: None, (own.p0, own.bounds))
+        lanes = Batch(own, self.batch.shared._replace(p0=p0, bounds=bounds))
+        solution = fit_batch(self.plan, lanes, len(owners), self.choices, False).solution
+        params = jax.vmap(layout.flatten)(solution.x)
+        return Refit(params, self.each(self._norm, owners, params), has_settled(solution.status))
+
+    def _baseline(
+        self, eps: float, task: Task, params: Array, scatter: Array, cost: Array
+    ) -> Baseline:
+        xp, plan, box = namespace(params), self.plan, task.problem.box
+        x, norm = plan.parameters.take(params), self._norm(task, params)
+        unit = scatter.astype(norm.dtype)
+        if plan.loss.rho is not None:
+            # A loss flattens the cost by its mean ψ′ (Schrader and Hettmansperger, 1980).
+            unit = unit * xp.sqrt(task.problem.run(_mean_stiffness, x))
+        found = Baseline(norm, unit, xp.zeros_like(norm), xp.asarray(False))
+        nudged = x * (1 + 4 * eps * (-1) ** np.arange(x.size)).astype(x.dtype)
+        nudged = nudged if box is None else xp.clip(nudged, *box)
+        blur = abs(found.rise(task.problem.evaluate(nudged, False).norm))
+        blur = blur + 4 * plan.traits.eps * (norm / unit) ** 2
+        reported = xp.sqrt(2 * cost.astype(norm.dtype))
+        comparable = (cost > np.finfo(cost.dtype).tiny / eps) & (cost < np.inf)
+        same = abs(reported - norm) <= _REPRODUCIBLE * reported
+        same = same | (abs(found.rise(reported)) <= 10 * blur)
+        return found._replace(blur=blur, stale=comparable & ~same & (unit < np.inf))
+
+
+def _run(setup: Setup) -> State:
+    if namespace(setup.x0).traced:
+        return drive.run_loop(setup, Watch())[0]
+    state = drive.run_on_host(setup, Watch(), lambda _: True)[0]
+    if state.status == Status.UNFINISHED:  # one refit is not worth keeping
+        raise KeyboardInterrupt
+    return state
+
+
+def _mean_stiffness(problem: Rows, x: Array) -> Array:
+    def sums(block: Problem) -> tuple[Array, Array]:
+        noise, xp = noise_of(block.link), namespace(x)
+        slopes = noise.loss.influence(noise.standardise(block.model(x)[: noise.y.size]))[1]
+        kept = True if noise.kept is None else noise.kept
+        return xp.sum(xp.where(kept, slopes, 0)), noise.count()
+
+    total, points = problem.total(sums)
+    return total / points.astype(total.dtype)
+
+
+def on_host(fit: Any) -> Any:
+    """The fit on NumPy unless it is traced, so that small operations need no compilation."""
+    return fit if is_traced(fit) else jax.tree.map(np.asarray, fit)

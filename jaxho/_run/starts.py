@@ -1,0 +1,199 @@
+"""Many starts: where they lie, and the distinct minima that they reach."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxho._core import bounds
+from jaxho._core.arrays import finite_or_zero, namespace
+from jaxho._core.problem import Box
+from jaxho._core.state import Method, Setup
+from jaxho._core.status import Status
+
+# Each start has its own spread, the standard deviation of the logarithm of its factors.
+_SPREADS = 0.3, 2.0
+# In every third start, each unknown changes sign with this probability.
+_FLIPS = 0.3
+# A range of one sign whose ends differ by more than this factor is covered by decades.
+_DECADES = 100
+# A range this many times the start may stand for no bounds, so half the starts stay near.
+_LOOSE = 100
+_SEED = 0
+
+
+class Design(NamedTuple):
+    """Low-discrepancy numbers, with a row for each start after the first."""
+
+    shares: Array  # uniform between 0 and 1
+    factors: Array  # log-normal
+    signs: Array
+
+
+class Starts(NamedTuple):
+    """Where to start besides the given point, and how to scout from there."""
+
+    others: Array | Design
+    scout: Method | None  # for lanes in lockstep; None if each start needs a solve of its own
+
+
+@functools.lru_cache(maxsize=16)
+def design(count: int, unknowns: int, dtype: np.dtype) -> Design:
+    """From a scrambled Sobol sequence, so more starts only add to fewer."""
+    from scipy import special, stats  # slow to import
+
+    def sobol(seed: int) -> np.ndarray:
+        engine = stats.qmc.Sobol(min(unknowns, stats.qmc.Sobol.MAXDIM), rng=seed)
+        points = engine.random_base2(max(count - 1, 0).bit_length())[:count]
+        return points[:, np.arange(unknowns) % engine.d].clip(1e-6, 1 - 1e-6)
+
+    shares, index = sobol(_SEED), np.arange(count)[:, None]
+    golden = index * (5**0.5 - 1) / 2 % 1
+    spreads = _SPREADS[0] * (_SPREADS[1] / _SPREADS[0]) ** golden
+    signs = np.where((index % 3 == 2) & (sobol(_SEED + 1) < _FLIPS), -1, 1)
+    parts: tuple[Any, ...] = shares, np.exp(spreads * special.ndtri(shares)), signs
+    return Design(*(part.astype(dtype) for part in parts))
+
+
+def spread(setup: Setup, others: Array | Design) -> Array:
+    """All starts as rows, with the given one first. They lie within the bounds."""
+    box, xp = setup.problem.box, namespace(setup.x0)
+    x0 = xp.where(xp.isfinite(setup.x0), setup.x0, 0)
+    if isinstance(others, Design):
+        size = xp.where(x0 == 0, 1 if setup.settings.scale is None else setup.settings.scale, x0)
+        # A start of zero has no sign of its own.
+        signs = xp.where((x0 == 0) & (xp.arange(len(others.signs))[:, None] % 2 == 1), -1, 1)
+        around = size * others.factors * others.signs * signs.astype(x0.dtype)
+        others = around if box is None else _within(box, x0, abs(size), around, others)
+    return xp.concatenate([setup.x0[None], bounds.clip(box, others)])
+
+
+def _within(box: Box, x0: Array, size: Array, around: Array, numbers: Design) -> Array:
+    xp, (lower, upper), (shares, factors, _) = namespace(x0), box, numbers
+    by_decades = (lower * upper > 0) & (abs(xp.log(upper / lower)) > np.log(_DECADES))
+    inside = xp.where(
+        by_decades, lower * (upper / lower) ** shares, lower * (1 - shares) + upper * shares
+    )
+    # A point past a bound comes back to a multiple of the start's distance from it.
+    above = lower + xp.where(x0 > lower, x0 - lower, size) * factors
+    below = upper - xp.where(x0 < upper, upper - x0, size) * factors
+    around = xp.where(around < lower, above, xp.where(around > upper, below, around))
+    near = (upper - lower > _LOOSE * size) & (xp.arange(len(shares))[:, None] % 2 == 0)
+    return xp.where(xp.isfinite(inside) & ~near, inside, around)
+
+
+# Two ends are one minimum if no unknown differs by more than this share of its size,
+_SAME_POINT = 1e-2
+# which is at least this share of its usual size among the starts.
+_LEAST_SIZE = 1e-3
+# Norms tie if they differ by no more than this many rounding units of the data.
+_TIE = 100
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Minima:
+    """The distinct minima that the starts reached, lowest first. `minima[i]` is one of them.
+
+    In a batch and under a transformation the list has a fixed length, and ends in rows of NaN
+    with an infinite cost and a count of zero.
+
+    Attributes:
+        x: the minima, shaped like the start with a leading axis.
+        cost: their costs.
+        count: how many starts reached each. One that failed or was dropped counts nowhere.
+    """
+
+    x: Any
+    cost: Array
+    count: Array
+
+    def __len__(self) -> int:
+        return len(self.cost)
+
+    def __getitem__(self, index: Any) -> "Minima":
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def __iter__(self) -> Iterator["Minima"]:
+        return (self[i] for i in range(len(self)))
+
+
+class Ends(NamedTuple):
+    """Where each start has got to."""
+
+    x: Array
+    norm: Array  # infinite if the start was unusable
+    success: Array
+
+    @classmethod
+    def of(cls, x: Array, norm: Array, status: Array) -> "Ends":
+        usable = (status > Status.NONFINITE_START.value) | (
+            status == Status.NONFINITE_JACOBIAN.value
+        )
+        return cls(x, namespace(x).where(usable & (norm < np.inf), norm, np.inf), status > 0)
+
+
+def enter(ends: Ends, row: Array, new: Ends, first: Array) -> Ends:
+    """`ends`, after the full method has gone on from one of them or has run the `first` start."""
+    xp = namespace(ends.x)
+    here = (xp.arange(len(ends.x)) == row) & (first | new.success | (new.norm <= ends.norm))
+    rest = (xp.where(here, *pair) for pair in zip(new[1:], ends[1:], strict=True))
+    return Ends(xp.where(here[:, None], new.x, ends.x), *rest)
+
+
+def beats(new: Ends, old: Ends, floor: Array, eps: float) -> Array:
+    """Whether one end is the better answer. In a tie a success wins, and then the older end.
+
+    Rounding errors are judged against `floor`, the smallest norm of the residual at a start.
+    """
+    xp = namespace(floor)
+    margin = _TIE * eps * finite_or_zero(floor) + eps**0.75 * xp.minimum(new.norm, old.norm)
+    worse = ~(new.norm <= old.norm + margin)
+    return (new.norm < old.norm - margin) | (~worse & new.success & ~old.success)
+
+
+def near(points: Array, point: Array, starts: Array) -> Array:
+    """Which rows of `points` are as good as `point`."""
+    xp = namespace(point)
+    usual = xp.max(xp.where(xp.isfinite(starts[:1]), abs(starts[:1]), 0), axis=0)
+    usual = xp.where(usual > 0, usual, xp.min(xp.where(abs(starts) > 0, abs(starts), 1), axis=0))
+    size = xp.maximum(xp.maximum(abs(points), abs(point)), _LEAST_SIZE * usual)
+    return xp.all(abs(points - point) <= _SAME_POINT * size, axis=-1)
+
+
+def distinct(ends: Ends, winner: Ends, starts: Array, length: int) -> Minima:
+    """At most `length` minima. The `winner` leads them if it is a success."""
+    xp = namespace(ends.x)
+
+    def claim(left: Array, rank: Array) -> tuple[Array, Array]:
+        index = xp.argmin(xp.where(left & ends.success, ends.norm, np.inf))
+        lowest = Ends(ends.x[index], ends.norm[index], left[index] & ends.success[index])
+        x, norm, found = xp.select((rank == 0) & winner.success, winner, lowest)
+        members = left & found & near(ends.x, x, starts)
+        count = xp.where(found, xp.maximum(xp.sum(members, dtype=np.int32), 1), 0)
+        row = xp.where(found, x, np.nan), xp.where(found, norm**2 / 2, np.inf)[None], count[None]
+        return left & ~members, xp.concatenate([part.astype(x.dtype) for part in row])
+
+    _, rows = xp.scan(claim, ends.norm < np.inf, xp.arange(length))
+    return Minima(rows[:, :-2], rows[:, -2], rows[:, -1].astype(np.int32))
+
+
+def merge_copies(minima: Minima) -> Minima:
+    """Count as one the minima that have become equal. `x` is flat, after any batch axes."""
+    xp, x, used = namespace(minima.x), minima.x, minima.count > 0
+    size = xp.maximum(abs(x), _LEAST_SIZE * xp.max(finite_or_zero(abs(x)), axis=-2)[..., None, :])
+    same = xp.all(abs(x[..., None, :, :] - x[..., None, :]) <= _SAME_POINT * size[..., None, :], -1)
+    rows = xp.arange(used.shape[-1])
+    leader = xp.where(used, xp.argmax(same, axis=-1), -1)
+    count = xp.sum(
+        (leader[..., None, :] == rows[:, None]) * minima.count[..., None, :], -1, np.int32
+    )
+    order = xp.argsort(count == 0, axis=-1, stable=True)
+    x, cost = xp.where(count[..., None] > 0, x, np.nan), xp.where(count > 0, minima.cost, np.inf)
+    cost, count = (xp.take_along_axis(column, order, axis=-1) for column in (cost, count))
+    merged = Minima(xp.take_along_axis(x, order[..., None], axis=-2), cost, count)
+    return merged if xp.traced or count.ndim > 1 else merged[: np.count_nonzero(count)]
