@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from jaxho import models
 from jaxho._arguments.blackbox import BlackBox
 from jaxho._compare import Comparison, compare
+from jaxho._constraints.constraint import Constraint
 from jaxho._core.corrections import Autodiff, Chord, Stencil
 from jaxho._core.dampings import Adaptive, Sweep, Undamped
 from jaxho._core.status import Status
@@ -31,6 +32,7 @@ __all__ = [
     "Broyden",
     "Chord",
     "Comparison",
+    "Constraint",
     "Fit",
     "PrecisionWarning",
     "Solution",

@@ -30,6 +30,7 @@ class Status(enum.IntEnum):
     INVALID_SIGMA = -9
     TOO_FEW_POINTS = -10
     INVALID_PATTERN = -11
+    INFEASIBLE = -12
 
     @property
     def message(self) -> str:
@@ -85,6 +86,10 @@ _MESSAGES = {
     ),
     Status.TOO_FEW_POINTS: (
         "There are fewer data points than free parameters. Add data, or fix some parameters."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints could not be met, and the returned point violates them least. "
+        "Check that they agree with each other and with the bounds, or start closer to them."
     ),
     Status.INVALID_PATTERN: (
         "A residual depends on an unknown that the sparsity pattern leaves out. "

@@ -1,0 +1,1 @@
+"""Constraints, by the method of multipliers in front of the iteration."""
