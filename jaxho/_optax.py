@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxho._arguments.blackbox import BlackBox
 from jaxho._arguments.layout import Layout, working_dtype
-from jaxho._arguments.options import DEFAULT_CORRECTION, DEFAULT_DAMPING, read_bounds, read_options
+from jaxho._arguments.options import read_bounds, read_options
 from jaxho._arguments.residuals import Task, make_task, read_args, read_start
 from jaxho._core import iteration
 from jaxho._core.corrections import Correction
@@ -41,8 +41,8 @@ class LevenbergMarquardtState(NamedTuple):
 
 def levenberg_marquardt(
     *,
-    correction: Correction = DEFAULT_CORRECTION,
-    damping: Damping = DEFAULT_DAMPING,
+    correction: Correction | None = None,
+    damping: Damping | None = None,
     jacobian: str | Callable[..., Any] = "auto",
     x_scale: Any = "auto",
     bounds: tuple[Any, Any] | None = None,

@@ -32,6 +32,12 @@ class Status(enum.IntEnum):
     INVALID_PATTERN = -11
     INFEASIBLE = -12
 
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        """The member for a status that is held in an array."""
+        is_array = getattr(value, "shape", None) == () and value.dtype.kind in "iu"
+        return cls(int(value)) if is_array else None
+
     @property
     def message(self) -> str:
         """What the status means and, for a failure, what to try."""

@@ -194,12 +194,12 @@ def drive(job: Job, jit: Jit, workload: Workload) -> Any:
 
     def go_on(state: State) -> bool:
         tally.steps += 1
-        return not tally.resumes and int(state.steps) < limit
+        return hasattr(job, "iterate") or (not tally.resumes and int(state.steps) < limit)
 
     with np.errstate(all="ignore"), explaining_callbacks():
         setup = job.setup()
-        state, history, ended = run_on_host(setup, job.watch, go_on)
-        if ended:
+        state, history = iterate(job, setup, lambda own: run_on_host(own, job.watch, go_on)[:2])
+        if hasattr(job, "iterate") or state.status != 0 or go_on(state):
             results = job.conclude(setup, state, history)
             return results if workload.opaque and _FORKS else to_device(results)
     tally.resumes = True
@@ -216,7 +216,12 @@ def _run_now(job: Job, resumed: Carry | None, workload: Workload) -> Any:
 def run_compiled(job: Job, resumed: Carry | None = None) -> Any:
     """Run `job` inside a traced program."""
     setup = job.setup()
-    return job.conclude(setup, *run_loop(setup, job.watch, resumed))
+    return job.conclude(setup, *iterate(job, setup, lambda own: run_loop(own, job.watch, resumed)))
+
+
+def iterate(job: Job, setup: Setup, run: Callable[[Setup], Carry]) -> Carry:
+    """`run(setup)`, unless `job` has its own `iterate(setup, run)` to wrap the iteration in."""
+    return job.iterate(setup, run) if hasattr(job, "iterate") else run(setup)
 
 
 def compiling_pays(work: Any, workload: Workload, steps: int) -> bool:

@@ -200,7 +200,9 @@ def _contest(
         x0 = xp.select(first, setup.x0, xp.select(resumed, now.best.point.x, ends.x[row]))
         steps = xp.where(first | resumed, limit, xp.minimum(limit, _STEPS_ON_TRIAL))
         own = setup._replace(x0=x0, settings=setup.settings._replace(max_steps=steps))
-        found = xp.unless_it_fails(lambda: solve(own), None, traits.opaque or first)
+        found = xp.unless_it_fails(
+            lambda: drive.iterate(job, own, solve), None, traits.opaque or first
+        )
         if found is None:
             return now
         state, history = found
