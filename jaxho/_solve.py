@@ -1,24 +1,35 @@
 """`solve`: nonlinear least squares on pytrees."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Never
 
-from jaxho._arguments.options import (
-    DEFAULT_CORRECTION,
-    DEFAULT_DAMPING,
-    MAX_STEPS,
-    read_bounds,
-    read_options,
-)
+import numpy as np
+from jax import Array
+
+from jaxho._arguments.auxiliary import aux_at, part_of
+from jaxho._arguments.blackbox import BlackBox
+from jaxho._arguments.options import MAX_STEPS, read_bounds, read_options
 from jaxho._arguments.residuals import Task, make_task, read_args, read_start
 from jaxho._arguments.starts import as_trees, read_starts
+from jaxho._arguments.unknowns import Bystanders, split_start
 from jaxho._core import bounds as box
+from jaxho._core.arrays import without_compiling
 from jaxho._core.corrections import Correction
 from jaxho._core.dampings import Damping
+from jaxho._core.problem import Problem
 from jaxho._core.state import Setup, State
 from jaxho._derivatives import implicit
-from jaxho._derivatives.tools import final_point, mask_derivatives, model_output
+from jaxho._derivatives.tools import (
+    FinalPoint,
+    final_point,
+    is_differentiable,
+    mask_derivatives,
+    model_output,
+)
+from jaxho._jax.context import is_traced
+from jaxho._jax.programs import call_compiled
 from jaxho._linear.broyden import Broyden
 from jaxho._linear.sparse import Sparse
 from jaxho._run.drive import Jit, drive, read_jit
@@ -32,13 +43,16 @@ def solve(
     x0: Any,
     args: tuple[Any, ...] = (),
     *,
-    correction: Correction = DEFAULT_CORRECTION,
-    damping: Damping = DEFAULT_DAMPING,
+    correction: Correction | None = None,
+    damping: Damping | None = None,
     jacobian: str | Callable[..., Any] | Broyden | Sparse = "auto",
     x_scale: Any = "auto",
     bounds: tuple[Any, Any] | None = None,
-    loss: str | None = None,
+    fixed: Any = None,
+    loss: Any = None,
     loss_scale: Any = 1.0,
+    loss_axis: Any = None,
+    has_aux: bool = False,
     atol: Any = 0.0,
     rtol: Any = None,
     max_steps: Any = MAX_STEPS,
@@ -46,30 +60,42 @@ def solve(
     progress: bool | None = None,
     jit: Jit = "auto",
     starts: Any = None,
+    **unknown: Never,
 ) -> Solution:
     """Minimise `½‖residual(x, *args)‖²` by Levenberg–Marquardt steps that bend.
 
     Each step is `c1 + … + cn`: the damped Gauss–Newton step, and corrections that follow
     the curve on which the residual shrinks evenly (Brooks, arXiv:2307.03820). It
     works under `jit`, `vmap`, `scan` and every derivative; those of
-    `x`, `cost` and `residual` are implicit, for `args` and closed-over values alike.
+    `x`, `cost`, `residual` and `aux` are implicit, for `args` and closed-over values alike.
 
     Args:
         residual: maps a pytree shaped like `x0` to any pytree of real or complex arrays.
-            Wrap it in `BlackBox` if JAX cannot trace it.
-        x0: the start. Its dtype sets the precision.
+            Without `has_aux`, a tuple is all residual. Wrap the function in `BlackBox` if JAX
+            cannot trace it.
+        x0: the start: any pytree, such as an Equinox or NNX module. Its dtype sets the
+            precision. Leaves that are no numbers, such as functions, booleans and random keys,
+            pass through. Integers are unknowns like any other, unless `fixed`.
         args: further arguments. Arrays and numbers are traced; other objects are fixed.
-        correction: `Autodiff(n)`, `Stencil(n)` or `Chord(n)`. The default gives way to
-            `Chord` for a model without forward-mode derivatives.
-        damping: `Sweep(trials)`, `Sweep.paper()`, `Adaptive()` or `Undamped()`. The default
-            gives way to `Adaptive()` for a serial `BlackBox` and a matrix-free Jacobian.
+        correction: `Autodiff(n)`, `Stencil(n)` or `Chord(n)`. One that is given is used on
+            every step. By default steps are bent only where they need it.
+        damping: `Sweep(trials)`, `Sweep.paper()`, `Adaptive()` or `Undamped()`. One that is
+            given is used on every step.
         jacobian: "auto", "forward", "reverse", "2-point", "3-point", "matrix-free",
             `Broyden(refresh)`, `Sparse(pattern)`, or a function of `(x, *args)`.
         x_scale: "auto", or the typical size of each unknown. 1.0 turns scaling off.
         bounds: `(lower, upper)`, each a scalar or shaped like `x0`. The residual is never
             evaluated outside them.
-        loss: "huber", "soft_l1", "cauchy" or "arctan", as in SciPy.
-        loss_scale: the size of residual at which the loss starts to soften.
+        fixed: unknowns to hold at `x0`: a list of names, or booleans shaped like `x0`. An
+            integer leaf that is fixed passes through, with its type.
+        loss: "huber", "soft_l1", "cauchy" or "arctan", as in SciPy; "tukey"; a function
+            `rho(z)` of one number; or a pytree of these, with one for each block of the
+            residual. The cost is `½ Σ loss_scale² · rho(z)`, with `z = (r / loss_scale)²`.
+        loss_scale: the size of residual at which the loss starts to soften: a scalar, or shaped
+            like the residual.
+        loss_axis: the axis or axes of the residual over which z is summed, so that the loss
+            judges a whole observation by its length.
+        has_aux: the function returns `(residual, aux)`. `Solution.aux` is that at the solution.
         atol: stop once `‖residual‖ <= atol`.
         rtol: stop once the undamped step would remove less than this share of the residual,
             or change every unknown by less. About 1e-11 in float64 and 1e-5 in float32.
@@ -98,29 +124,60 @@ def solve(
         True [1. 1.]
     """
     options = read_options(
+        solve,
         correction=correction,
         damping=damping,
         jacobian=jacobian,
         x_scale=x_scale,
         loss=loss,
         loss_scale=loss_scale,
+        loss_axis=loss_axis,
         atol=atol,
         rtol=rtol,
         max_steps=max_steps,
         history=history,
         progress=progress,
+        **unknown,
     )
-    x0, args, jit = read_start(x0, "x0"), read_args(args), read_jit(jit)
-    task, workload = make_task(residual, x0, args, read_bounds(bounds), options)
+    others, held = split_start(x0, fixed)
+    x0, args, jit = read_start(others.remove(x0), "x0"), read_args(args), read_jit(jit)
+    function = _without(others, residual)
+    options = options._replace(derivative=others.hidden_from(options.derivative))
+    residual = part_of(function, 0) if has_aux else function
+    task, workload = make_task(residual, x0, args, read_bounds(bounds), options, held)
     job, setup = _Solve(task, options.choices.watch), task.setup
-    starts = read_starts(starts, task.unknowns, setup.method, setup.problem.traits)
+    starts = others.remove(starts)
+    starts = list(map(others.remove, starts)) if isinstance(starts, list) else starts
+    starts = read_starts(
+        starts, task.unknowns, setup.method, setup.problem.traits, task.parameters.take
+    )
     if starts is None:
         solution = drive(job, jit, workload)
     else:
         solution, minima = drive_from(job, starts, jit, workload)
-        solution = dataclasses.replace(solution, minima=as_trees(minima, task.unknowns.unflatten))
+        solution = dataclasses.replace(solution, minima=as_trees(minima, task.unflatten))
     raise_for_input(solution.status)
-    return solution
+    if has_aux:
+        valid = without_compiling(is_differentiable, solution.status)
+        run = functools.partial(call_compiled, _masked_call, valid)
+        aux = aux_at(function, task.unknowns, solution.x, args, run)
+        solution = dataclasses.replace(solution, aux=aux)
+    return dataclasses.replace(solution, x=others.restore(solution.x))
+
+
+def _masked_call(valid: Array, program: Callable[[Any], Any], x: Any) -> Any:
+    return mask_derivatives(valid, mask_derivatives(valid, program)(x))
+
+
+def _without(others: Bystanders, function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of the caller's whole pytree, as one of its unknowns."""
+    if not isinstance(function, BlackBox):
+        return others.hidden_from(function)
+    if is_traced(others.leaves):
+        raise TypeError(
+            "A BlackBox cannot be given a traced leaf of x0 that is no unknown. Pass it in args."
+        )
+    return dataclasses.replace(function, function=others.hidden_from(function.function))
 
 
 class _Solve(NamedTuple):
@@ -133,20 +190,32 @@ class _Solve(NamedTuple):
         return self.task.setup
 
     def conclude(self, setup: Setup, state: State, history: History | None) -> Solution:
-        final, unknowns = final_point(state), self.task.unknowns
+        final = final_point(state)
         problem = mask_derivatives(final.valid, setup.problem)
         x = implicit.solution(setup.method.lineariser, problem, final)
-        output = model_output(problem, x, state.point.output)
-        cost = (problem.link(output) ** 2).sum() / 2
-        x, output, cost = mask_derivatives(final.valid, (x, output, cost))
-        return Solution(
-            x=unknowns.unflatten(x),
-            residual=self.task.residuals.unflatten(output),
-            cost=cost,
-            status=state.status,
-            active_bounds=unknowns.unflatten_marks(box.side(problem.box, state.point.x)),
-            steps=state.steps,
-            jacobian_evals=state.jacobian_evals,
-            residual_evals=state.residual_evals,
-            history=history and history._replace(x=unknowns.unflatten(history.x)),
-        )
+        return _report(self.task, problem, x, final, state, history)
+
+
+def _report(
+    task: Task, problem: Problem, x: Array, final: FinalPoint, work: Any, history: History | None
+) -> Solution:
+    """The results at the differentiable solution `x`, in the caller's shapes."""
+    known = final.point.output
+    if task.reported is not None:
+        problem, known = mask_derivatives(final.valid, task.reported), None
+    output = model_output(problem, x, known)
+    cost = (problem.link(output) ** 2).sum() / 2
+    x, output, cost = mask_derivatives(final.valid, (x, output, cost))
+    sides = box.side(problem.box, final.point.x)
+    sides = task.parameters.put(sides, np.zeros(task.unknowns.size, sides.dtype))
+    return Solution(
+        x=task.unflatten(x),
+        residual=task.residuals.unflatten(output),
+        cost=cost,
+        status=work.status,
+        active_bounds=task.unknowns.unflatten_marks(sides),
+        steps=work.steps,
+        jacobian_evals=work.jacobian_evals,
+        residual_evals=work.residual_evals,
+        history=history and history._replace(x=task.unflatten(history.x)),
+    )

@@ -61,10 +61,13 @@ class Layout:
         return cls(structure, shapes, tuple(map(np.iscomplexobj, leaves)), dtype)
 
     @property
+    def sizes(self) -> list[int]:
+        """How many entries of the vector each leaf takes."""
+        return [math.prod(s) * (1 + c) for s, c in zip(self.shapes, self.is_complex, strict=True)]
+
+    @property
     def size(self) -> int:
-        return sum(
-            math.prod(s) * (1 + c) for s, c in zip(self.shapes, self.is_complex, strict=True)
-        )
+        return sum(self.sizes)
 
     def flatten(self, tree: Any, both_parts: bool = False) -> Array:
         """The vector for `tree`. With `both_parts`, a real leaf serves a complex one twice."""
@@ -102,9 +105,9 @@ class Layout:
         dtypes = (with_parts(self.dtype, flag and complex_too) for flag in self.is_complex)
         return self.structure.unflatten(map(jax.ShapeDtypeStruct, self.shapes, dtypes))
 
-    def spread(self, value: Any, default: float, name: str) -> Array:
+    def spread(self, value: Any, default: float, name: str, noun: str = "parameter") -> Array:
         """A vector from a scalar, or from anything shaped like the tree or part of it."""
-        return self.flatten(fill(value, self.example(), default, name), both_parts=True)
+        return self.flatten(fill(value, self.example(), default, name, noun), both_parts=True)
 
     def box(self, bounds: Any) -> Box | None:
         if bounds is None:
@@ -134,24 +137,25 @@ def _label(key: Any) -> str:
     return f".{key.name if isinstance(key, jax.tree_util.GetAttrKey) else key.key}"
 
 
-def fill(value: Any, example: Any, default: Any, name: str) -> Any:
+def fill(value: Any, example: Any, default: Any, name: str, noun: str = "parameter") -> Any:
     """Extend `value` to the structure and shapes of `example`.
 
     A scalar covers a whole branch, lists and arrays stand in for each other, a mapping
-    may name just some children, and `None` means `default`.
+    may name just some children, and `None` means `default`. Errors call the value `name`,
+    and a leaf of the example a `noun`.
     """
+    if example is None:
+        return None
     value = default if value is None else value
     if jax.tree_util.all_leaves([example]):
         xp = namespace_of_tree(value)
         if isinstance(value, list | tuple) and len(value) == (example.shape or (-1,))[0]:
             row = jax.ShapeDtypeStruct(example.shape[1:], float)
-            return xp.stack([fill(entry, row, default, name) for entry in value])
+            return xp.stack([fill(entry, row, default, name, noun) for entry in value])
         try:
             return xp.broadcast_to(xp.asarray(value), example.shape)
         except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"{name} does not match a parameter of shape {example.shape}."
-            ) from error
+            raise ValueError(f"{name} does not match a {noun} of shape {example.shape}.") from error
 
     pairs, structure = jax.tree_util.tree_flatten_with_path(
         example, is_leaf=lambda n: n is not example
@@ -160,7 +164,7 @@ def fill(value: Any, example: Any, default: Any, name: str) -> Any:
     if isinstance(value, Mapping):
         given = {str(key): entry for key, entry in value.items()}
         if unknown := set(given) - set(keys):
-            raise ValueError(f"{name} names {sorted(unknown)}, but the parameters are {keys}.")
+            raise ValueError(f"{name} names {sorted(unknown)}, but the {noun}s are {keys}.")
         parts = [given.get(key) for key in keys]
     elif jax.tree_util.all_leaves([value]) and np.ndim(value) == 0:
         parts = [value] * len(keys)
@@ -169,10 +173,11 @@ def fill(value: Any, example: Any, default: Any, name: str) -> Any:
     elif type(value) is type(example):
         parts = jax.tree.leaves(value, is_leaf=lambda node: node is not value)
     else:
-        raise ValueError(f"{name} must be a scalar, or give the parameters by name: {keys}.")
+        raise ValueError(f"{name} must be a scalar, or give the {noun}s by name: {keys}.")
     if len(parts) != len(keys):
-        raise ValueError(f"{name} has {len(parts)} entries where the parameters have {len(keys)}.")
+        raise ValueError(f"{name} has {len(parts)} entries where the {noun}s have {len(keys)}.")
     children = (
-        fill(part, child, default, name) for part, (_, child) in zip(parts, pairs, strict=True)
+        fill(part, child, default, name, noun)
+        for part, (_, child) in zip(parts, pairs, strict=True)
     )
     return jax.tree.unflatten(structure, children)

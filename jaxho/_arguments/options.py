@@ -1,6 +1,8 @@
 """Solver options: their checks and their defaults."""
 
 import dataclasses
+import difflib
+import inspect
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxho._arguments.layout import Layout
-from jaxho._arguments.losses import LOSSES, Loss, Rho
+from jaxho._arguments.losses import Loss, name_loss, read_axes, read_rho
 from jaxho._core.arrays import namespace_of_tree
 from jaxho._core.corrections import Autodiff, Correction
 from jaxho._core.dampings import Damping, Sweep
@@ -24,10 +26,18 @@ from jaxho._linear.sparse import Sparse
 from jaxho._run.watch import Watch
 
 MAX_STEPS = 1000
-# These two stand for "not chosen", so they give way where the model cannot support them.
 DEFAULT_CORRECTION = Autodiff(4)
 DEFAULT_DAMPING = Sweep()
 _JACOBIANS = ("auto", "forward", "reverse", "2-point", "3-point", "matrix-free")
+# What other libraries call some of the options.
+_ELSEWHERE = {
+    **dict.fromkeys(("maxfev", "max_nfev", "maxiter", "max_iter"), "max_steps"),
+    **dict.fromkeys(("tol", "ftol", "xtol", "gtol"), "rtol"),
+    **dict.fromkeys(("jac", "Dfun"), "jacobian"),
+    **dict.fromkeys(("weights", "yerr"), "sigma"),
+    "f_scale": "loss_scale",
+    "verbose": "progress",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +48,7 @@ class Choices:
     damping: Damping | None
     source: str | Differences | Sparse  # a name from _JACOBIANS, or "supplied"
     broyden: Broyden | None
-    loss: str | None
+    loss: str | None  # a word for it
     watch: Watch
 
 
@@ -52,32 +62,41 @@ class Options(NamedTuple):
     atol: Any
     rtol: Any
     max_steps: Any
+    loss: Any = None
+    loss_axes: Any = None
 
 
 def read_options(
+    caller: Callable[..., Any] | None = None,
+    /,
     *,
     correction: Correction | None = None,
     damping: Damping | None = None,
     jacobian: Any = "auto",
     x_scale: Any = "auto",
-    loss: str | None = None,
+    loss: Any = None,
     loss_scale: Any = None,
+    loss_axis: Any = None,
     atol: Any = None,
     rtol: Any = None,
     max_steps: Any = None,
     history: bool = False,
     progress: bool | None = None,
+    **unknown: Any,
 ) -> Options:
-    """Check the options that are concrete. `None` stands for a default."""
+    """Check the options that are concrete. `None` stands for a default.
+
+    The keywords of the public `caller` are suggested too, in place of one that is unknown.
+    """
+    for name in unknown:
+        raise _unknown_keyword(name, caller)
     if not isinstance(correction, Correction | None):
         raise TypeError(
             f"correction must be Autodiff(n), Stencil(n) or Chord(n), not {correction!r}."
         )
     if not isinstance(damping, Damping | None):
         raise TypeError(f"damping must be Sweep(), Adaptive() or Undamped(), not {damping!r}.")
-    loss = None if loss == "linear" else loss
-    if loss is not None and loss not in LOSSES:
-        raise ValueError(f"loss must be None or one of {list(LOSSES)}, not {loss!r}.")
+    word, axes = name_loss(loss), read_axes(loss_axis)
     if isinstance(x_scale, str):
         if x_scale != "auto":
             raise ValueError(f"x_scale must be 'auto' or typical sizes, not {x_scale!r}.")
@@ -114,12 +133,25 @@ def read_options(
         )
     if broyden and (jacobian == "matrix-free" or isinstance(jacobian, Sparse)):
         raise ValueError(f"Broyden updates a dense Jacobian, so its source cannot be {jacobian!r}.")
-    correction = None if correction is DEFAULT_CORRECTION else correction
-    damping = None if damping is DEFAULT_DAMPING else damping
     unasked = progress is None and isinstance(jacobian, Sparse)
     watch = Watch(length, None if unasked else bool(progress))
-    choices = Choices(correction, damping, jacobian, broyden, loss, watch)
-    return Options(choices, derivative, x_scale, loss_scale, atol, rtol, max_steps)
+    choices = Choices(correction, damping, jacobian, broyden, word, watch)
+    loss, axes = (loss, axes) if word else (None, None)
+    return Options(choices, derivative, x_scale, loss_scale, atol, rtol, max_steps, loss, axes)
+
+
+def _unknown_keyword(name: str, caller: Callable[..., Any] | None) -> TypeError:
+    known = {
+        parameter.name
+        for function in (read_options, caller or read_options)
+        for parameter in inspect.signature(function).parameters.values()
+        if parameter.kind in (parameter.KEYWORD_ONLY, parameter.POSITIONAL_OR_KEYWORD)
+    }
+    nearest = difflib.get_close_matches(_ELSEWHERE.get(name, name), sorted(known), 1, cutoff=0)
+    return TypeError(
+        f"{f'{caller.__name__}()' if caller else 'The call'} got an unexpected keyword argument "
+        f"{name!r}. The nearest that it takes is {nearest[0]!r}."
+    )
 
 
 def read_bounds(bounds: Any) -> tuple[Any, Any] | None:
@@ -133,7 +165,10 @@ def read_bounds(bounds: Any) -> tuple[Any, Any] | None:
 
 
 def settings(options: Options, layout: Layout, eps: float) -> tuple[Settings, Loss, Array]:
-    """The numeric settings, the loss, and a status that reports bad values among traced ones."""
+    """The numeric settings, the loss, and a status that reports bad values among traced ones.
+
+    `Loss.over` fits the loss to the layout of a residual.
+    """
 
     def number(value: Any, default: float, dtype: Any = layout.dtype) -> Array:
         return namespace_of_tree(value).asarray(default if value is None else value, dtype)
@@ -142,9 +177,10 @@ def settings(options: Options, layout: Layout, eps: float) -> tuple[Settings, Lo
     steps = number(options.max_steps, MAX_STEPS, np.int32)
     tolerances = number(options.atol, 0), number(options.rtol, default_rtol(eps))
     result = Settings(*tolerances, steps, scale, number(None, default_negligible(eps)))
-    rho: Rho | None = None if options.choices.loss is None else LOSSES[options.choices.loss]
-    loss = Loss(number(options.loss_scale, 1), rho)
+    scales = 1 if options.loss_scale is None else options.loss_scale
+    scales = jax.tree.map(lambda leaf: number(leaf, 1), scales)
+    loss = Loss(scales, read_rho(options.loss, layout.dtype), options.loss_axes)
     valid = (result.atol >= 0) & (result.rtol >= 0) & (steps >= 0)
-    for size in (loss.scale,) if scale is None else (loss.scale, scale):
+    for size in jax.tree.leaves((scales, scale)):
         valid = valid & ((size > 0) & (size < np.inf)).all()
     return result, loss, first_of(np.int32(0), (~valid, Status.INVALID_OPTIONS))

@@ -160,8 +160,13 @@ class FinalPoint(NamedTuple):
     valid: Array  # false if the input was unusable
 
 
+def is_differentiable(status: Array) -> Array:
+    """Whether a solve that ended so has a point worth differentiating."""
+    return status > Status.NONFINITE_START.value
+
+
 def final_point(state: State) -> FinalPoint:
-    valid = state.status > Status.NONFINITE_START.value
+    valid = is_differentiable(state.status)
     return FinalPoint(state.point, sizes(state.point.x, state.typical), residual_unit(state), valid)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, export
 
 from jaxho._core.arrays import without_compiling
 from jaxho._core.status import Status
@@ -44,6 +44,10 @@ class Solution:
             finite differences included.
         history: a `History` if one was asked for.
         minima: with `starts`, the distinct `Minima` that they reached.
+        aux: with `has_aux`, the second result of the residual function at `x`.
+        multipliers: with `constraints`, a λ shaped like the value c of each, such that
+            ∇cost + Σ λ·∇c = 0. It is negative on a lower side, positive on an upper one, and
+            zero between them.
     """
 
     x: Any
@@ -56,6 +60,9 @@ class Solution:
     residual_evals: Array
     history: History | None
     minima: Minima | None = None
+    aux: Any = None
+    multipliers: list[Any] | None = None
+    _unmet: Array | None = dataclasses.field(default=None, repr=False)  # by each constraint
 
     @property
     def success(self) -> Array:
@@ -67,7 +74,26 @@ class Solution:
         """Why the solve ended, and what to try if it failed. A list for a batch."""
         if is_traced(self.status):
             raise TypeError("The message is not known inside jit or vmap. Use `status` there.")
-        return np.vectorize(lambda s: Status(s).message, [object])(np.asarray(self.status)).tolist()
+        status = np.asarray(self.status)
+        messages = np.array(np.vectorize(lambda s: Status(s).message, [object])(status))
+        if self._unmet is not None:
+            unmet = np.asarray(self._unmet)
+            for lane in map(tuple, np.argwhere((status <= 0) & (unmet > 0).any(axis=-1))):
+                misses = enumerate(unmet[lane])
+                named = [f"constraints[{i}] by {miss:.3g}" for i, miss in misses if miss > 0]
+                messages[lane] += f" The point misses {', '.join(named)}."
+        return messages.tolist()
+
+
+# So that a function that returns a solution can be exported and serialised.
+export.register_namedtuple_serialization(History, serialized_name="jaxho.History")
+for _kind in (Solution, Minima):
+    export.register_pytree_node_serialization(
+        _kind,
+        serialized_name=f"jaxho.{_kind.__name__}",
+        serialize_auxdata=lambda _: b"",
+        deserialize_auxdata=lambda _: (),
+    )
 
 
 def raise_for_input(status: Array) -> None:

@@ -168,7 +168,9 @@ def observe(
     status = first_of(
         np.int32(0), (~valid, Status.INVALID_DATA), (~sigma_valid, Status.INVALID_SIGMA)
     )
-    return Noise(values, weights, flags, loss, status, poisson)
+    loss_of_rows = loss.over(layout)
+    assert isinstance(loss_of_rows, Loss)  # the data are one array
+    return Noise(values, weights, flags, loss_of_rows, status, poisson)
 
 
 def whiten(covariance: Array, kept: Array | None, layout: Layout) -> tuple[Array, Array]:
