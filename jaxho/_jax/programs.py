@@ -9,7 +9,8 @@ from typing import Any, NamedTuple, TypeVar
 import cachetools
 import jax
 import numpy as np
-from jax.extend.core import jaxprs_in_params
+
+from jaxho._jax.primitives import walk
 
 T = TypeVar("T")
 
@@ -59,7 +60,10 @@ def is_number(leaf: Any) -> bool:
 
 
 def is_callback_error(error: Exception) -> bool:
-    """Whether a program was stopped by a check inside the model, such as those of Equinox."""
+    """Whether a program was stopped by a check inside the model, such as those of Equinox.
+
+    XLA flattens the callback's exception to text, and gives it no type or code of its own.
+    """
     return "error calling callback" in str(error).lower()
 
 
@@ -132,8 +136,7 @@ def _trace(key: Any, arrays: list[Any], options: dict[str, Any] | None) -> _Prog
 
 def count_equations(equations: Any) -> int:
     """The size of a traced program, with its loops, branches and calls."""
-    inner = (jaxpr for equation in equations for jaxpr in jaxprs_in_params(equation.params))
-    return len(equations) + sum(count_equations(jaxpr.eqns) for jaxpr in inner)
+    return sum(1 for _ in walk(equations))
 
 
 @functools.cache

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 
 from jaxho._jax.jacobians import VectorFunction, forward_jacobian
-from jaxho._jax.primitives import ELEMENTWISE, apply
+from jaxho._jax.primitives import ELEMENTWISE, apply, walk
 from jaxho._jax.programs import count_equations
 
 # Tracing takes a few milliseconds for each equation, so longer programs go the plain way.
@@ -45,22 +45,14 @@ class _Value(NamedTuple):
 
 
 def separable_jacobian(function: VectorFunction, x: Array) -> tuple[Array, Array]:
-    """The same as `forward_jacobian`."""
+    """The value of `function` at `x` and its Jacobian, equal to those of `forward_jacobian`."""
     traced = jax.make_jaxpr(function)(x)
     small = x.size <= _MAX_UNKNOWNS and count_equations(traced.eqns) <= _MAX_EQUATIONS
-    if not small or _has_loops(traced.jaxpr):
+    if not small or any(e.primitive.name in ("while", "scan") for e in walk(traced.eqns)):
         return forward_jacobian(function, x)
     seed = _Tangent(jnp.ones((1, x.size), x.dtype), np.arange(x.size)[None])
     (result,) = _evaluate(traced, [_Value(x, [_tidy(seed)])], x.size)
     return result.array, _dense(result, np.arange(x.size)).T
-
-
-def _has_loops(jaxpr: Any) -> bool:
-    return any(
-        equation.primitive.name in ("while", "scan")
-        or any(map(_has_loops, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
 
 
 def _evaluate(closed: Any, inputs: list[_Value], unknowns: int) -> list[_Value]:

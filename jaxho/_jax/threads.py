@@ -1,12 +1,13 @@
 """Running compiled programs side by side: on a CPU, one program keeps only one core busy."""
 
 import concurrent.futures
+import contextlib
 import os
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
-import numpy as np
+from jax._src import config, mesh
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -20,14 +21,33 @@ def cores() -> int:
 
 
 def in_callers_precision(function: Callable[[S], T]) -> Callable[[S], T]:
-    """`function`, for another thread. The caller's choice of x64 may be local to its own."""
-    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+    """`function`, to run on another thread under this thread's JAX settings.
+
+    What a `with` block sets is local to its thread: x64, the default device, the mesh, the
+    precision of products, `disable_jit` and so on. JAX has no public list of these.
+    """
+    local = [
+        (setting, value)
+        for setting in _settings()
+        if (value := setting.get_local()) is not config.config_ext.unset
+    ]
 
     def run(item: S) -> T:
-        with jax.enable_x64(x64):
+        with contextlib.ExitStack() as stack:
+            for setting, value in local:
+                if isinstance(setting, config.State):
+                    stack.enter_context(setting(value))
+                else:
+                    stack.callback(setting.set_local, setting.swap_local(value))
             return function(item)
 
     return run
+
+
+def _settings() -> set[Any]:
+    """JAX's named options, and the unnamed ones such as the current mesh."""
+    found = [*config.config_states.values(), *vars(config).values(), *vars(mesh).values()]
+    return {setting for setting in found if isinstance(setting, config.config_ext.Config)}
 
 
 def side_by_side(function: Callable[[S], T], items: Sequence[S]) -> list[T]:

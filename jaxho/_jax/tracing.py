@@ -2,11 +2,11 @@
 
 The function is traced on every call, so a changed global, attribute or array is seen. What it
 closed over becomes the program's leaves, and the rest is compared by content. So two lambdas
-with one body share compiled code, and no cache is keyed on a caller's object.
+with one body share compiled code, and no cache is keyed on a caller's object. A function with
+custom derivative rules shares code only with itself, and only if `jax.jit` has frozen them.
 """
 
 import dataclasses
-import functools
 import threading
 import weakref
 from collections.abc import Callable, Hashable
@@ -15,11 +15,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import DebugInfo, Literal
+from jax.extend.linear_util import wrap_init
+from jax.interpreters.partial_eval import trace_to_jaxpr_dynamic
 
 from jaxho._jax.context import static, traces
-from jaxho._jax.fingerprint import Fingerprint, fingerprint, is_data, with_constants
-from jaxho._jax.primitives import apply
+from jaxho._jax.fingerprint import Fingerprint, fingerprint, is_data, private_copy
+from jaxho._jax.primitives import apply, needs_x64
 from jaxho._jax.programs import is_number
 
 _UNTRACEABLE = (
@@ -37,6 +39,7 @@ _NEED_VALUES = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
+_ORIGIN = DebugInfo("jaxho", "the model", None, None)  # for JAX's error messages
 
 
 class _Body(NamedTuple):
@@ -52,13 +55,20 @@ class Code:
     """The operations of a program. There is one object for each content, so identity compares."""
 
     def __init__(self, body: _Body, found: Fingerprint, structure: Any) -> None:
+        body, exact = private_copy(body), found.has_steps
         self.equations, self.has_rules, self.structure = found.equations, found.has_rules, structure
+        self.shapes = [
+            jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype, weak_type=var.aval.weak_type)
+            for var in body.outvars
+        ]
         self.forward: bool | None = None  # whether it has forward-mode derivatives, once known
 
         def model(values: list[Any], numbers: list[Any], *inputs: Any) -> list[Any]:
-            return _evaluate(body, [*values, *inputs], numbers, found.has_steps)
+            return _evaluate(body, [*values, *inputs], numbers, exact)
 
-        self.run = jax.jit(model)
+        # JAX differentiates a `jit` under the settings of its caller, where x64 would be off.
+        wide = any(needs_x64(var) for equation in body.eqns for var in equation.outvars)
+        self.run = model if wide else jax.jit(model)
 
 
 @jax.tree_util.register_dataclass
@@ -95,34 +105,41 @@ def trace(
     leaves, structure = jax.tree.flatten((function, args))
     leaves = [np.asarray(leaf) if _is_array_like(leaf) else leaf for leaf in leaves]
     traced = [leaf for leaf in leaves if is_number(leaf)]
+    inputs, given = jax.tree.flatten((traced, examples))
+    returned = []
 
-    # A new function each time, since JAX would reuse the trace of an old one.
-    def model(traced: list[Any], *inputs: Any) -> Any:
-        supply = iter(traced)
+    def model(*inputs: Any) -> list[Any]:
+        numbers, examples = jax.tree.unflatten(given, inputs)
+        supply = iter(numbers)
         rebuilt = [next(supply) if is_number(leaf) else leaf for leaf in leaves]
         function, args = jax.tree.unflatten(structure, rebuilt)
-        return adapt(function(*inputs, *args))
+        results, tree = jax.tree.flatten(adapt(function(*examples, *args)))
+        returned.append(tree)
+        return results
 
+    # `jax.make_jaxpr` would build a `jit` around the model, and take twice as long on a small one.
     try:
-        closed, shape = jax.make_jaxpr(model, return_shape=True)(traced, *examples)
+        jaxpr, _, constants = trace_to_jaxpr_dynamic(
+            wrap_init(model, debug_info=_ORIGIN), list(map(jax.typeof, inputs))
+        )
     except jax.errors.NonConcreteBooleanIndexError as error:
         error.add_note(_MASKED)
         raise
     except _NEED_VALUES as error:
         error.add_note(_UNTRACEABLE)
         raise
-    jaxpr, values = closed.jaxpr, [*closed.consts, *traced]
-    found, numbers = fingerprint(jaxpr, without_data=True), _numbers(jaxpr)
-    key: Hashable = found.key, jax.tree.structure(shape)
-    if found.has_rules:
-        unknowns = slice(len(values), len(values) + len(jax.tree.leaves(examples[0])))
-        key = key, _derivative_key(jaxpr, numbers, unknowns)
+    found = fingerprint(jaxpr, without_data=True)
+    key = found.key(), returned[0]
     with _LOCK:
         code = _CODES.get(key)
         if code is None:
             body = _Body(jaxpr.constvars, jaxpr.invars, jaxpr.eqns, jaxpr.outvars)
-            code = _CODES[key] = Code(body, found, jax.tree.structure(shape))
-    return Program(values, numbers, code), shape
+            code = _CODES[key] = Code(body, found, returned[0])
+    # With x64 off JAX rounds a float64 array once, and reuses the result for as long as that
+    # lives, whatever happens to the original. So keep only a copy.
+    constants = [value.copy() if isinstance(value, np.ndarray) else value for value in constants]
+    program = Program([*constants, *traced], _numbers(jaxpr), code)
+    return program, jax.tree.unflatten(code.structure, code.shapes)
 
 
 def _is_array_like(leaf: Any) -> bool:
@@ -137,32 +154,6 @@ def _numbers(jaxpr: Any) -> list[np.ndarray]:
             if is_data(equation, var):
                 groups.setdefault(var.aval.dtype, []).append(var.val)
     return [np.array(group, dtype) for dtype, group in groups.items()]
-
-
-def _derivative_key(jaxpr: Any, numbers: list[np.ndarray], unknowns: slice) -> Hashable:
-    """What the custom rules of a program compute, by tracing its derivative in the unknowns."""
-
-    def derivative(reverse: bool, inputs: list[Any], numbers: list[Any]) -> Any:
-        def function(*x: Any) -> list[Any]:
-            varied = [*inputs[: unknowns.start], *x, *inputs[unknowns.stop :]]
-            return _evaluate(jaxpr, varied, numbers, exact=False)
-
-        if not reverse:
-            return jax.jvp(function, inputs[unknowns], inputs[unknowns])
-        value, pull = jax.vjp(function, *inputs[unknowns])
-        return pull(value)
-
-    shapes = [
-        jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype)
-        for var in [*jaxpr.constvars, *jaxpr.invars]
-    ]
-    for reverse in (True, False):
-        try:
-            traced = jax.make_jaxpr(functools.partial(derivative, reverse))(shapes, numbers)
-        except Exception:  # a rule may raise anything to say that it is missing
-            continue
-        return with_constants(traced).key
-    return None
 
 
 def _evaluate(jaxpr: Any, inputs: list[Any], numbers: list[Any] | None, exact: bool) -> list[Any]:

@@ -14,6 +14,8 @@ import jaxho
 from jaxho._jax import programs, tracing
 from tests.cases import START, TRUTH, X, Y, decay
 
+pytestmark = pytest.mark.internals
+
 GAIN = 1.0
 
 FRONT_ENDS = {

@@ -9,6 +9,8 @@ from benchmarks.problems import batches
 from jaxho._jax.programs import count_equations
 from jaxho._jax.separable import separable_jacobian
 
+pytestmark = pytest.mark.internals
+
 T = np.linspace(0.1, 2, 7)
 # Each keeps an array of 2 × 3, and may use the unknowns again.
 OPERATIONS = [
