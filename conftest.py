@@ -1,19 +1,25 @@
 """Settings for the tests, the doctests and the examples in the manual."""
 
+import ctypes
+import gc
 import importlib.metadata
 import os
+import platform
 
 os.environ.setdefault("MPLBACKEND", "agg")
+os.environ.setdefault("MALLOC_ARENA_MAX", "2")  # or each thread of a worker hoards freed memory
 # Eager calls choose the older code generator where JAX has it, since it compiles twice as fast.
 # Here `jax.jit` gets it too. Set XLA_FLAGS= to test the other one.
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import jax
+import psutil
 import pytest
 
 from benchmarks.problems import data_directory
 from jaxho._fit.batch import schedule
+from jaxho._jax import programs
 
 jax.config.update("jax_enable_x64", True)
 
@@ -31,13 +37,44 @@ OPTIMISED = (
     "test_tall",
     "test_valley",
 )
+# Two workers of this size, their parent and a notebook's kernel fit in 4 GB with room to spare.
+WORKER_BYTES = 1100 * 2**20
+# A worker that cannot get below that may still grow by this much, so as not to clear every time.
+SPARE_BYTES = 200 * 2**20
 
 
-@pytest.fixture(autouse=True)
-def optimisation(request, monkeypatch):
-    hurried = request.path.stem not in OPTIMISED
-    jax.config.update("jax_disable_most_optimizations", hurried)
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(int(hurried)))  # for child processes
+class Caches:
+    """Empties the caches of compiled code when they grow large, or hold the wrong kind."""
+
+    def __init__(self):
+        self.hurried, self.limit = None, WORKER_BYTES
+
+    def prepare(self, hurried):
+        # No cache has the level of optimisation in its key.
+        if hurried != self.hurried or resident_bytes() > self.limit:
+            programs._PROGRAMS.clear()
+            jax.clear_caches()
+            gc.collect()
+            if platform.libc_ver()[0] == "glibc":
+                ctypes.CDLL(None).malloc_trim(0)  # hands the freed memory back
+            self.hurried, self.limit = hurried, max(WORKER_BYTES, resident_bytes() + SPARE_BYTES)
+        jax.config.update("jax_disable_most_optimizations", hurried)
+        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(int(hurried))  # for child processes
+
+
+CACHES = Caches()
+
+
+def resident_bytes():
+    return psutil.Process().memory_info().rss
+
+
+def is_hurried(item):
+    return item.path.stem not in OPTIMISED
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=is_hurried)  # so that a worker seldom changes the level
 
 
 @pytest.fixture
@@ -46,7 +83,9 @@ def in_lanes(monkeypatch):
     monkeypatch.setattr(schedule, "_LARGE_BATCH", 0)
 
 
+@pytest.hookimpl(tryfirst=True)  # before any fixture, of whatever scope
 def pytest_runtest_setup(item):
+    CACHES.prepare(is_hurried(item))
     if item.get_closest_marker("data") and not data_directory().is_dir():
         reason = "The reference data are absent. Set JAXHO_DATA to their directory."
         (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
