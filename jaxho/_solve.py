@@ -11,9 +11,20 @@ from jax import Array
 from jaxho._arguments.auxiliary import aux_at, part_of
 from jaxho._arguments.blackbox import BlackBox
 from jaxho._arguments.options import MAX_STEPS, read_bounds, read_options
-from jaxho._arguments.residuals import Task, make_task, read_args, read_start
+from jaxho._arguments.residuals import (
+    Task,
+    is_serial,
+    make_task,
+    read_args,
+    read_start,
+    runs_on_numpy,
+)
 from jaxho._arguments.starts import as_trees, read_starts
 from jaxho._arguments.unknowns import Bystanders, split_start
+from jaxho._constraints import kkt, rounds
+from jaxho._constraints.constraint import list_constraints, read_limits
+from jaxho._constraints.ending import Ending, blank, final_of
+from jaxho._constraints.penalty import Constraints, constrain
 from jaxho._core import bounds as box
 from jaxho._core.arrays import without_compiling
 from jaxho._core.corrections import Correction
@@ -48,6 +59,7 @@ def solve(
     jacobian: str | Callable[..., Any] | Broyden | Sparse = "auto",
     x_scale: Any = "auto",
     bounds: tuple[Any, Any] | None = None,
+    constraints: Any = None,
     fixed: Any = None,
     loss: Any = None,
     loss_scale: Any = 1.0,
@@ -66,8 +78,8 @@ def solve(
 
     Each step is `c1 + … + cn`: the damped Gauss–Newton step, and corrections that follow
     the curve on which the residual shrinks evenly (Brooks, arXiv:2307.03820). It
-    works under `jit`, `vmap`, `scan` and every derivative; those of
-    `x`, `cost`, `residual` and `aux` are implicit, for `args` and closed-over values alike.
+    works under `jit`, `vmap`, `scan` and every derivative. Those of the results are implicit,
+    for `args` and closed-over values alike.
 
     Args:
         residual: maps a pytree shaped like `x0` to any pytree of real or complex arrays.
@@ -86,6 +98,9 @@ def solve(
         x_scale: "auto", or the typical size of each unknown. 1.0 turns scaling off.
         bounds: `(lower, upper)`, each a scalar or shaped like `x0`. The residual is never
             evaluated outside them.
+        constraints: a list of `Constraint`, or of SciPy's `LinearConstraint` and
+            `NonlinearConstraint`. The start need not meet them, and steps may leave them on
+            their way. A success meets each to near rounding.
         fixed: unknowns to hold at `x0`: a list of names, or booleans shaped like `x0`. An
             integer leaf that is fixed passes through, with its type.
         loss: "huber", "soft_l1", "cauchy" or "arctan", as in SciPy; "tukey"; a function
@@ -145,12 +160,22 @@ def solve(
     options = options._replace(derivative=others.hidden_from(options.derivative))
     residual = part_of(function, 0) if has_aux else function
     task, workload = make_task(residual, x0, args, read_bounds(bounds), options, held)
-    job, setup = _Solve(task, options.choices.watch), task.setup
+    job: Any = _Solve(task, options.choices.watch)
+    setup, constraints = task.setup, list_constraints(constraints)
     starts = others.remove(starts)
     starts = list(map(others.remove, starts)) if isinstance(starts, list) else starts
     starts = read_starts(
         starts, task.unknowns, setup.method, setup.problem.traits, task.parameters.take
     )
+    if constraints:
+        adapt = functools.partial(_without, others)
+        limits = read_limits(constraints, task.unknowns, x0, runs_on_numpy(residual), adapt)
+        limits, rows = limits.of_free(task.parameters, task.start), task.residuals.size
+        job = _Constrained(
+            task, job.watch, constrain(setup, limits, task.choices, rows, is_serial(residual))
+        )
+        workload = workload._replace(opaque=workload.opaque or limits.traits.opaque)
+        starts = starts and starts._replace(scout=None)  # scouts know of no constraints
     if starts is None:
         solution = drive(job, jit, workload)
     else:
@@ -194,6 +219,34 @@ class _Solve(NamedTuple):
         problem = mask_derivatives(final.valid, setup.problem)
         x = implicit.solution(setup.method.lineariser, problem, final)
         return _report(self.task, problem, x, final, state, history)
+
+
+class _Constrained(NamedTuple):
+    """The job for a driver, if there are constraints."""
+
+    task: Task
+    watch: Watch
+    constraints: Constraints
+
+    def setup(self) -> Setup:
+        return self.task.setup
+
+    def blank(self, setup: Setup) -> tuple[Ending, History | None]:
+        return blank(setup, self.constraints, self.watch)
+
+    def iterate(self, setup: Setup, run: Callable[[Setup], Any]) -> tuple[Ending, History | None]:
+        return rounds.iterate(setup, self.constraints, self.watch, run)
+
+    def conclude(self, setup: Setup, ending: Ending, history: History | None) -> Solution:
+        final, limits = final_of(ending), self.constraints.limits
+        x, multipliers, spent = kkt.solution(setup, self.constraints, ending)
+        ending = ending._replace(jacobian_evals=ending.jacobian_evals + spent)
+        problem = mask_derivatives(final.valid, setup.problem)
+        return dataclasses.replace(
+            _report(self.task, problem, x, final, ending, history),
+            multipliers=limits.unflatten(multipliers),
+            _unmet=limits.worst(ending.unmet),
+        )
 
 
 def _report(

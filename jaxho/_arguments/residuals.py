@@ -15,7 +15,7 @@ from jaxho._arguments.flat import flatten_traced
 from jaxho._arguments.layout import Layout, working_dtype
 from jaxho._arguments.losses import Loss
 from jaxho._arguments.method import choose_method
-from jaxho._arguments.options import Options
+from jaxho._arguments.options import Choices, Options
 from jaxho._arguments.unknowns import Parameters, of_free
 from jaxho._core.problem import Box, Problem
 from jaxho._core.state import Setup
@@ -33,6 +33,7 @@ class Task(NamedTuple):
     parameters: Parameters
     start: Array | None  # all entries, if some are fixed
     reported: Problem | None  # the problem whose model gives the caller's residual, if another
+    choices: Choices  # those that the method came from
 
     def unflatten(self, free: Array) -> Any:
         """The caller's pytree for a vector of the unknowns, whose leading axes are kept."""
@@ -71,6 +72,11 @@ def runs_on_numpy(model: Any) -> bool:
     return isinstance(model, BlackBox) and not is_transformed()
 
 
+def is_serial(model: Any) -> bool:
+    """Whether trials are evaluated one by one, so that a method should spend few."""
+    return isinstance(model, BlackBox) and model.executor is None
+
+
 def make_task(
     residual: Callable[..., Any],
     x0: Any,
@@ -106,11 +112,10 @@ def make_task(
             source.check_shape(shape)
             problem, source = _with_loss_inside(problem, source)
         choices = dataclasses.replace(choices, source=source)
-    lean = isinstance(residual, BlackBox) and residual.executor is None
-    method = choose_method(choices, flat.traits, shape, lean)
+    method = choose_method(choices, flat.traits, shape, is_serial(residual))
     setup = Setup(problem, method, settings, parameters.take(start), status)
     held, other = None if fixed is None else start, None if problem is reported else reported
-    task = Task(setup, unknowns, flat.output, parameters, held, other)
+    task = Task(setup, unknowns, flat.output, parameters, held, other, choices)
     return task, Workload.of(method, flat.traits, shape, flat.equations)
 
 
