@@ -31,6 +31,7 @@ from jaxho._derivatives.tools import (
     require_derivatives,
     residual_jacobian,
 )
+from jaxho._jax.context import traces
 from jaxho._linear.dense import Dense
 from jaxho._linear.sources import Automatic
 
@@ -50,16 +51,29 @@ def solution(setup: Setup, constraints: Constraints, ending: Ending) -> tuple[Ar
         around = chart(limits, problem.box, ending, bounds.side(problem.box, x) != 0)
         # The rounds leave the multipliers with the rounding of x times the weights squared.
         still = setup._replace(problem=xp.stop_gradient(problem))
-        slope = linearised(still, final.point, final.size, final.unit).gradient
-        force = slope * final.unit * (final.unit / final.size)
+        force, spent = _gradient(still, final, constraints.autodiff)
         force = force + xp.vecmat(multipliers, around.slopes)
         balanced = multipliers - xp.vecmat(force, around.lift)
-        multipliers, spent = xp.where(ending.status > 0, balanced, multipliers), spent + 1
+        multipliers = xp.where((ending.status > 0) & xp.isfinite(balanced), balanced, multipliers)
         derive = _on_surface if traits.forward else derive
     found = differentiate_as(
         derive, (problem, limits, ending, around, multipliers), (x, multipliers)
     )
     return *mask_derivatives(final.valid, found), spent
+
+
+def _gradient(setup: Setup, final: FinalPoint, autodiff: bool) -> tuple[Array, Array]:
+    """The gradient of the cost, and the Jacobians spent on it: none, if reverse mode serves."""
+    xp, x = namespace(final.size), final.point.x
+    if autodiff and traces(_cost_gradient, setup.problem, x):
+        return xp.call(_cost_gradient, setup.problem, x), xp.int32(0)
+    slope = linearised(setup, final.point, final.size, final.unit).gradient
+    return slope * final.unit * (final.unit / final.size), xp.int32(1)
+
+
+def _cost_gradient(problem: Problem, x: Array) -> Array:
+    residual, pull = jax.vjp(problem.residual, x)
+    return pull(residual)[0]
 
 
 _Inputs = tuple[Problem, Limits, Ending, Chart, Array]

@@ -44,6 +44,7 @@ class Constraints:
     method: Method = static()
     outputs: int = static()  # of the model
     dense: bool = static()  # that method factors J itself, so it can bear heavy rows
+    autodiff: bool = static()  # the caller trusts the derivatives that JAX finds
     small: bool = static()  # there is room for a dense basis of the unknowns
 
 
@@ -56,7 +57,9 @@ def constrain(setup: Setup, limits: Limits, choices: Choices, rows: int, lean: b
     method = choose_method(dataclasses.replace(choices, source=source), traits, shape, lean)
     dense = not isinstance(source, Sparse) and source != "matrix-free"
     small = shape[1] <= _MAX_BASIS and (dense or shape[0] * shape[1] <= _MAX_ENTRIES)
-    return Constraints(limits, method, rows, dense, small)
+    named = source.source if isinstance(source, Sparse) else source
+    autodiff = named in ("auto", "forward", "reverse", "matrix-free") and not problem.traits.opaque
+    return Constraints(limits, method, rows, dense, autodiff, small)
 
 
 class Penalty(NamedTuple):
