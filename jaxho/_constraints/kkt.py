@@ -24,6 +24,7 @@ from jaxho._core.problem import Point, Problem
 from jaxho._core.state import Setup
 from jaxho._derivatives import implicit
 from jaxho._derivatives.tools import (
+    FinalPoint,
     differentiate_as,
     mask_derivatives,
     model_jacobian,
