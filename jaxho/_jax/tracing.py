@@ -6,6 +6,7 @@ with one body share compiled code, and no cache is keyed on a caller's object. A
 custom derivative rules shares code only with itself, and only if `jax.jit` has frozen them.
 """
 
+import contextvars
 import dataclasses
 import threading
 import weakref
@@ -19,7 +20,7 @@ from jax.extend.core import DebugInfo, Literal
 from jax.extend.linear_util import wrap_init
 from jax.interpreters.partial_eval import trace_to_jaxpr_dynamic
 
-from jaxho._jax.context import static, traces
+from jaxho._jax.context import is_transformed, static, traces
 from jaxho._jax.fingerprint import Fingerprint, fingerprint, is_data, private_copy
 from jaxho._jax.primitives import apply, needs_x64
 from jaxho._jax.programs import is_number
@@ -87,6 +88,7 @@ class Program:
 
 _CODES: weakref.WeakValueDictionary[Hashable, Code] = weakref.WeakValueDictionary()
 _LOCK = threading.Lock()
+_IN_MODEL = contextvars.ContextVar("in_model", default=False)
 
 
 def trace(
@@ -117,6 +119,7 @@ def trace(
         returned.append(tree)
         return results
 
+    as_data, outer = not _in_callers_jit(), _IN_MODEL.set(True)
     # `jax.make_jaxpr` would build a `jit` around the model, and take twice as long on a small one.
     try:
         jaxpr, _, constants = trace_to_jaxpr_dynamic(
@@ -128,7 +131,9 @@ def trace(
     except _NEED_VALUES as error:
         error.add_note(_UNTRACEABLE)
         raise
-    found = fingerprint(jaxpr, without_data=True)
+    finally:
+        _IN_MODEL.reset(outer)
+    found = fingerprint(jaxpr, without_data=as_data)
     key = found.key(), returned[0]
     with _LOCK:
         code = _CODES.get(key)
@@ -138,8 +143,14 @@ def trace(
     # With x64 off JAX rounds a float64 array once, and reuses the result for as long as that
     # lives, whatever happens to the original. So keep only a copy.
     constants = [value.copy() if isinstance(value, np.ndarray) else value for value in constants]
-    program = Program([*constants, *traced], _numbers(jaxpr), code)
+    program = Program([*constants, *traced], _numbers(jaxpr) if as_data else [], code)
     return program, jax.tree.unflatten(code.structure, code.shapes)
+
+
+def _in_callers_jit() -> bool:
+    """If so, no literal can change, and passing it as data would only add kernels."""
+    staged = is_transformed() and isinstance(jax.lax.stage(0), jax.core.Tracer)
+    return staged and not _IN_MODEL.get()
 
 
 def _is_array_like(leaf: Any) -> bool:

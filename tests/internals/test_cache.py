@@ -170,6 +170,20 @@ def test_a_setting_inside_the_model_is_part_of_it():
     np.testing.assert_allclose(found, expected)
 
 
+def test_literals_are_data_except_under_the_callers_jit():
+    counts = []
+
+    def look(p):
+        program = snapshot(lambda p: 2.5 * p)
+        counts.append(len(program.numbers))
+        return program(jnp.ones(3) * p).sum()
+
+    for transform in (lambda f: f, jax.vmap, jax.grad, jax.jit, lambda f: jax.jit(jax.grad(f))):
+        assert transform(look)(np.ones(3)).sum() == 7.5 * (3 if transform is jax.vmap else 1)
+    snapshot(look)  # as for a solve inside a model
+    assert counts == [1, 1, 1, 0, 0, 1]
+
+
 MLP = eqx.nn.MLP("scalar", "scalar", 4, 1, key=jax.random.key(0))
 VOIGT = ("height", "centre", "width", "gamma")
 JITTED_RULE = jax.jit(scaled_slope(2.0))
