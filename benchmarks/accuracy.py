@@ -1,14 +1,16 @@
 """Autodiff, stencils and chords against mpmath. Run as `python -m benchmarks.accuracy`."""
 
 import functools
+import re
 from typing import Any
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxho
-from benchmarks.problems import curved
+from benchmarks.problems import curved, valley
 from benchmarks.tools import main, print_table, timed, warm
 from jaxho import Autodiff, Chord, Stencil
 
@@ -126,5 +128,48 @@ def solving() -> None:
     print_table(["correction", *labels, "ms at K = 1e6", "first call (s)"], rows)
 
 
+def _epidemic(t: Any, y: Any, rates: Any) -> Any:
+    return jnp.stack([-rates[0] * y[0] * y[1], (rates[0] * y[0] - rates[1]) * y[1]])
+
+
+def _infected(rates: Any) -> Any:
+    return diffrax.diffeqsolve(
+        diffrax.ODETerm(_epidemic),
+        diffrax.Tsit5(),
+        t0=0,
+        t1=15,
+        dt0=None,
+        y0=jnp.array([0.998, 0.002]),
+        args=rates,
+        saveat=diffrax.SaveAt(ts=jnp.arange(16.0)),
+        stepsize_controller=diffrax.PIDController(1e-6, 1e-8),
+        adjoint=diffrax.ForwardMode(),
+        throw=False,
+    ).ys[:, 1]
+
+
+def advice() -> None:
+    """Steps to a root with the correction that `compare` advises, and with those it compared."""
+    data = _infected(np.array([1.5, 0.45]))
+    cases: dict[str, Any] = {
+        "the paper's valley, K = 1e6": (valley.valley, valley.FLOOR_START, (1e6,), 1e-8),
+        "K = 1e6, noise 1e-9": (noisy, curved.floor_point(), (1e6, 1e-9), 0.01),
+        "K = 100, noise 1e-4": (noisy, curved.floor_point(), (100.0, 1e-4), 0.05),
+        "an epidemic, by Diffrax": (lambda p: _infected(p) - data, np.array([1.2, 0.6]), (), 1e-7),
+    }
+    rows = []
+    for name, (residual, start, args, atol) in cases.items():
+        table = jaxho.compare(residual, start, args).table()
+        (order,) = re.findall(r"correction=jaxho.Chord\((\d+)\)", table)
+        corrections = [Chord(int(order)), *(kind(4) for kind in KINDS)]
+        sols = [jaxho.solve(residual, start, args, correction=c, atol=atol) for c in corrections]
+        steps = (sol.steps if sol.status == jaxho.Status.ROOT else "—" for sol in sols)
+        rows.append([name, _name(corrections[0]), *steps])
+    print_table(["problem", "advice", "its steps", *(_name(kind(4)) for kind in KINDS)], rows)
+
+
 if __name__ == "__main__":
-    main(__doc__, {part.__name__: part for part in (truncation, rounding, stencil_orders, solving)})
+    main(
+        __doc__,
+        {part.__name__: part for part in (truncation, rounding, stencil_orders, solving, advice)},
+    )
