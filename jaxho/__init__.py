@@ -11,7 +11,7 @@ from jaxho._core.corrections import Autodiff, Chord, Stencil
 from jaxho._core.dampings import Adaptive, Sweep, Undamped
 from jaxho._core.status import Status
 from jaxho._fit.fit import fit
-from jaxho._fit.fit_many import fit_many
+from jaxho._fit.fit_many.front import fit_many
 from jaxho._fit.result import Fit
 from jaxho._fit.single.faults import PrecisionWarning
 from jaxho._linear.broyden import Broyden
@@ -19,6 +19,7 @@ from jaxho._linear.sparse import Sparse
 from jaxho._pathway import pathway_terms
 from jaxho._run.solution import Solution
 from jaxho._solve import solve
+from jaxho._stored.files import load
 
 if _TYPE_CHECKING:
     from jaxho import optax as optax
@@ -44,6 +45,7 @@ __all__ = [
     "compare",
     "fit",
     "fit_many",
+    "load",
     "models",
     "pathway_terms",
     "solve",

@@ -13,12 +13,15 @@ from jaxho._fit.coupled.orthogonal import OrthogonalJob, check_pointwise, read_s
 from jaxho._fit.reading.inputs import Inputs, read_spec
 from jaxho._fit.reading.joint import read_data
 from jaxho._fit.reading.priors import read_priors
+from jaxho._fit.reading.values import numeric_columns
 from jaxho._fit.result import Fit
-from jaxho._fit.single import faults, guessed
+from jaxho._fit.single import faults
 from jaxho._fit.single.estimates import Numbers
 from jaxho._fit.single.job import FitJob, read_fit_starts
 from jaxho._fit.single.mixed import run_with_priors
 from jaxho._fit.single.plan import make_plan
+from jaxho._fit.single.start import complete_start
+from jaxho._fit.uncertainty.tied import finish
 from jaxho._jax.context import is_traced
 from jaxho._run import devices
 from jaxho._run.drive import Jit, drive, read_jit
@@ -34,10 +37,11 @@ def fit(
     sigma_x: Any = None,
     absolute_sigma: bool = False,
     noise: str = "gaussian",
-    bounds: tuple[Any, Any] | None = None,
+    bounds: tuple[Any, Any] | Mapping[Any, Any] | None = None,
     fixed: Any = None,
+    tied: Mapping[str, str | Callable[[Any], Any]] | None = None,
     priors: Mapping[Any, Any] | None = None,
-    loss: str | None = None,
+    loss: Any = None,
     nan_policy: str = "raise",
     pointwise: bool = False,
     mesh: Mesh | None = None,
@@ -62,10 +66,14 @@ def fit(
         absolute_sigma: take `sigma` at its word. Otherwise only its ratios count, and the
             errors are scaled by the scatter about the fit.
         noise: "gaussian", or "poisson" for the maximum likelihood fit of counts.
-        bounds: `(lower, upper)`, each a scalar or shaped like `p0`. Equal ones fix a parameter.
+        bounds: `(lower, upper)`, each a scalar or shaped like `p0`; or
+            `{name: (lower, upper)}`. Equal ones fix a parameter.
         fixed: parameters to hold at `p0`: a list of names, or booleans shaped like `p0`.
+        tied: parameters that follow from others, as `{name: another name}` or
+            `{name: function of the parameters}`.
         priors: Gaussian priors, as `{name: (mean, standard deviation)}`.
-        loss: "huber", "soft_l1", "cauchy" or "arctan". Set its scale with `loss_scale`.
+        loss: "huber", "soft_l1", "cauchy", "arctan", "tukey" or a function `rho(z)`, as in
+            `solve`. `loss_scale`, a scalar or shaped like `y`, and `loss_axis` go with it.
         nan_policy: "raise", or "omit" to leave out points with a NaN. Masked ones always are.
         pointwise: promise that row i of the model depends on row i of `x` alone. Long data
             are then taken in blocks, which is faster and needs next to no memory.
@@ -89,23 +97,23 @@ def fit(
         >>> print(f"{result.params['rate']:.2f} ± {result.stderr['rate']:.2f}")
         0.70 ± 0.02
     """
-    options = read_options(loss=loss, **solver_options)
-    given = Inputs(x, y, sigma, p0, bounds, priors)
-    p0, bounds, fixed, standardise = guessed.complete(model, given, fixed, noise, loss)
-    p0, mesh = read_start(p0, "p0"), devices.read_mesh(mesh)
-    bounds = read_bounds(bounds)
-    spec = read_spec(
-        x, y, sigma, p0, bounds, absolute_sigma, noise, fixed, nan_policy, pointwise, mesh
-    )
-    x, y, sigma, spec = read_data(x, y, sigma, spec)
-    known, spec = read_priors(priors, p0, spec)
-    inputs = Inputs(x, y, sigma, p0, bounds, known)
-    inputs, spec = read_sigma_x(sigma_x, inputs, spec, options, starts)
-    jit = read_jit(jit)
-    if mesh is not None:
-        inputs, jit = devices.adopt(mesh, inputs), jit is not False
-
-    plan = make_plan(model, inputs, spec, options)
+    options = read_options(fit, loss=loss, **solver_options)
+    with numeric_columns(x) as x:
+        given = Inputs(x, y, sigma, p0, bounds, priors)
+        start, ties = complete_start(model, given, fixed, tied, noise, options)
+        p0, mesh = read_start(start.p0, "p0"), devices.read_mesh(mesh)
+        bounds, fixed = read_bounds(start.bounds), start.fixed
+        spec = read_spec(
+            x, y, sigma, p0, bounds, absolute_sigma, noise, fixed, nan_policy, pointwise, mesh
+        )
+        x, y, sigma, spec = read_data(x, y, sigma, spec)
+        known, spec = read_priors(priors, p0, spec, ties)
+        inputs = Inputs(x, y, sigma, p0, bounds, known)
+        inputs, spec = read_sigma_x(sigma_x, inputs, spec, options, starts)
+        jit = read_jit(jit)
+        if mesh is not None:
+            inputs, jit = devices.adopt(mesh, inputs), jit is not False
+        plan = make_plan(model if ties is None else ties.wrap(model), inputs, spec, options)
     plan = plan if spec.uncertain is None else with_shifts(plan, options)
     starts = read_fit_starts(starts, plan)
 
@@ -115,10 +123,10 @@ def fit(
         return FitJob(plan, inputs, options.choices.watch).run(starts, jit)
 
     numbers, inputs = run_with_priors(run, inputs, spec, plan.parameters.layout)
-    result = Fit._of(standardise(numbers), model, inputs, spec, options)
     status, single = numbers.solution.status, plan.data.dtype == np.float32
     if single:
         faults.warn_if_rounded(inputs.x, inputs.y)
+    result = finish(Fit._of(numbers, model, inputs, spec, options, ties), start.standardise)
     if not is_traced(status):
         if np.asarray(status) < 0:
             faults.raise_for_data(status, inputs, spec, int(plan.parameters.free.sum()))

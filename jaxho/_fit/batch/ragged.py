@@ -108,8 +108,10 @@ def _stack_predictors(x: Any, lengths: list[int]) -> Any:
         return read_array(x, "x")
 
     def stack(*parts: Any) -> Any:
-        if all(part.shape[:1] == (n,) for part, n in zip(parts, lengths, strict=True)):
-            parts = tuple(_extend(part, max(lengths)) for part in parts)
+        for more in (0, 1):  # bins have one edge more
+            if all(part.shape[:1] == (n + more,) for part, n in zip(parts, lengths, strict=True)):
+                parts = tuple(_extend(part, max(lengths) + more) for part in parts)
+                break
         if len({part.shape for part in parts}) > 1:
             pairs = enumerate(zip(parts, lengths, strict=True))
             i = next((i for i, (part, n) in pairs if part.shape[:1] != (n,)), 0)
@@ -161,7 +163,8 @@ def check_padding(
     start, x = as_floats(jax.tree.map(one, (inputs.p0, inputs.x)), dtype)
     # A start such as a height of zero would hide the rest of the model.
     start = jax.tree.map(lambda leaf: np.where(leaf == 0, 0.1, leaf), start)
-    cut = jax.tree.map(lambda leaf: leaf[:short] if leaf.shape[:1] == (max(lengths),) else leaf, x)
+    padded_shapes, padding = [(max(lengths),), (max(lengths) + 1,)], max(lengths) - short
+    cut = jax.tree.map(lambda a: a[: len(a) - padding] if a.shape[:1] in padded_shapes else a, x)
     values = []
     for at in (x, cut):
         program, _ = trace(spec.form.adapt(model), (start, at), adapt=jnp.asarray)

@@ -1,5 +1,6 @@
 """A picture of a fit."""
 
+import contextlib
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CURVE_POINTS = 400
+# The curve is checked at this many of the points, to this share of its range.
+_CHECKED_POINTS, _AGREEMENT = 200, 1e-3
 _MAX_BARS = 200
 _MAX_MARKERS = 5000
 _MAX_SERIES = 10
@@ -59,29 +62,26 @@ def draw(fit: Estimates, level: float, components: bool) -> "Figure":
     spreads = [None] * len(ys) if sigma is None else shown(_both_parts(deviations(sigma, y), y))
     own_x = curves.parts(x) if curves else None
     xs = own_x or [x] * len(ys)
-    by_predictor = all(map(_is_axis, xs, ys))
-    every = np.concatenate(xs) if by_predictor else np.zeros(1)
+    places = list(map(_positions, xs, ys))
+    by_predictor = all(place is not None for place in places)
+    every = np.concatenate(places) if by_predictor else np.zeros(1)
     log = bool(np.nanmin(every) > 0 and np.nanmedian(every) < np.nanmax(every) / 30)
 
+    # The curves are drawn between the points too, unless the model depends on where those are.
     grids: list[Any] = [None] * len(ys)
-    bands = None
-    if by_predictor:
-        space = np.geomspace if log else np.linspace
-        fine = [space(np.nanmin(part), np.nanmax(part), _CURVE_POINTS) for part in xs]
-        try:
-            bands = list(
-                map(apart, _band(fit, curves.collect(fine) if curves and own_x else fine[0], level))
-            )
-            tied = any(np.shape(part)[:1] != (_CURVE_POINTS,) for part in bands[0])
-            grids, bands = (grids, None) if tied else (fine, bands)
-        except (TypeError, ValueError, IndexError):  # the model is tied to its data
-            pass
-    bands = bands or list(map(apart, _band(fit, None, level)))
+    bands = list(map(apart, _band(fit, None, level)))
+    if by_predictor and all(place is part for place, part in zip(places, xs, strict=True)):
+        fine = [_grid(part, log) for part in xs]
+        at = curves.collect(fine) if curves and own_x else fine[0]
+        with contextlib.suppress(TypeError, ValueError, IndexError):
+            smooth = list(map(apart, _band(fit, at, level)))
+            if all(map(_agrees, fine, smooth[0], xs, bands[0])):
+                grids, bands = fine, smooth
 
     names = ["data"] if curves is None else curves.names or [f"curve {k}" for k in range(len(ys))]
     series = []
     for k, name in enumerate(names):
-        axis, band = xs[k] if by_predictor else None, [part[k] for part in bands]
+        axis, band = places[k] if by_predictor else None, [part[k] for part in bands]
         series += _columns(str(name), axis, (ys[k], spreads[k], residuals[k]), grids[k], band)
     sigma_x = fit._inputs.sigma_x
     if sigma_x is not None and by_predictor and len(y) <= _MAX_BARS:
@@ -94,7 +94,7 @@ def draw(fit: Estimates, level: float, components: bool) -> "Figure":
     for k, one in enumerate(series):
         _draw_series(top, bottom, one, k, "C1" if len(series) == 1 else f"C{k}", level)
     if components and by_predictor and len(series) == 1:
-        _draw_components(top, fit, series[0].grid)
+        _draw_components(top, fit, *((xs[0], places[0]) if grids[0] is None else [grids[0]] * 2))
     bottom.axhline(0, color="0.4", linewidth=0.8)
     weighted = (
         "deviance" if fit._context.spec.poisson else "y − fit" if sigma is None else "(y − fit) / σ"
@@ -113,10 +113,30 @@ def _in_series(y: np.ndarray) -> bool:
     return y.ndim == 1 or (y.ndim == 2 and y.shape[1] <= _MAX_SERIES)
 
 
-def _is_axis(x: Any, y: np.ndarray) -> bool:
-    return (
-        isinstance(x, np.ndarray) and x.shape == y.shape[:1] and np.isrealobj(x) and _in_series(y)
-    )
+def _positions(x: Any, y: np.ndarray) -> Any:
+    """Where the points lie on a plain axis: at `x`, or between bin edges. Otherwise None."""
+    if not (isinstance(x, np.ndarray) and x.ndim == 1 and np.isrealobj(x) and _in_series(y)):
+        return None
+    return x if len(x) == len(y) else x[:-1] + np.diff(x) / 2 if len(x) == len(y) + 1 else None
+
+
+def _grid(x: np.ndarray, log: bool) -> np.ndarray:
+    """Close points across the data, among which are some of the data's own."""
+    own = np.sort(x[np.isfinite(x)])
+    own = own[np.linspace(0, len(own) - 1, min(len(own), _CHECKED_POINTS)).astype(int)]
+    return np.union1d((np.geomspace if log else np.linspace)(own[0], own[-1], _CURVE_POINTS), own)
+
+
+def _agrees(grid: np.ndarray, curve: Any, x: np.ndarray, fitted: Any) -> bool:
+    """Whether the `curve` on a grid passes through the `fitted` values at the data."""
+    if np.shape(curve)[:1] != grid.shape or np.shape(fitted)[:1] != x.shape:
+        return False
+    _, on_grid, at_data = np.intersect1d(grid, x, return_indices=True)
+    curve, fitted = np.asarray(curve)[on_grid], np.asarray(fitted)[at_data]
+    known = np.isfinite(fitted)
+    size = np.abs(fitted[known] - fitted[known][:1]).max(initial=0)
+    rounding = 100 * np.finfo(fitted.dtype).eps
+    return np.allclose(curve[known], fitted[known], rtol=rounding, atol=_AGREEMENT * size)
 
 
 def _both_parts(spread: Any, y: np.ndarray) -> np.ndarray:
@@ -191,7 +211,7 @@ def _draw_series(top: Any, bottom: Any, series: _Series, k: int, line: str, leve
     bottom.plot(at, series.residual[shown], **style)
 
 
-def _draw_components(axes: Any, fit: Estimates, x: np.ndarray) -> None:
+def _draw_components(axes: Any, fit: Estimates, x: np.ndarray, places: np.ndarray) -> None:
     """Each term of a sum as a dashed line, for a model that knows its terms."""
     model = fit._context.model
     if not isinstance(model, NamedModel):
@@ -201,7 +221,13 @@ def _draw_components(axes: Any, fit: Estimates, x: np.ndarray) -> None:
     for k, (name, values) in enumerate(terms.items() if len(terms) > 1 else ()):
         shown = " " * name.startswith("_") + name  # a legend hides what starts with an underscore
         label = shown if k < _MAX_SERIES else None
-        axes.plot(x, values, f"C{2 + k % 8}--", linewidth=1, label=label)
+        axes.plot(
+            np.sort(places),
+            np.asarray(values)[np.argsort(places)],
+            f"C{2 + k % 8}--",
+            linewidth=1,
+            label=label,
+        )
 
 
 def _series_names(stem: str, count: int, is_complex: bool) -> list[str]:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxho._arguments.unknowns import entries_named
 from jaxho._fit.display.plot import pyplot
-from jaxho._fit.reading.inputs import entries_named
 from jaxho._fit.single.estimates import Estimates
 from jaxho._fit.uncertainty.intervals import lower_minimum
 from jaxho._fit.uncertainty.optimum import threshold
@@ -124,12 +124,13 @@ def _outline(region: Region) -> np.ndarray:
 def _indices(fit: Estimates, names: Sequence[str], caller: str) -> list[int]:
     """The free parameters that `names` stand for, in that order; or all."""
     labels, free = fit.names, fit._flat(fit.stderr) != 0
+    fitted = fit._parameters.free & ~fit._tied
     if not names:
-        return np.flatnonzero(fit._parameters.free & (free | ~free.any())).tolist()
+        return np.flatnonzero(fitted & (free | ~free.any())).tolist()
     chosen: list[int] = []
     for name in names:
-        entries = np.flatnonzero(entries_named(name, labels, caller) & fit._parameters.free)
+        entries = np.flatnonzero(entries_named(name, labels, caller) & fitted)
         if not entries.size:
-            raise ValueError(f"{name} is fixed, so it has no profile.")
+            raise ValueError(f"{name} is fixed or tied, so it has no profile.")
         chosen += [i for i in entries.tolist() if i not in chosen]
     return chosen

@@ -10,12 +10,13 @@ import jax
 import numpy as np
 
 from jaxho._core.status import Status
-from jaxho._fit.reading.named import MAX_LISTED, NamedModel, listed, printable
+from jaxho._fit.display.minima import competing_minima
+from jaxho._fit.reading.named import MAX_LISTED, listed, printable
 from jaxho._fit.single.estimates import Estimates
-from jaxho._fit.single.faults import UNRESOLVED
-from jaxho._fit.uncertainty import predict
+from jaxho._fit.single.faults import UNRESOLVED, unresolved
 from jaxho._fit.uncertainty.curvature import misleading
-from jaxho._fit.uncertainty.propagation import derive
+from jaxho._fit.uncertainty.propagation import measures
+from jaxho._fit.uncertainty.tied import out_of_bounds
 
 _STRONG_CORRELATION = 0.8
 # An error of this many times its value dwarfs it.
@@ -84,13 +85,16 @@ def _compose(fit: Estimates) -> _Report:
     values, errors, active = (
         np.asarray(fit._flat(tree)) for tree in (fit.params, fit.stderr, fit.solution.active_bounds)
     )
-    rows, shared = [], fit._context.spec.shared
+    rows, shared, tied = [], fit._context.spec.shared, fit._tied
     for i, name in enumerate(names[:_MAX_ROWS]):
         remark = {-1: "at lower bound", 0: "", 1: "at upper bound"}[int(active[i].real)]
         remark = f"shared {remark}".strip() if shared and shared[i] else remark
+        remark = "tied" if tied[i] else remark
         value, error = _rounded(float(values[i]), float(errors[i]))
         rows.append((printable(name), value, f"± {error}" if free[i] else "fixed", remark))
-    rows += _peak_rows(fit)
+    for name, *pair in measures(fit):
+        value, error = _rounded(*map(float, pair))
+        rows.append((printable(name), value, f"± {error}", "derived"))
 
     notes = [f"… and {len(names) - _MAX_ROWS} more parameters."] if len(names) > _MAX_ROWS else []
     notes.append(_goodness(fit, fit.solution.cost, fit.dof))
@@ -106,7 +110,7 @@ def _compose(fit: Estimates) -> _Report:
 def _goodness(fit: Estimates, cost: Any, dof: Any) -> str:
     chi2, dof = 2 * float(cost), int(dof)
     label = "deviance" if fit._context.spec.poisson else "χ²"
-    loss = f" after the {fit._context.loss} loss" if fit._context.loss else ""
+    loss = f" after the {loss} loss" if (loss := fit._context.choices.loss) else ""
     loss += ", priors included," if fit._context.spec.priors else ""
     reduced = f", reduced {label} = {chi2 / dof:.4g}" if dof > 0 else ""
     return f"{label} = {chi2:.6g}{loss} with {dof} degrees of freedom{reduced}"
@@ -115,31 +119,15 @@ def _goodness(fit: Estimates, cost: Any, dof: Any) -> str:
 def _shared_notes(fits: Estimates) -> list[str]:
     """What the curves of a global fit have in common."""
     shared = fits._context.spec.shared
-    if not shared or len(fits._batch_shape) > 1 or not np.any(fits.success):
+    if not shared or not np.any(fits.success):
         return []
-    fit = jax.tree.map(operator.itemgetter(int(np.argmax(fits.success))), fits)
+    fit = jax.tree.map(operator.itemgetter(tuple(np.argwhere(fits.success)[0])), fits)
     values, errors = (np.asarray(fit._flat(tree)) for tree in (fit.params, fit.stderr))
     names, notes = fit.names, []
     for i in np.flatnonzero(shared & fit._parameters.free)[:_MAX_ROWS]:
         value, error = _rounded(float(values[i]), float(errors[i]))
         notes.append(f"Shared: {printable(names[i])} = {value} ± {error}")
     return [*notes, f"In all curves, {_goodness(fit, *fit._totals)}"]
-
-
-def _peak_rows(fit: Estimates) -> list[tuple[str, ...]]:
-    """The FWHM and area of each peak, for a model that knows its peaks."""
-    model = fit._context.model
-    if not isinstance(model, NamedModel) or fit._numbers.uncertainty is None:
-        return []
-    with np.errstate(all="ignore"):
-        sizes = {name: np.size(value) for name, value in model.peaks(fit.params).items()}
-    if set(sizes.values()) != {1}:
-        return []
-    values, errors = derive(fit, model.peaks)
-    pairs = {name: _rounded(values[name].item(), errors[name].item()) for name in sizes}
-    return [
-        (printable(name), text, f"± {error}", "derived") for name, (text, error) in pairs.items()
-    ]
 
 
 def _rounded(value: float, error: float) -> tuple[str, str]:
@@ -157,7 +145,7 @@ def _correlations(fit: Estimates, names: list[str], errors: np.ndarray) -> list[
     if fit._numbers.uncertainty is None:
         return []
     root, ranked, _ = map(np.asarray, fit._uncertainty)
-    usable = np.flatnonzero(np.isfinite(errors) & fit._parameters.free)
+    usable = np.flatnonzero(np.isfinite(errors) & fit._parameters.free & ~fit._tied)
     rows = root[usable][:, ranked].astype(float)
     with np.errstate(all="ignore"):
         rows /= np.linalg.norm(rows, axis=1, keepdims=True)
@@ -190,12 +178,16 @@ def _batch_warnings(fit: Estimates) -> list[str]:
     errors = np.asarray(fit._flat(fit.stderr))
     doubtful = (np.isinf(errors) | _dwarfed(fit, errors)) & np.asarray(fit.success)[..., None]
     doubtful = doubtful.reshape(-1, errors.shape[-1])
-    if not (rows := np.flatnonzero(doubtful.any(axis=1))).size:
-        return []
-    return [
-        f"In {rows.size} of the successes, the error is infinite or over {_DWARFS} times the value "
-        f"for {listed(fit.names, doubtful.any(axis=0))}. The first is fit {rows[0]}."
-    ]
+    found = []
+    if (rows := np.flatnonzero(doubtful.any(axis=1))).size:
+        first = ", ".join(map(str, np.unravel_index(rows[0], fit._batch_shape)))
+        found.append(
+            f"In {rows.size} of the successes, the error is infinite or over {_DWARFS} times the "
+            f"value for {listed(fit.names, doubtful.any(axis=0))}. The first is fit {first}."
+        )
+    if fit._numbers.solution.cost.dtype == np.float32 and (message := unresolved(fit)):
+        found.append(message)
+    return found
 
 
 def warnings(fit: Estimates) -> list[str]:
@@ -206,6 +198,11 @@ def warnings(fit: Estimates) -> list[str]:
     )
 
     found = [] if fit.success else [fit.solution.message]
+    if fit._context.ties is not None and (outside := out_of_bounds(fit)).any():
+        found.append(
+            f"A tie puts {listed(names, outside)} out of bounds. The bounds of a tied parameter "
+            "do not steer the fit, so bound what it is tied to."
+        )
     dof, cost = int(fit._totals.dof), float(fit._totals.cost)
     if fit._numbers.uncertainty is None:
         found.append("A matrix-free or large sparse fit has no standard errors.")
@@ -225,7 +222,7 @@ def warnings(fit: Estimates) -> list[str]:
             f"The model curves within the error of {listed(names, curved)}, so ± misleads. "
             "Use fit.interval() for profile intervals."
         )
-    if others := rivals(fit):
+    if others := competing_minima(fit):
         row, chi2 = others[0]
         more = f" So do {len(others) - 1} more." if len(others) > 1 else ""
         found.append(
@@ -244,58 +241,3 @@ def warnings(fit: Estimates) -> list[str]:
     if fit.solution.cost.dtype == np.float32 and fit._rounding_matters:
         found.append(UNRESOLVED)
     return found
-
-
-# A minimum is a rival if its χ² is within this many variances: the 99% level of one parameter.
-_ABOUT_AS_WELL = 6.63
-# Costs closer than this share are equal, as far as the scouts can tell.
-_EQUAL_COST = 1e-4
-# Two minima are one curve in other words, such as with two like peaks swapped, if they differ
-# by less than this many standard deviations of the noise, or this share of the curve's range.
-_SAME_BY_NOISE, _SAME_BY_RANGE = 0.1, 1e-3
-_MAX_COMPARED = 16
-# Where the curves are also compared between neighbouring points, which tells an alias.
-_BETWEEN = (5**0.5 - 1) / 2
-
-
-def rivals(fit: Estimates) -> list[tuple[int, float]]:
-    """The rows of `minima` that give another curve at about the best χ², and their χ²."""
-    minima = fit.solution.minima
-    if minima is None or not fit.success:
-        return []
-    chi2, best = 2 * np.asarray(minima.cost), float(fit.chi2)
-    variance = 1.0 if fit._context.spec.absolute else best / max(int(fit.dof), 1)
-    # With exact data, all that fit to a few digits are equal.
-    y = np.asarray(fit._inputs.y)
-    exact = 0 if fit._inputs.sigma is not None else (1e-7 * np.nanmax(abs(y))) ** 2 * y.size
-    limit = best * (1 + _EQUAL_COST) + _ABOUT_AS_WELL * variance + exact
-    close = np.flatnonzero(chi2 <= limit)[1 : _MAX_COMPARED + 1]
-    if not close.size:
-        return []
-    try:
-        curves = [_curve(fit, fit.params)]
-    except (ValueError, TypeError, RuntimeError):  # a pickled fit may have lost its model
-        return [(int(i), float(chi2[i])) for i in close if chi2[i] > best * (1 + _EQUAL_COST)]
-    at_data = curves[0][: y.size]
-    noise = np.sqrt(np.nanmean(abs(at_data - y.ravel()) ** 2))
-    tolerance = max(
-        _SAME_BY_NOISE * noise, _SAME_BY_RANGE * np.nanmax(abs(at_data - np.nanmean(at_data)))
-    )
-    found = []
-    for i in close:
-        curve = _curve(fit, minima[i].x)
-        if all(np.sqrt(np.nanmean(abs(curve - other) ** 2)) > tolerance for other in curves):
-            curves.append(curve)
-            found.append((int(i), float(chi2[i])))
-    return found
-
-
-def _curve(fit: Estimates, params: Any) -> np.ndarray:
-    """The model at the data and, along a plain axis of floats, between the points."""
-    moved, x = fit._with_params(params), fit._inputs.x
-    places: list[Any] = [None]
-    if getattr(x, "shape", None) == fit._inputs.y.shape and x.ndim == 1 and x.dtype.kind == "f":
-        x = np.sort(x)
-        places.append(np.append(x[:-1] + _BETWEEN * np.diff(x), x[-1]))
-    values = [predict.predict(moved, place, None, 0.95, None) for place in places]
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(values)])

@@ -75,14 +75,14 @@ class Curves:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Kinds:
+class Kinds:
     """NumPy's letter for the dtype of one array in x, or of each column of a table."""
 
     letters: str
     columns: tuple[Any, ...]
 
     @classmethod
-    def of(cls, value: Any, name: str) -> "_Kinds":
+    def of(cls, value: Any, name: str) -> "Kinds":
         columns = column_names(value)
         parts = [(value[key], f"{name}[{key!r}]") for key in columns] or [(value, name)]
         return cls("".join(_letter(*part) for part in parts), columns)
@@ -97,12 +97,12 @@ def _letter(value: Any, name: str) -> str:
 class Form:
     """What is lost when the caller's data become plain arrays of floats."""
 
-    kinds: tuple[_Kinds, ...] = ()  # for each leaf of x, if any holds integers or is a table
+    kinds: tuple[Kinds, ...] = ()  # for each leaf of x, if any holds integers or is a table
     curves: Curves | None = None
 
     @classmethod
     def of(cls, x: Any, curves: Curves | None = None) -> "Form":
-        kinds = tuple(jax.tree.leaves(map_predictors(_Kinds.of, x)))
+        kinds = tuple(jax.tree.leaves(map_predictors(Kinds.of, x)))
         special = any(kind.columns or "i" in kind.letters for kind in kinds)
         return cls(kinds if special else (), curves)
 

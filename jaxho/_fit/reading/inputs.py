@@ -1,16 +1,16 @@
 """Reading the arguments of a fit, on the host and before any tracing."""
 
 import dataclasses
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
-import chex
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxho._arguments.layout import Layout, fill
-from jaxho._arguments.shapes import shape_error
+from jaxho._arguments.layout import Layout
+from jaxho._arguments.unknowns import entries_named as entries_named
+from jaxho._arguments.unknowns import read_flags as read_flags
 from jaxho._fit.reading.forms import Form
 from jaxho._fit.reading.values import holds_masks, widen_integers
 from jaxho._jax.context import is_traced
@@ -66,12 +66,12 @@ def split_batch(
         own[name] = jax.tree.map(lambda leaf: leaf if is_own(leaf) else None, value)
         shared[name] = jax.tree.map(lambda leaf: None if is_own(leaf) else leaf, value)
         for leaf in jax.tree.leaves(own[name]):
-            with shape_error(
-                f"{'p0s' if name == 'p0' else name} has shape {np.shape(leaf)}, but needs a "
-                f"leading axis of {len(inputs.y)}, one entry for each fit. "
-                "np.broadcast_to adds one for free."
-            ):
-                chex.assert_axis_dimension(leaf, 0, len(inputs.y))
+            if np.shape(leaf)[:1] != inputs.y.shape[:1]:
+                raise ValueError(
+                    f"{'p0s' if name == 'p0' else name} has shape {np.shape(leaf)}, but needs a "
+                    f"leading axis of {len(inputs.y)}, one entry for each fit. "
+                    "np.broadcast_to adds one for free."
+                )
     return Inputs(**own), widen_integers(Inputs(**shared))
 
 
@@ -122,16 +122,6 @@ def read_spec(
     )
 
 
-def entries_named(name: str, labels: list[str], argument: str) -> np.ndarray:
-    """Which of the `labels` are `name`, or lie inside it."""
-    flags = np.array(
-        [label == name or label.startswith((f"{name}.", f"{name}[")) for label in labels]
-    )
-    if not flags.any():
-        raise ValueError(f"{argument} names {name!r}, but the parameters are {labels}.")
-    return flags
-
-
 def _held(fixed: Any, bounds: Any, p0: Any) -> tuple[bool, ...] | None:
     """The parameters that are fixed, outright or by equal bounds."""
     if fixed is None and bounds is None:
@@ -145,19 +135,56 @@ def _held(fixed: Any, bounds: Any, p0: Any) -> tuple[bool, ...] | None:
     return tuple(map(bool, flags)) if flags.any() else None
 
 
-def read_flags(chosen: Any, layout: Layout, argument: str) -> np.ndarray:
-    """Which entries of the flat parameters are chosen, by name or by booleans."""
-    if is_traced(chosen):
-        raise TypeError(f"{argument} decides the shape of the problem, so it cannot be traced.")
-    chosen = [chosen] if isinstance(chosen, str) else chosen
-    if isinstance(chosen, list | tuple | set) and all(isinstance(name, str) for name in chosen):
-        labels = layout.names()
-        covered = [entries_named(name, labels, argument) for name in chosen]
-        return np.any([*covered, np.zeros(len(labels), bool)], axis=0)
-    leaves = jax.tree.leaves(fill(chosen, layout.example(), False, argument))
-    if any(leaf.dtype != bool for leaf in leaves):
-        raise TypeError(
-            f"{argument} must hold names, or booleans shaped like p0. The values come from p0."
-        )
-    pairs = zip(leaves, layout.is_complex, strict=True)
-    return np.concatenate([np.tile(leaf.ravel(), 1 + twice) for leaf, twice in pairs])
+def bounds_by_name(bounds: Mapping[Any, Any], layout: Layout | None) -> tuple[Any, Any]:
+    """`(lower, upper)` from `{name: (lower, upper)}`. Without a `layout`, names are dict keys."""
+    pairs = named_pairs(bounds, layout, "The bounds of {} must be a pair (lower, upper)")
+    if layout is None:
+        return {name: pair[0] for name, pair in pairs}, {name: pair[1] for name, pair in pairs}
+    labels, ends = layout.names(), np.cumsum([0, *layout.sizes])
+    chosen = [(entries_named(name, labels, "bounds"), pair) for name, pair in pairs]
+
+    def limit(side: int, k: int) -> Any:
+        """For leaf `k`: one value for all of it, or nested lists with one for each entry."""
+        value: Any = (-np.inf, np.inf)[side]
+        entries = None
+        for flags, pair in chosen:
+            flags = flags[ends[k] : ends[k + 1]]
+            if pair[side] is None or not flags.any():
+                continue
+            if flags.all():
+                value = pair[side]
+            elif layout.is_complex[k]:
+                raise ValueError("Bounds by name cover a whole complex parameter, not its parts.")
+            else:
+                entries = np.full(flags.size, None) if entries is None else entries
+                for i in np.flatnonzero(flags):
+                    entries[i] = pair[side]
+        if entries is None:
+            return value
+        for i in range(entries.size):
+            if entries[i] is None:
+                entries[i] = np.broadcast_to(value, layout.shapes[k]).flat[i]
+        return entries.reshape(layout.shapes[k]).tolist()
+
+    lower, upper = ([limit(side, k) for k in range(len(layout.shapes))] for side in (0, 1))
+    return layout.structure.unflatten(lower), layout.structure.unflatten(upper)
+
+
+def named_pairs(
+    given: Mapping[Any, Any], layout: Layout | None, expected: str, stem: str = ""
+) -> list[tuple[str, Any]]:
+    """The pairs in nested dicts, whose keys may be positions, by the names of `Fit.names`."""
+    pairs = []
+    for key, value in given.items():
+        name = f"{stem}.{key}" if stem else str(key)
+        if layout is not None and not isinstance(key, str):
+            by_position = f"{stem or 'p'}[{key}]"
+            name = by_position if any(n.startswith(by_position) for n in layout.names()) else name
+        if isinstance(value, Mapping):
+            pairs += named_pairs(value, layout, expected, name)
+        elif value is not None:
+            length = len(value) if isinstance(value, tuple | list) else np.shape(value)[:1]
+            if length not in (2, (2,)):
+                raise TypeError(f"{expected.format(name)}, not {value!r}.")
+            pairs.append((name, tuple(value)))
+    return pairs

@@ -9,13 +9,17 @@ import numpy as np
 from jax import Array
 
 from jaxho._arguments.layout import Layout
+from jaxho._arguments.unknowns import entries_named
 from jaxho._core.arrays import namespace, namespace_of_tree, safe_root
 from jaxho._core.problem import Problem
 from jaxho._core.status import Status, first_of
-from jaxho._fit.reading.inputs import Spec, entries_named
+from jaxho._fit.reading.inputs import Spec, named_pairs
 from jaxho._fit.reading.noise import Information, Noise
+from jaxho._fit.reading.ties import Ties
 from jaxho._fit.reading.values import read_array
 from jaxho._jax.context import is_traced, static
+
+_PAIR = "The prior of {} must be a pair (mean, sd)"
 
 
 class Priors(NamedTuple):
@@ -42,19 +46,28 @@ class Priors(NamedTuple):
 
 
 def read_priors(
-    priors: Any, p0: Any, spec: Spec, fits: int | None = None, per_fit: bool = False
+    priors: Any,
+    p0: Any,
+    spec: Spec,
+    ties: Ties | None,
+    fits: int | None = None,
+    per_fit: bool = False,
 ) -> tuple[Priors | None, Spec]:
     """The priors for one fit or, with a leading axis, for a batch of `fits`."""
-    if priors is not None and not isinstance(priors, Mapping):
+    if priors is None:
+        return None, spec
+    if not isinstance(priors, Mapping):
         raise TypeError("priors must be a dict, such as {'rate': (mean, sd)}.")
     layout, batch = Layout.of(p0, np.dtype(np.float32)), () if fits is None else (fits,)
     indices: list[int] = []
     means, sds = [], []
-    for name, pair in _named_pairs(priors or {}, "", layout):
+    for name, pair in named_pairs(priors, layout, _PAIR):
         labels, xp = layout.names(), namespace_of_tree(pair)
         entries = np.flatnonzero(entries_named(name, labels, "priors"))
         if repeated := [labels[i] for i in entries if i in indices]:
             raise ValueError(f"priors gives {repeated[0]} more than one prior.")
+        if ties is not None and ties.flags(layout.size)[entries].any():
+            raise ValueError(f"{name} is tied, so give the prior to what it is tied to.")
         mean, sd = (_spread(part, name, batch, per_fit) for part in pair)
         if not per_fit and not is_traced(pair):
             _check_values(name, mean, sd)
@@ -90,27 +103,9 @@ def priors_by_name(
     layout = Layout.of(dict.fromkeys(names, 0.0), np.dtype(np.float32))
     return {
         name: tuple(_spread(part, name, batch, per_fit)[..., 0] for part in pair)
-        for name, pair in _named_pairs(priors, "", layout)
+        for name, pair in named_pairs(priors, layout, _PAIR)
         if name in names
     }
-
-
-def _named_pairs(priors: Mapping[Any, Any], stem: str, layout: Layout) -> list[tuple[str, Any]]:
-    """Nested dicts and positions, as the names of `Fit.names`."""
-    pairs = []
-    for key, value in priors.items():
-        name = f"{stem}.{key}" if stem else str(key)
-        by_position = f"{stem or 'p'}[{key}]"
-        if not isinstance(key, str) and any(n.startswith(by_position) for n in layout.names()):
-            name = by_position
-        if isinstance(value, Mapping):
-            pairs += _named_pairs(value, name, layout)
-        elif value is not None:
-            length = len(value) if isinstance(value, tuple | list) else np.shape(value)[:1]
-            if length not in (2, (2,)):
-                raise TypeError(f"The prior of {name} must be a pair (mean, sd), not {value!r}.")
-            pairs.append((name, tuple(value)))
-    return pairs
 
 
 def _spread(value: Any, name: str, batch: tuple[int, ...], per_fit: bool) -> Any:

@@ -1,7 +1,8 @@
 """From the containers that hold a caller's data to arrays of numbers."""
 
+import contextlib
 import datetime
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -121,6 +122,51 @@ def lengths_differ(parts: Any) -> bool:
 def read_predictors(x: Any) -> Any:
     """An array, or a dict or tuple of arrays for several predictors. A table is a matrix."""
     return map_predictors(read_array, x)
+
+
+@contextlib.contextmanager
+def numeric_columns(x: Any) -> Iterator[Any]:
+    """`x` without its columns of text or dates. They are an error only if the model needs them."""
+    refusals: dict[Any, TypeError] = {}
+    x = _without_text(x, "x", refusals)
+    try:
+        yield x
+    except (TypeError, ValueError, LookupError, AttributeError) as error:
+        # An error that mentions `Columns` comes from a model that takes the table as a matrix.
+        blamed = [key for key in refusals if repr(key) in str(error)]
+        for key in blamed or (refusals if "Columns" in str(error) else ()):
+            raise refusals[key] from error
+        if refusals:
+            error.add_note(f"x was passed without {list(refusals)}, which hold no numbers.")
+        raise
+
+
+def _without_text(x: Any, name: str, refusals: dict[Any, TypeError]) -> Any:
+    if isinstance(x, list | tuple) and len(x) and _names(x[0]):
+        parts = [_without_text(part, name, refusals) for part in x]
+        return getattr(type(x), "_make", type(x))(parts) if refusals else x
+    kept, changed = {}, False
+    for key in _names(x):
+        column, label = x[key], f"{name}[{key!r}]"
+        try:
+            kept[key] = _without_text(column, label, refusals)
+            map_predictors(read_array, kept[key], label)
+        except TypeError as error:
+            refusals[key] = error
+            kept.pop(key, None)
+        changed = changed or kept.get(key) is not column
+    if not changed:
+        return x
+    if not kept:
+        raise refusals[_names(x)[0]]
+    return Columns(kept) if column_names(x) or isinstance(x, Columns) else kept
+
+
+def _names(x: Any) -> tuple[Any, ...]:
+    """The keys of a dict, a data frame or a structured array."""
+    if isinstance(x, Mapping):
+        return tuple(x)
+    return column_names(x) or getattr(getattr(x, "dtype", None), "names", None) or ()
 
 
 def holds_masks(*values: Any) -> bool:

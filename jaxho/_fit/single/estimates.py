@@ -1,22 +1,24 @@
 """The numbers that a fit returns, and what follows from them directly."""
 
 import dataclasses
-import sys
+import math
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxho._arguments.layout import Layout
 from jaxho._arguments.options import Choices, Options
-from jaxho._core.arrays import namespace, without_compiling
+from jaxho._arguments.unknowns import Parameters
+from jaxho._core.arrays import namespace, namespace_of_tree, to_device, without_compiling
 from jaxho._core.status import Status
+from jaxho._fit.reading.coordinates import Labels
 from jaxho._fit.reading.inputs import Inputs, Spec
-from jaxho._fit.single.pickling import Portable, pickles_code
-from jaxho._fit.single.plan import Parameters
+from jaxho._fit.reading.ties import Ties
 from jaxho._fit.single.statistics import Uncertainty
-from jaxho._jax.context import static
+from jaxho._jax.context import is_traced, static
 from jaxho._run.solution import Solution
 from jaxho._run.starts import Minima
 
@@ -42,40 +44,51 @@ class Numbers(NamedTuple):
         return self._replace(solution=dataclasses.replace(self.solution, residual=residual))
 
 
+def like(old: Any, new: Any) -> Any:
+    """`new` with the dtype of `old`, and as a JAX array if that is one."""
+    new = namespace_of_tree(new).asarray(new, old.dtype)
+    return to_device(new) if isinstance(old, jax.Array) and not is_traced(new) else new
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Context:
     """What a result remembers besides arrays. Functions are compared by identity."""
 
-    model: Any
+    model: Any  # as the caller gave it, without the ties
     spec: Spec
     choices: Choices
     derivative: Any
+    ties: Ties | None = None
+    labels: Labels | None = None
 
     @property
-    def loss(self) -> str | None:
-        return self.choices.loss
+    def _key(self) -> tuple[Any, ...]:
+        return id(self.model), id(self.derivative), self.spec, self.choices, self.ties, self.labels
 
     def __hash__(self) -> int:
-        return hash((id(self.model), self.spec, self.choices))
+        return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Context)
-            and self.model is other.model
-            and self.derivative is other.derivative
-            and (self.spec, self.choices) == (other.spec, other.choices)
-        )
+        return isinstance(other, Context) and self._key == other._key
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A pickled result keeps its numbers, even if its functions or devices cannot follow."""
-        spec, functions = dataclasses.replace(self.spec, mesh=None), (self.model, self.derivative)
-        model, derivative = (
-            functions if pickles_code(sys._getframe(1)) else map(Portable, functions)
-        )
-        return Context, (model, spec, self.choices, derivative)
+
+@jax.tree_util.register_static
+class _Name(str):
+    """Text that belongs to the structure of a pytree, and is no leaf."""
+
+
+def only_numbers(options: Options) -> Options:
+    """`options` as a pytree whose leaves are all numbers. The rest is in the `Context`."""
+
+    def as_structure(loss: Any) -> Any:
+        return Partial(loss) if callable(loss) else _Name(loss)
+
+    blank: Any = None
+    loss = jax.tree.map(as_structure, options.loss, is_leaf=callable)
+    return options._replace(choices=blank, derivative=None, loss=loss)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -84,12 +97,19 @@ class Estimates:
 
     _numbers: Numbers
     _inputs: Inputs
-    _numeric_options: Options  # without those that are in the context
+    _numeric_options: Options
     _context: Context = static()
+    _places: Any = None  # with labels: each fit's flat index in the batch that they describe
 
     @classmethod
     def _of(
-        cls, numbers: Numbers, model: Any, inputs: Inputs, spec: Spec, options: Options
+        cls,
+        numbers: Numbers,
+        model: Any,
+        inputs: Inputs,
+        spec: Spec,
+        options: Options,
+        ties: Ties | None = None,
     ) -> Self:
         """A result that remembers all that a refit needs. A batch's `inputs` have its axis."""
         batch = np.shape(numbers.solution.status)
@@ -101,15 +121,14 @@ class Estimates:
             leaf = as_array(leaf)
             return namespace(leaf).broadcast_to(leaf, batch + leaf.shape) if batch else leaf
 
-        blank: Any = None
-        numeric = jax.tree.map(for_each_fit, options._replace(choices=blank, derivative=None))
-        context = Context(model, spec, options.choices, options.derivative)
+        numeric = jax.tree.map(for_each_fit, only_numbers(options))
+        context = Context(model, spec, options.choices, options.derivative, ties)
         return cls(numbers, jax.tree.map(as_array, inputs), numeric, context)
 
     @property
     def params(self) -> Any:
         """The fitted parameters, shaped like the start."""
-        return self.solution.x
+        return self._numbers.solution.x
 
     @property
     def stderr(self) -> Any:
@@ -137,7 +156,7 @@ class Estimates:
     @property
     def success(self) -> Array:
         """True only at a minimum."""
-        return self.solution.success
+        return self._numbers.solution.success
 
     @property
     def solution(self) -> Solution:
@@ -173,11 +192,22 @@ class Estimates:
 
     @property
     def _parameters(self) -> Parameters:
-        skipped = len(self._batch_shape)
-        one = jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct(leaf.shape[skipped:], leaf.dtype), self.params
-        )
-        return Parameters(Layout.of(one, self.solution.cost.dtype), self._context.spec.fixed)
+        """The layout of one fit's parameters. Tied ones count as free here: they have errors."""
+        solution, skipped = self._numbers.solution, len(self._batch_shape)
+        leaves, structure = jax.tree.flatten(solution.x)
+        shapes = tuple(leaf.shape[skipped:] for leaf in leaves)
+        is_complex = tuple(leaf.dtype.kind == "c" for leaf in leaves)
+        layout = Layout(structure, shapes, is_complex, solution.cost.dtype)
+        fixed, ties = self._context.spec.fixed, self._context.ties
+        if ties is not None:
+            held = np.array(fixed) & ~ties.flags(layout.size)
+            fixed = tuple(held.tolist()) if held.any() else None
+        return Parameters(layout, fixed)
+
+    @property
+    def _tied(self) -> np.ndarray:
+        """Which of the flat parameters are tied."""
+        return (self._context.ties or Ties(())).flags(self._parameters.layout.size)
 
     @property
     def _uncertainty(self) -> Uncertainty:
@@ -190,7 +220,7 @@ class Estimates:
     @property
     def _rounding_matters(self) -> Any:
         return np.asarray(self._numbers.coarse) | (
-            np.asarray(self.solution.status) == Status.STALLED
+            np.asarray(self._numbers.solution.status) == Status.STALLED
         )
 
     def _covariance(self, uncertainty: Uncertainty, stderr: Any) -> Array:
@@ -204,20 +234,27 @@ class Estimates:
         free = self._parameters.free & (errors != 0)
         return xp.where(free[..., :, None] & free[..., None, :], matrix, 0)
 
-    def _flat(self, tree: Any) -> Any:
-        """A tree shaped like the parameters, in the order of `names`."""
+    def _flat(self, tree: Any, leading: tuple[int, ...] | None = None) -> Any:
+        """A tree shaped like the parameters, in the order of `names`, after `leading` axes."""
+        leading = self._batch_shape if leading is None else leading
         leaves, runs = jax.tree.leaves(tree), []
         for leaf, is_complex in zip(leaves, self._parameters.layout.is_complex, strict=True):
-            leaf = leaf.reshape(
-                (*self._batch_shape, int(np.prod(leaf.shape[len(self._batch_shape) :])))
-            )
+            leaf = leaf.reshape((*leading, math.prod(leaf.shape[len(leading) :])))
             runs += [leaf.real, leaf.imag] if is_complex else [leaf]
-        return namespace(leaves[0]).concatenate(runs, axis=-1)
+        xp = namespace_of_tree(runs)
+        return xp.concatenate([xp.asarray(run) for run in runs], axis=-1)
 
-    def _with_params(self, params: Any) -> Self:
-        """Good for evaluating the model only."""
-        solution = dataclasses.replace(self._numbers.solution, x=params)
+    def _with_solution(self, **changes: Any) -> Self:
+        solution = dataclasses.replace(self._numbers.solution, **changes)
         return dataclasses.replace(self, _numbers=self._numbers._replace(solution=solution))
+
+    def _with_context(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, _context=dataclasses.replace(self._context, **changes))
+
+    def _for_refits(self) -> Self:
+        """With the model that the solver was given, which applies any ties itself."""
+        ties = self._context.ties
+        return self if ties is None else self._with_context(model=ties.wrap(self._context.model))
 
     def _single(self, what: str) -> Self:
         if self._batch_shape:

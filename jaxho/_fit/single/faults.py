@@ -9,6 +9,7 @@ import numpy as np
 from jaxho._core.status import Status
 from jaxho._fit.reading.inputs import Inputs, Spec
 from jaxho._fit.reading.noise import is_covariance, omit_missing
+from jaxho._fit.single.estimates import Estimates
 from jaxho._fit.single.plan import check_counts
 from jaxho._jax.context import is_traced
 from jaxho._run.solution import raise_for_input
@@ -60,6 +61,21 @@ def _blame(name: str, values: np.ndarray, faulty: np.ndarray, advice: str) -> No
     if faulty.any():
         index = tuple(map(int, np.argwhere(faulty)[0]))
         raise ValueError(f"{name}{list(index) or ''} is {values[index]}. {advice}")
+
+
+def unresolved(fits: Estimates) -> str | None:
+    """A warning for a float32 batch in which rounding limits any success, or stalls most fits."""
+    status = np.asarray(fits._numbers.solution.status)
+    coarse, good = np.asarray(fits._rounding_matters), status > 0
+    if count := np.sum(coarse & good):
+        first = ", ".join(map(str, np.argwhere(coarse & good)[0]))
+        return (
+            f"float32 may not resolve {count} of the {good.sum()} successful fits. The first is "
+            f"fits[{first}]. {USE_FLOAT64}"
+        )
+    if 2 * coarse.sum() > np.sum(status != Status.UNFINISHED):
+        return f"float32 may not resolve {coarse.sum()} of the fits, which failed. {USE_FLOAT64}"
+    return None
 
 
 def warn_if_rounded(x: Any, y: Any) -> None:

@@ -47,7 +47,7 @@ def misleading(fit: Estimates) -> np.ndarray:
 
 def curvatures(fit: Estimates) -> np.ndarray:
     """For each parameter, the relative change of the model's speed across its 95% reach."""
-    refits = Refits.of(fit, 0)
+    refits = Refits.of(fit._for_refits(), 0)
     plan, take = refits.plan, refits.plan.parameters.take
     optimum = Optimum.of(fit, plan.data.dtype)
     baseline = refits.baseline(optimum)
@@ -61,7 +61,7 @@ def curvatures(fit: Estimates) -> np.ndarray:
     room = np.minimum(params - optimum.box.lower[0], optimum.box.upper[0] - params)
     errors = optimum.stderr[0]
     rounding = baseline.blur[0] + plan.traits.eps * np.max(take(abs(params) / errors))
-    for i in np.flatnonzero((errors > 0) & (errors < np.inf)):
+    for i in np.flatnonzero((errors > 0) & (errors < np.inf) & ~fit._tied):
         tangent = errors[i] * regression(optimum.root[0], np.arange(len(params)) == i)
         # In standard errors. The model may not exist beyond a bound.
         length = np.fmin.reduce(room / abs(2 * tangent), initial=max(rounding**0.25, _LEAST_STEP))

@@ -16,9 +16,10 @@ from jaxho._derivatives.tools import differentiate_as
 from jaxho._fit.reading.named import listed
 from jaxho._fit.single.estimates import Estimates
 from jaxho._fit.uncertainty import bootstrap, profile
-from jaxho._fit.uncertainty.optimum import Optimum, threshold
+from jaxho._fit.uncertainty.optimum import Optimum, from_zero, threshold, unsigned
 from jaxho._fit.uncertainty.predict import check_level
 from jaxho._fit.uncertainty.refits import Refit, Refits, has_settled, on_host
+from jaxho._fit.uncertainty.tied import apply_ties, tied_ends
 from jaxho._jax.context import is_traced, is_transformed
 from jaxho._jax.programs import call_compiled
 from jaxho._run.drive import Jit, compiling_pays, read_jit
@@ -29,6 +30,8 @@ _REFITS_PER_END = 7
 _STEPS_PER_REFIT = 4
 # Data values in the lanes of one block of a batch. This bounds the working memory.
 _BLOCK_VALUES = 2**20
+# A bootstrap keeps the parameters of every sample, and this many refits in all take hours.
+_MAX_SAMPLES, _MAX_SAMPLED_VALUES, _MAX_REFITS = 10**7, 2**28, 10**9
 
 STALE = (
     "The model or the data have changed since the fit, so it cannot be repeated. "
@@ -104,17 +107,24 @@ def interval(
     if len(batch) > 1:
         fit = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(batch) :]), fit)
 
-    layout = fit._parameters.layout
+    layout, sizes = fit._parameters.layout, unsigned(fit)
     with np.errstate(all="ignore"):
+        optimum = Optimum.of(fit, layout.dtype)
+        linear = optimum.linear(threshold(fit, level, layout.dtype))
         if method == "linear":
-            optimum = Optimum.of(fit, layout.dtype)
-            found = _Found.plain(optimum, optimum.linear(threshold(fit, level, layout.dtype)))
+            found = _Found.plain(optimum, linear)
         elif method == "profile":
-            found = _profile_in_blocks(fit, level, jit)
+            found = _profile_in_blocks(fit._for_refits(), level, jit)
         else:
-            found = _bootstrap_each(fit, level, samples, seed, jit)
+            found = _bootstrap_each(fit._for_refits(), level, samples, seed, jit, sizes)
+        ends = found.ends._replace(lower=from_zero(found.ends.lower, optimum.params, sizes))
+        if method == "profile" and fit._context.ties is not None:
+            linear = linear._replace(lower=from_zero(linear.lower, optimum.params, sizes))
+            ends = tied_ends(fit, optimum, ends, linear)
+            found = found._replace(lowest=apply_ties(fit, found.lowest))
+        found = found._replace(ends=ends)
     if not traced:
-        _speak_up(fit, found, samples if method == "bootstrap" else None)
+        _raise_or_warn(fit, found, samples if method == "bootstrap" else None)
 
     def shaped(rows: Array) -> Any:
         return layout.unflatten(rows.reshape(*batch, -1))
@@ -135,7 +145,7 @@ def _join(parts: list[_Found], total: int) -> _Found:
 
 
 def _profile_in_blocks(fit: Estimates, level: float, jit: Jit) -> _Found:
-    total, free = math.prod(fit._batch_shape), int(fit._parameters.free.sum())
+    total, free = math.prod(fit._batch_shape), int(np.sum(fit._parameters.free & ~fit._tied))
     if free > profile.MAX_PROFILED:
         raise ValueError(
             f"Profiling {free} parameters is past the limit of {profile.MAX_PROFILED}. "
@@ -211,17 +221,25 @@ def _profile(refits: Refits, optimum: Optimum, threshold: Array) -> _Found:
     )
 
 
-def _bootstrap_each(fit: Estimates, level: float, samples: int, seed: int, jit: Jit) -> _Found:
+def _bootstrap_each(
+    fit: Estimates, level: float, samples: int, seed: int, jit: Jit, sizes: np.ndarray
+) -> _Found:
     if fit._context.spec.uncertain is not None:
         raise ValueError("A fit with sigma_x has no bootstrap. Use method='profile' or 'linear'.")
     samples, seed = operator.index(samples), operator.index(seed)
     if samples < (least := round(2 / (1 - level)) - 1):
         raise ValueError(f"A bootstrap at level {level} needs samples={least} or more.")
     total = math.prod(fit._batch_shape)
+    most = min(_MAX_SAMPLES, _MAX_SAMPLED_VALUES // len(sizes), _MAX_REFITS // total)
+    if samples > most:
+        raise ValueError(
+            f"samples={samples} is past the limit of {most} for {total} fit{'s' * (total > 1)} of "
+            f"{len(sizes)} parameters. A few thousand give two digits of an interval's reach."
+        )
     fits = (jax.tree.map(operator.itemgetter(i), fit) for i in range(total))
     return _join(
         [
-            _bootstrap(one, level, samples, seed, jit, samples * total)
+            _bootstrap(one, level, samples, seed, jit, samples * total, sizes)
             for one in (fits if fit._batch_shape else [fit])
         ],
         total,
@@ -229,7 +247,13 @@ def _bootstrap_each(fit: Estimates, level: float, samples: int, seed: int, jit: 
 
 
 def _bootstrap(
-    fit: Estimates, level: float, samples: int, seed: int, jit: Jit, expected: int
+    fit: Estimates,
+    level: float,
+    samples: int,
+    seed: int,
+    jit: Jit,
+    expected: int,
+    sizes: np.ndarray,
 ) -> _Found:
     refits = Refits.of(fit, expected)
     optimum = Optimum.of(fit, refits.plan.data.dtype)
@@ -246,12 +270,14 @@ def _bootstrap(
     params: Any = optimum.params[:0]
     if settled and not stale:
         params = bootstrap.resample(refits, optimum, int(fit.dof), samples, seed, solve)
+        params = apply_ties(fit, params)
+        params = np.where(sizes & (optimum.params >= 0), abs(params), params)
     found = _Found.plain(optimum, bootstrap.percentiles(optimum, params, level))
     failures: Any = np.array([samples - len(params)], np.int32)
     return found._replace(failures=failures, stale=stale & settled)
 
 
-def _speak_up(fit: Estimates, found: _Found, samples: int | None) -> None:
+def _raise_or_warn(fit: Estimates, found: _Found, samples: int | None) -> None:
     """Raise or warn about whatever the numbers alone would hide."""
     if found.stale.any():
         raise ValueError(STALE)

@@ -1,5 +1,6 @@
 """Finished fits as flat arrays, with one row for each fit."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -7,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxho._arguments.layout import Layout
-from jaxho._core.arrays import largest, namespace
+from jaxho._core.arrays import largest, namespace, namespace_of_tree
 from jaxho._core.problem import Box
+from jaxho._fit.reading.named import NamedModel
 from jaxho._fit.single.estimates import Estimates
 from jaxho._fit.uncertainty.predict import student_quantile
 
@@ -29,12 +31,7 @@ class Optimum(NamedTuple):
         """`fit` must be traced, or on NumPy."""
         uncertainty, solution = fit._uncertainty, fit._numbers.solution
         params, layout = fit._flat(fit.params), fit._parameters.layout
-        xp, bounds = namespace(params), fit._inputs.bounds
-        layout = Layout(layout.structure, layout.shapes, layout.is_complex, dtype)
-        if bounds is not None and fit._batch_shape:
-            box = xp.call(_boxes, layout, bounds)
-        else:
-            box = layout.box(bounds or (None, None))
+        xp, box = namespace(params), boxes(fit, dataclasses.replace(layout, dtype=dtype))
         found = cls(
             params.astype(dtype),
             fit._flat(fit.stderr).astype(dtype),
@@ -64,10 +61,47 @@ def threshold(fit: Estimates, level: float, dtype: np.dtype) -> Array:
     return student_quantile(level, dof, dtype)
 
 
-def _boxes(layout: Layout, bounds: Any) -> Any:
-    if not jax.tree.leaves(bounds):
+def boxes(fit: Estimates, layout: Layout) -> Any:
+    """The bounds as flat vectors, which broadcast against the batch."""
+    bounds, batch = fit._inputs.bounds or (None, None), fit._batch_shape
+    if not (batch and jax.tree.leaves(bounds)):
         return layout.box(bounds)
+    xp = namespace_of_tree(bounds)
+    rows = jax.tree.map(
+        lambda leaf: xp.asarray(leaf).reshape(-1, *leaf.shape[len(batch) :]), bounds
+    )
+    return Box(*(side.reshape(*batch, -1) for side in xp.call(_boxes, layout, rows)))
+
+
+def _boxes(layout: Layout, bounds: Any) -> Any:
     return jax.vmap(layout.box)(bounds)
+
+
+def unsigned(fit: Estimates) -> np.ndarray:
+    """Flags the parameters, such as widths, that the model reports positive whatever their sign.
+
+    Their profile is symmetric about zero, so the negative part of an interval says nothing.
+    """
+    model, spec, names = fit._context.model, fit._context.spec, fit.names
+    if not isinstance(model, NamedModel) or sorted(model.parameters) != names:
+        return np.zeros(len(names), bool)
+    # A change of sign may need others to change too, as that of a frequency needs its phase.
+    bounded = [side if isinstance(side, dict) else names for side in fit._inputs.bounds or ()]
+    held = {names[i] for i in [*np.flatnonzero(~fit._parameters.free), *spec.priors]}
+
+    def flips(name: str) -> bool:
+        params = dict.fromkeys(names, np.ones(())) | {name: -np.ones(())}
+        others = held | (set().union(*bounded) - {name})
+        with np.errstate(all="ignore"):
+            return bool(model.standardise(params, {}, others, names)[name][0] == 1)
+
+    return np.array(list(map(flips, names)))
+
+
+def from_zero(values: Any, params: Any, chosen: Any) -> Any:
+    """`values`, raised to zero for the `chosen` parameters unless the fit has them negative."""
+    xp = namespace_of_tree((values, params))
+    return xp.where(chosen & (params >= 0), xp.maximum(values, 0), values)
 
 
 def regression(root: Array, axis: Array) -> Array:

@@ -15,12 +15,12 @@ from jaxho._arguments.blackbox import BlackBox, flatten_black_box
 from jaxho._arguments.flat import flatten_traced
 from jaxho._arguments.layout import Layout, working_dtype
 from jaxho._arguments.residuals import runs_on_numpy
-from jaxho._core.arrays import namespace, safe_root, to_device, without_compiling
+from jaxho._core.arrays import namespace, safe_root, to_device
 from jaxho._core.problem import Problem
 from jaxho._derivatives.tools import model_jacobian
 from jaxho._fit.reading.forms import Form
 from jaxho._fit.reading.noise import deviations
-from jaxho._fit.reading.values import read_array, read_predictors, widen_integers
+from jaxho._fit.reading.values import numeric_columns, read_array, read_predictors, widen_integers
 from jaxho._fit.single.estimates import Estimates
 from jaxho._fit.single.plan import as_floats, shapes_as_floats
 from jaxho._fit.single.statistics import Uncertainty
@@ -48,7 +48,11 @@ def predict(fit: Estimates, x: Any, interval: str | None, level: float, sigma: A
     check_level(level)
     if fit._batch_shape:
         return jax.vmap(lambda one: predict(one, x, interval, level, sigma))(fit)
+    with numeric_columns(x) as x:
+        return _predict(fit, x, interval, level, sigma)
 
+
+def _predict(fit: Estimates, x: Any, interval: str | None, level: float, sigma: Any) -> Any:
     spec = fit._context.spec
     form = spec.form if x is None else Form.of(x, spec.form.curves)
     model = form.adapt(fit._context.model, joined=False)
@@ -63,7 +67,7 @@ def predict(fit: Estimates, x: Any, interval: str | None, level: float, sigma: A
         return call_compiled(_values, problem, data)
     dof = np.inf if spec.absolute else fit._totals.dof
     noise = None if interval == "confidence" else "counts" if spec.poisson else sigma
-    stderr = without_compiling(fit._flat, fit.stderr)
+    stderr = fit._flat(fit.stderr)
     quantile = student_quantile(level, dof, data.dtype)
     rest = fit._uncertainty, stderr, quantile, noise, spec.absolute
     if not runs_on_numpy(model):

@@ -114,7 +114,9 @@ class _Point(NamedTuple):
     settled: Array
 
 
-class _Search(NamedTuple):
+class _Bracket(NamedTuple):
+    """For each lane, the points between which τ meets its threshold, and the next trial."""
+
     inner: _Point  # the farthest point known to be inside
     outer: _Point  # the nearest that seemed to be outside; infinitely far if there is none
     latest: _Point  # the last with a finite cost
@@ -134,7 +136,7 @@ def find_ends(refits: Refits, rays: Rays) -> Ends:
     """Move each lane until τ meets its threshold, a bound is reached, or τ levels off."""
     xp, zero = namespace(rays.origin), 0 * rays.threshold
     no, start = xp.zeros_like(rays.wanted), _Point(zero, zero, rays.origin, rays.wanted)
-    search = _Search(
+    bracket = _Bracket(
         inner=start,
         outer=start._replace(distance=zero + np.inf),
         latest=start,
@@ -150,14 +152,14 @@ def find_ends(refits: Refits, rays: Rays) -> Ends:
         rounds=xp.int32(0),
     )
 
-    def going(search: _Search) -> Array:
-        return xp.any(search.going) & (search.rounds < _MAX_ROUNDS)
+    def going(bracket: _Bracket) -> Array:
+        return xp.any(bracket.going) & (bracket.rounds < _MAX_ROUNDS)
 
-    def advance(search: _Search) -> _Search:
-        after = _where(search.going, _round(refits, rays, search), search)
-        return after._replace(rounds=search.rounds + 1)
+    def advance(bracket: _Bracket) -> _Bracket:
+        after = _where(bracket.going, _round(refits, rays, bracket), bracket)
+        return after._replace(rounds=bracket.rounds + 1)
 
-    return xp.while_loop(going, advance, search).ends
+    return xp.while_loop(going, advance, bracket).ends
 
 
 def first_step(rays: Rays) -> Array:
@@ -167,71 +169,71 @@ def first_step(rays: Rays) -> Array:
     return xp.where(known, linear, _BLIND_STEP * xp.where(size > 0, size, 1))
 
 
-def _round(refits: Refits, rays: Rays, search: _Search) -> _Search:
+def _round(refits: Refits, rays: Rays, bracket: _Bracket) -> _Bracket:
     """Refit at the trial distance, and either end the lane or choose the next one."""
-    xp, trial, latest = namespace(rays.origin), search.trial, search.latest
-    line = latest.params + search.slopes * (trial - latest.distance)[:, None]
-    starts = [search.inner.params, _where(search.crossing, search.inner.params, line)]
-    starts = [_where(search.confirming, rays.origin, start) for start in starts]
-    let_go = _where(search.ends.fall > 0, search.ends.lowest, latest.params)
-    starts = [_where(search.released, let_go, start) for start in starts]
-    refit = rays.refit(refits, xp.where(search.released, np.nan, trial), starts, search.going)
+    xp, trial, latest = namespace(rays.origin), bracket.trial, bracket.latest
+    line = latest.params + bracket.slopes * (trial - latest.distance)[:, None]
+    starts = [bracket.inner.params, _where(bracket.crossing, bracket.inner.params, line)]
+    starts = [_where(bracket.confirming, rays.origin, start) for start in starts]
+    let_go = _where(bracket.ends.fall > 0, bracket.ends.lowest, latest.params)
+    starts = [_where(bracket.released, let_go, start) for start in starts]
+    refit = rays.refit(refits, xp.where(bracket.released, np.nan, trial), starts, bracket.going)
     rise = rays.baseline.rise(refit.norm)
     tau = xp.where(xp.isfinite(rise), xp.sqrt(xp.maximum(rise, 0)), np.inf)
     point = _Point(trial, tau, refit.params, refit.settled)
 
-    lower = -rise > xp.maximum(search.ends.fall, NEGLIGIBLE_FALL + 10 * rays.baseline.blur)
-    lowest, fall = _where(lower, (refit.params, -rise), search.ends[2:])
-    search = search._replace(ends=search.ends._replace(lowest=lowest, fall=fall))
+    lower = -rise > xp.maximum(bracket.ends.fall, NEGLIGIBLE_FALL + 10 * rays.baseline.blur)
+    lowest, fall = _where(lower, (refit.params, -rise), bracket.ends[2:])
+    bracket = bracket._replace(ends=bracket.ends._replace(lowest=lowest, fall=fall))
 
-    checking = search.confirming | search.crossing
+    checking = bracket.confirming | bracket.crossing
     slack = _AGREEMENT * rays.threshold + 4 * rays.baseline.blur / rays.threshold
     refuted = checking & (tau < rays.threshold - slack)
     # What lay beyond a refuted end is in doubt too.
-    far = search.outer._replace(distance=0 * trial + np.inf)
-    reopened = search._replace(outer=far, latest=search.inner, moves=search.moves + np.inf)
-    onward = _go_on(rays, _where(refuted, reopened, search), point, refuted)
-    after = _where(checking & ~refuted, _conclude(rays, search, point, slack), onward)
+    far = bracket.outer._replace(distance=0 * trial + np.inf)
+    reopened = bracket._replace(outer=far, latest=bracket.inner, moves=bracket.moves + np.inf)
+    onward = _go_on(rays, _where(refuted, reopened, bracket), point, refuted)
+    after = _where(checking & ~refuted, _conclude(rays, bracket, point, slack), onward)
     release = ~after.going & (xp.isfinite(after.ends.value) | (fall > 0))
     after = after._replace(released=release, going=after.going | release)
-    return _where(search.released, search._replace(going=xp.zeros_like(release)), after)
+    return _where(bracket.released, bracket._replace(going=xp.zeros_like(release)), after)
 
 
-def _conclude(rays: Rays, search: _Search, point: _Point, slack: Array) -> _Search:
+def _conclude(rays: Rays, bracket: _Bracket, point: _Point, slack: Array) -> _Bracket:
     """End the lanes whose second look found nothing lower."""
-    xp, inner, outer, latest = namespace(rays.origin), search.inner, search.outer, search.latest
+    xp, inner, outer, latest = namespace(rays.origin), bracket.inner, bracket.outer, bracket.latest
     confirmed = latest.settled | (abs(point.tau - latest.tau) <= slack)
-    value = xp.where(confirmed, search.ends.value, np.nan)
+    value = xp.where(confirmed, bracket.ends.value, np.nan)
 
     # τ jumps across the threshold here, or the model breaks down.
     undefined, jumps = point.tau == np.inf, point.settled | (point.tau <= rays.threshold + slack)
     beside = xp.where(outer.distance >= rays.room, outer.distance, inner.distance)
     edge = xp.where(undefined | jumps, rays.value(beside), np.nan)
     # A breakdown after τ has levelled off is overflow, and says nothing about the data.
-    is_open = search.level & ~jumps
-    ends = search.ends._replace(
-        value=xp.where(search.crossing, xp.where(is_open, rays.limit, edge), value),
-        at_edge=search.crossing & undefined & ~is_open & (beside < rays.room),
+    is_open = bracket.level & ~jumps
+    ends = bracket.ends._replace(
+        value=xp.where(bracket.crossing, xp.where(is_open, rays.limit, edge), value),
+        at_edge=bracket.crossing & undefined & ~is_open & (beside < rays.room),
     )
-    return search._replace(going=xp.zeros_like(search.going), ends=ends)
+    return bracket._replace(going=xp.zeros_like(bracket.going), ends=ends)
 
 
-def _go_on(rays: Rays, search: _Search, point: _Point, refuted: Array) -> _Search:
-    xp, threshold, latest = namespace(rays.origin), rays.threshold, search.latest
+def _go_on(rays: Rays, bracket: _Bracket, point: _Point, refuted: Array) -> _Bracket:
+    xp, threshold, latest = namespace(rays.origin), rays.threshold, bracket.latest
     eps, size = float(np.finfo(threshold.dtype).eps), abs(rays.pick(rays.origin))
     tolerance, distance = min(eps ** (1 / 3), _COARSEST_TOLERANCE), point.distance
     inside, finite = point.tau < threshold, point.tau < np.inf
-    inner, outer = _where(inside, (point, search.outer), (search.inner, point))
+    inner, outer = _where(inside, (point, bracket.outer), (bracket.inner, point))
     first = first_step(rays)
-    striding = inside & (distance > 2 * search.inner.distance) & (distance > first)
-    level = xp.where(striding, _has_levelled(rays, search.inner, point), search.level)
+    striding = inside & (distance > 2 * bracket.inner.distance) & (distance > first)
+    level = xp.where(striding, _has_levelled(rays, bracket.inner, point), bracket.level)
 
     move = distance - latest.distance
     secant = distance + (threshold - point.tau) * move / (point.tau - latest.tau)
     # Brent's safeguard: a secant must stay in the bracket, and its moves must shrink.
     between = (inner.distance < secant) & (secant < outer.distance)
-    shrinks = abs(secant - distance) < search.moves[:, 0] / 2
-    within = xp.where(between & shrinks, secant, _middle(inner, outer, search.rounds))
+    shrinks = abs(secant - distance) < bracket.moves[:, 0] / 2
+    within = xp.where(between & shrinks, secant, _middle(inner, outer, bracket.rounds))
     farthest = distance * xp.clip(distance / first, *_GROWTH)
     beyond = xp.minimum(xp.where(between, xp.minimum(secant, farthest), farthest), rays.room)
     trial = xp.where(outer.distance < np.inf, within, beyond)
@@ -248,18 +250,18 @@ def _go_on(rays: Rays, search: _Search, point: _Point, refuted: Array) -> _Searc
     end = xp.where(is_open, rays.limit, rays.value(xp.where(close, secant, distance)))
 
     slopes = (point.params - latest.params) / move[:, None]
-    return search._replace(
+    return bracket._replace(
         inner=inner,
         outer=outer,
         latest=_where(finite, point, latest),
-        slopes=_where(finite & (move != 0), slopes, search.slopes),
+        slopes=_where(finite & (move != 0), slopes, bracket.slopes),
         trial=xp.where(met, distance, xp.where(closed, outer.distance, trial)),
-        moves=xp.stack([search.moves[:, 1], abs(trial - distance)], axis=1),
+        moves=xp.stack([bracket.moves[:, 1], abs(trial - distance)], axis=1),
         level=level,
         confirming=met,
         crossing=closed,
         going=~is_open,
-        ends=search.ends._replace(value=xp.where(is_open | met, end, np.nan)),
+        ends=bracket.ends._replace(value=xp.where(is_open | met, end, np.nan)),
     )
 
 

@@ -12,11 +12,13 @@ from jax import Array
 from jaxho._arguments.blackbox import BlackBox, flatten_black_box
 from jaxho._arguments.flat import flatten_traced
 from jaxho._arguments.layout import Layout
-from jaxho._core.arrays import largest, namespace, safe_root, to_device, without_compiling
+from jaxho._arguments.unknowns import Parameters
+from jaxho._core import on_jax
+from jaxho._core.arrays import largest, namespace, safe_root, to_device
 from jaxho._core.problem import Point, Problem
 from jaxho._core.subproblem import sizes
+from jaxho._fit.reading.named import NamedModel
 from jaxho._fit.single.estimates import Estimates
-from jaxho._fit.single.plan import Parameters
 from jaxho._fit.single.statistics import Uncertainty
 from jaxho._fit.single.task import Curve
 from jaxho._jax.context import is_traced, traces
@@ -56,11 +58,17 @@ def central_slopes(problem: Problem, free: Array) -> tuple[Array, Array]:
 
 
 def derive(fit: Estimates, function: Callable[[Any], Any]) -> Derived:
+    """The value of `function` at the fit, and its error to first order."""
     if not callable(function):
         raise TypeError(f"derive needs a function of the parameters, not {function!r}.")
-    flat_pair = without_compiling(lambda *pair: tuple(map(fit._flat, pair)), fit.params, fit.stderr)
-    rows = *flat_pair, fit._uncertainty
-    parameters = fit._parameters
+    return linearise(fit, function, fit._parameters)[0]
+
+
+def linearise(
+    fit: Estimates, function: Callable[[Any], Any], parameters: Parameters, with_root: bool = False
+) -> tuple[Derived, Any]:
+    """`derive` over the free `parameters` and, `with_root`, the root of the result's covariance."""
+    rows = fit._flat(fit.params), fit._flat(fit.stderr), fit._uncertainty
     if isinstance(function, BlackBox):
         return _derive_on_host(function, parameters, rows)
     try:
@@ -70,8 +78,23 @@ def derive(fit: Estimates, function: Callable[[Any], Any]) -> Derived:
             raise
         return _derive_on_host(BlackBox(function), parameters, rows)
     return call_compiled(
-        _derive_traced, flat.model, flat.traits.forward, parameters, flat.output, rows
+        _derive_traced, flat.model, flat.traits.forward, parameters, flat.output, with_root, rows
     )
+
+
+def measures(fit: Estimates) -> list[tuple[str, np.ndarray, np.ndarray]]:
+    """The name, value and error of each FWHM, area and the like, if the model knows its peaks."""
+    model, batch = fit._context.model, fit._batch_shape
+    if not isinstance(model, NamedModel) or fit._numbers.uncertainty is None:
+        return []
+    if any(fit._parameters.layout.shapes) or any(fit._parameters.layout.is_complex):
+        return []
+    with np.errstate(all="ignore"):
+        names = list(model.peaks(dict.fromkeys(model.parameters, np.ones(()))))
+    if not names:
+        return []
+    values, errors = jax.device_get(derive(fit, model.peaks))
+    return [(name, values[name].reshape(batch), errors[name].reshape(batch)) for name in names]
 
 
 def _as_arrays(result: Any) -> Any:
@@ -81,9 +104,9 @@ def _as_arrays(result: Any) -> Any:
 
 
 def _derive_traced(
-    function: Any, forward: bool, parameters: Parameters, output: Layout, rows: Any
-) -> Derived:
-    def one(params: Array, stderr: Array, uncertainty: Uncertainty) -> tuple[Array, Array]:
+    function: Any, forward: bool, parameters: Parameters, output: Layout, with_root: bool, rows: Any
+) -> tuple[Derived, Any]:
+    def one(params: Array, stderr: Array, uncertainty: Uncertainty) -> tuple[Array, Array, Any]:
         def of_free(free: Array) -> Array:
             return function(parameters.put(free, params))
 
@@ -92,14 +115,16 @@ def _derive_traced(
         if forward and parameters.fixed and traces(lambda x: reverse_jacobian(of_free, x), free):
             # Forward mode multiplies an infinite slope in a fixed parameter by zero.
             slopes = jnp.where(jnp.isnan(slopes), reverse_jacobian(of_free, free)[1], slopes)
-        return value, _errors(value, slopes, uncertainty, stderr, parameters)
+        root = on_jax.matmul(slopes, parameters.take(uncertainty.root.T).T) if with_root else None
+        return value, _errors(value, slopes, uncertainty, stderr, parameters), root
 
     for _ in rows[0].shape[:-1]:
         one = jax.vmap(one)
-    return Derived(*map(output.unflatten, one(*rows)))
+    value, errors, root = one(*rows)
+    return Derived(output.unflatten(value), output.unflatten(errors)), root
 
 
-def _derive_on_host(function: BlackBox, parameters: Parameters, rows: Any) -> Derived:
+def _derive_on_host(function: BlackBox, parameters: Parameters, rows: Any) -> tuple[Derived, Any]:
     if is_traced(rows):
         raise TypeError("Inside jit, vmap or grad, derive needs a function that JAX can trace.")
     rows, batch = jax.device_get(rows), rows[0].shape[:-1]
@@ -107,6 +132,7 @@ def _derive_on_host(function: BlackBox, parameters: Parameters, rows: Any) -> De
     first = layout.unflatten(rows[0].reshape(-1, layout.size)[0])
     flat = flatten_black_box(function, None, layout, first, ())
     values, errors = np.empty((2, *batch, flat.output.size))
+    root = np.empty((*batch, flat.output.size, rows[2].root.shape[-1]))
     for i in np.ndindex(batch):
         params, stderr, uncertainty = jax.tree.map(lambda leaf, i=i: leaf[i], rows)
         curve = Curve(flat.model, params.astype(layout.dtype), None, parameters, False)
@@ -114,7 +140,8 @@ def _derive_on_host(function: BlackBox, parameters: Parameters, rows: Any) -> De
             problem = Problem(curve, None, None, None, flat.traits)
             values[i], slopes = central_slopes(problem, parameters.take(curve.start))
             errors[i] = _errors(values[i], slopes, uncertainty, stderr, parameters)
-    return to_device(Derived(*map(flat.output.unflatten, (values, errors))))
+            root[i] = slopes @ parameters.take(uncertainty.root.T).T
+    return to_device(Derived(*map(flat.output.unflatten, (values, errors)))), root
 
 
 def _errors(

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxho._fit.single.estimates import Estimates
 from jaxho._fit.uncertainty.intervals import STALE, require_minimum
-from jaxho._fit.uncertainty.optimum import Optimum, regression
+from jaxho._fit.uncertainty.optimum import Optimum, regression, unsigned
 from jaxho._fit.uncertainty.profile import Rays, find_ends, first_step, resolves
 from jaxho._fit.uncertainty.refits import Baseline, Refits
 
@@ -41,11 +41,12 @@ class Profiler(NamedTuple):
     refits: Refits
     optimum: Optimum
     baseline: Baseline
+    unsigned: np.ndarray  # flags the parameters whose profile stops at zero
 
     @classmethod
     def of(cls, fit: Estimates) -> "Profiler":
         require_minimum(fit)
-        refits = Refits.of(fit, 0)
+        refits = Refits.of(fit._for_refits(), 0)
         optimum = Optimum.of(fit, refits.plan.data.dtype)
         baseline = refits.baseline(optimum)
         if baseline.stale[0]:
@@ -55,12 +56,14 @@ class Profiler(NamedTuple):
                 "There is no noise to judge a profile by: the fit is exact to rounding, or has no "
                 "degrees of freedom. Give an absolute sigma."
             )
-        return cls(refits, optimum, baseline)
+        return cls(refits, optimum, baseline, unsigned(fit) & (optimum.params[0] >= 0))
 
     def trace(self, index: int, threshold: float, shares: np.ndarray) -> Trace:
         """The profile at these rising `shares` of the way to each end of the interval."""
         rays = self._rays(index, threshold)
         ends, centre = find_ends(self.refits, rays).value, self.optimum.params[0, index]
+        room = np.minimum(rays.room, [centre if self.unsigned[index] else np.inf, np.inf])
+        ends = self._from_zero(ends, index)
         linear = np.where(rays.stderr < np.inf, threshold * rays.stderr, first_step(rays))
         reach = np.where(np.isfinite(ends), abs(ends - centre), _OPEN_REACH * linear)
         # A long side is sampled more finely near the fit, where the profile bends.
@@ -70,7 +73,7 @@ class Profiler(NamedTuple):
         params, norms = [], []
         for share in shares:
             distance = reach * np.expm1(share * stretch) / np.expm1(stretch)
-            distance = np.minimum(distance, rays.room).astype(last.dtype)
+            distance = np.minimum(distance, room).astype(last.dtype)
             move = (distance - before)[:, None]
             refit = rays.refit(self.refits, distance, [last, last + slopes * move], rays.wanted)
             params.append(refit.params)
@@ -109,7 +112,11 @@ class Profiler(NamedTuple):
         rays = rays._replace(owners=0 * rays.owners, wanted=rays.wanted & wide)
         ends = np.where(wide, find_ends(self.refits, rays).value, rays.pick(rays.origin))
         ends = np.where(np.isnan(trace.norms)[:, None], np.nan, ends.reshape(-1, 2))
+        ends = self._from_zero(ends, second)
         return Region(trace.params[:, first], ends[:, 0], ends[:, 1], np.isfinite(trace.ends))
+
+    def _from_zero(self, ends: Any, index: int) -> Any:
+        return np.maximum(ends, 0) if self.unsigned[index] else ends
 
     def _rays(self, index: int, threshold: float) -> Rays:
         params = self.optimum.params

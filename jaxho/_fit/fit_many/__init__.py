@@ -1,0 +1,1 @@
+"""`fit_many`: from a batch of any shape to blocks of rows, and back."""

@@ -1,0 +1,263 @@
+"""`fit_many`: one model, many data sets."""
+
+import contextlib
+import dataclasses
+import functools
+import math
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from tqdm import tqdm
+
+from jaxho._arguments.blackbox import BlackBox
+from jaxho._arguments.options import read_options
+from jaxho._core.status import Status
+from jaxho._fit.batch.ragged import pad_curves
+from jaxho._fit.fit_many.cube import Cube, Maps, blank, read_cube, ungroup
+from jaxho._fit.fit_many.flat import Request, prepare
+from jaxho._fit.reading.inputs import Inputs
+from jaxho._fit.reading.named import NamedModel
+from jaxho._fit.reading.values import numeric_columns, read_array, read_predictors
+from jaxho._fit.result import Fit
+from jaxho._fit.single import faults
+from jaxho._jax.context import is_transformed
+from jaxho._run import devices
+
+# Hopeless fits run to the limit.
+_MAX_STEPS = 200
+_PER_FIT = ("x", "sigma", "bounds", "priors")
+# Data values that are copied out of a cube at a time. This bounds the working memory.
+_BLOCK_VALUES = 2**21
+# Without an explicit choice, the progress bar appears after this many seconds.
+_PROGRESS_DELAY = 5.0
+# What a model raises when its parameters have the wrong shape.
+_MISMATCHES = (TypeError, ValueError, IndexError)
+
+
+def fit_many(
+    model: Callable[[Any, Any], Any],
+    x: Any,
+    ys: Any,
+    p0s: Any = None,
+    *,
+    axis: Any = None,
+    where: Any = None,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    noise: str = "gaussian",
+    bounds: tuple[Any, Any] | Mapping[Any, Any] | None = None,
+    fixed: Any = None,
+    tied: Mapping[str, str | Callable[[Any], Any]] | None = None,
+    priors: Mapping[Any, Any] | None = None,
+    loss: Any = None,
+    nan_policy: str = "raise",
+    pointwise: bool = False,
+    shared: Any = None,
+    per_fit: Collection[str] = (),
+    keep_residuals: bool = True,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+    starts: Any = None,
+    **solver_options: Any,
+) -> Fit:
+    """Fit one model to many data sets. Arguments not listed here are those of `fit`.
+
+    The batch is streamed in blocks over all cores, so `ys` can be a memory map. Bad data
+    fail their own fit with a status and raise nothing. After Ctrl-C the finished fits are
+    returned. Inside `jit` or `grad` the batch runs as one program.
+
+    Args:
+        x: as in `fit`, or the name of a coordinate of `ys`.
+        ys: the data sets: an array, a `DataArray`, a `DataFrame` or pandas groups. A list may
+            hold curves of unequal length, with a list of their own `x`.
+        p0s: one start for all, or a pytree whose leaves lead with the batch's axes. If it can be
+            read both ways, it is the second. A model from `jaxho.models` guesses what is left out.
+        axis: the axis or axes of one data set, by number or, in a `DataArray`, by name. All
+            others are the batch. By default that is just the first.
+        where: booleans shaped like the batch. A fit where they are false is skipped: its numbers
+            are NaN and its status is `UNFINISHED`.
+        per_fit: which of "x", "sigma", "bounds" and "priors" also lead with the batch's axes.
+            The rest serve all fits. With `axis`, a `sigma` shaped like `ys` needs no mention.
+        shared: parameters that take one value for the whole batch: a list of names, or booleans
+            shaped like one start. That makes one joint fit. They keep their batch axis in the
+            result, and the sums of `chi2` and of `dof` are those of the joint fit.
+        keep_residuals: if false, `solution.residual`, which is as large as `ys`, is None.
+        mesh: devices over which to split the batch.
+        progress: show a progress bar. By default one appears after five seconds.
+        starts: as in `fit`. Your own serve all fits, unless they have the batch axis first.
+        **solver_options: any option of `solve`. Here `max_steps` defaults to 200, and `rtol`
+            to 1e-5 in float64 and 1e-4 in float32. Choosing a `correction` or `damping`
+            turns off the fast first stage.
+
+    Returns:
+        A `Fit` whose attributes lead with the axes of the batch.
+
+    Example:
+        >>> import numpy as np
+        >>> t = np.linspace(0, 1, 10)
+        >>> fits = fit_many(lambda p, t: p * t, t, np.outer([1, 2, 3], t), np.ones(3))
+        >>> print(fits.success, fits.params.round(4))
+        [ True  True  True] [1. 2. 3.]
+    """
+    if isinstance(model, BlackBox):
+        raise TypeError(
+            "fit_many needs a model that JAX can trace. Call fit on a BlackBox in a loop."
+        )
+    per_fit = (per_fit,) if isinstance(per_fit, str) else tuple(per_fit)
+    if unknown := set(per_fit) - set(_PER_FIT):
+        raise ValueError(f"per_fit can name {_PER_FIT}, not {sorted(unknown)}.")
+    options = read_options(fit_many, loss=loss, **{"max_steps": _MAX_STEPS, **solver_options})
+    given, per_fit, index = ungroup(Inputs(x, ys, sigma, p0s, bounds, priors), per_fit)
+
+    with numeric_columns(given.x) as x:
+        padded = pad_curves(x, given.y, given.sigma, per_fit, nan_policy)
+        given = given._replace(x=padded.x, y=padded.ys, sigma=padded.sigma)
+        cube = read_cube(given, padded.per_fit, axis, where, index)
+        request = Request(
+            model=model,
+            options=options,
+            per_fit=cube.per_fit,
+            absolute_sigma=absolute_sigma,
+            noise=noise,
+            fixed=fixed,
+            tied=tied,
+            shared=shared,
+            nan_policy=padded.nan_policy,
+            pointwise=pointwise,
+            keep_residuals=bool(keep_residuals),
+            mesh=devices.read_mesh(mesh),
+            progress=progress,
+            starts=starts,
+            lengths=padded.lengths,
+            total=math.prod(cube.shape),
+        )
+        blocks = _blocks(cube, shared)
+        request = request._replace(progress=False) if len(blocks) > 1 else request
+        cube, first = _read_starts(request, cube, blocks[0])
+    if blocks[0] is None:
+        result = _reshaped(first(), cube)
+    else:
+        result = _gathered(request, cube, blocks, first, progress)
+    if cube.labels is not None:
+        places = np.arange(math.prod(cube.shape)).reshape(cube.shape)
+        result = dataclasses.replace(result._with_context(labels=cube.labels), _places=places)
+
+    if result._numbers.solution.cost.dtype == np.float32:
+        faults.warn_if_rounded(read_predictors(cube.given.x), result._inputs.y)
+        if not is_transformed() and (message := faults.unresolved(result)):
+            warnings.warn(message, faults.PrecisionWarning, stacklevel=2)
+    return result
+
+
+def _blocks(cube: Cube, shared: Any) -> list[Any]:
+    """The flat indices of the fits to make together; or None for all, which copies nothing."""
+    if is_transformed() or (cube.where is None and not cube.needs_copy):
+        return [None]
+    total = math.prod(cube.shape)
+    rows = np.arange(total) if cube.where is None else np.flatnonzero(cube.where)
+    count = -(-len(rows) * (cube.given.y.size // total) // _BLOCK_VALUES)
+    return np.array_split(rows, 1 if shared is not None else np.clip(count, 1, len(rows) or 1))
+
+
+def _prepare(request: Request, cube: Cube, rows: Any) -> Callable[[], Fit]:
+    """Read the arguments for those `rows`, and return the function that fits them."""
+    rows = rows if rows is None or len(rows) else np.zeros(1, int)  # to learn the results' shapes
+    given, starts, lengths = cube.block(rows), request.starts, request.lengths
+    if rows is None and cube.where is not None:  # traced, so a fit is skipped by failing at once
+        y = read_array(given.y, "ys")
+        wanted = cube.where.reshape(-1, *(1,) * (y.ndim - 1))
+        given = given._replace(y=jnp.where(wanted, y, np.inf))
+    if rows is not None or len(cube.shape) > 1:
+        # Further starts that differ between fits have one axis more than a start for each.
+        own = 1 + max(len(cube.shape), *map(len, cube.start_shapes()[:1]), 0)
+        starts = jax.tree.map(lambda a: cube.take(a, rows) if np.ndim(a) == own else a, starts)
+    if rows is not None and lengths is not None:
+        lengths = [lengths[row] for row in rows]
+    return prepare(request._replace(starts=starts, lengths=lengths), given)
+
+
+def _read_starts(request: Request, cube: Cube, rows: Any) -> tuple[Cube, Callable[[], Fit]]:
+    """The cube with a start for each fit, and the function that fits its first `rows`.
+
+    A start that leads with the batch's axes is one for each fit, unless the model refuses that.
+    """
+    if cube.given.p0 is None or isinstance(request.model, NamedModel):
+        return cube, _prepare(request, cube, rows)
+    shapes, each = cube.start_shapes(), cube.with_starts(one_start=False)
+    try:
+        return each, _prepare(request, each, rows)
+    except _MISMATCHES as error:
+        if any(shape[: len(cube.shape)] == cube.shape for shape in shapes):
+            with contextlib.suppress(*_MISMATCHES):
+                one = cube.with_starts(one_start=True)
+                return one, _prepare(request, one, rows)
+        elif _first_start_works(request, cube, rows):
+            raise ValueError(
+                f"p0s has shape {', '.join(map(str, shapes))}. That is neither one start nor one "
+                f"for each fit, which needs the leading axes {cube.shape}."
+            ) from error
+        raise
+
+
+def _first_start_works(request: Request, cube: Cube, rows: Any) -> bool:
+    """Whether the starts are sound but for their number."""
+
+    def first(leaf: Any) -> Any:
+        return leaf[(0,) * 2 * len(cube.shape)]
+
+    try:
+        p0 = jax.tree.map(first, cube.with_starts(one_start=True).given.p0)
+        _prepare(request, cube._replace(given=cube.given._replace(p0=p0)).with_starts(True), rows)
+    except _MISMATCHES:
+        return False
+    return True
+
+
+def _reshaped(fits: Fit, cube: Cube) -> Fit:
+    """The results of one block that holds the whole cube, in its shape."""
+    if cube.where is not None:
+        fits = dataclasses.replace(fits, _numbers=blank(fits._numbers, cube.where))
+    if len(cube.shape) == 1:
+        return fits
+    return jax.tree.map(lambda leaf: leaf.reshape(cube.shape + leaf.shape[1:]), fits)
+
+
+def _gathered(
+    request: Request, cube: Cube, blocks: list[Any], first: Callable[[], Fit], progress: Any
+) -> Fit:
+    """Fit block after block. The result refers to the caller's data, and holds no copy."""
+    read = {"x": read_predictors, "sigma": functools.partial(read_array, name="sigma")}
+    data = {"y": read_array(cube.given.y, "ys")} | {
+        name: read[name](value)
+        for name in read.keys() & cube.per_fit
+        if (value := getattr(cube.given, name)) is not None
+    }
+    numbers, arguments = Maps(cube.shape, compact=False), Maps(cube.shape, compact=True)
+    with tqdm(
+        total=sum(map(len, blocks)),
+        unit="fit",
+        unit_scale=True,
+        disable=progress is False or len(blocks) == 1,
+        delay=0 if progress else _PROGRESS_DELAY,
+    ) as bar:
+        for k, rows in enumerate(blocks):
+            try:
+                part = (_prepare(request, cube, rows) if k else first)()
+            except KeyboardInterrupt:
+                if not k:
+                    raise
+                warnings.warn("Interrupted. The other fits have status UNFINISHED.", stacklevel=3)
+                break
+            numbers.put(rows, part._numbers)
+            rest = part._inputs._replace(**dict.fromkeys(data)), part._numeric_options
+            arguments.put(rows, rest)
+            bar.update(len(rows))
+            if np.any(np.asarray(part._numbers.solution.status) == Status.UNFINISHED):
+                break
+    inputs, options = arguments.tree
+    return Fit(numbers.tree, inputs._replace(**data), options, part._context)

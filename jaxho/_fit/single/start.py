@@ -1,0 +1,142 @@
+"""The start of a fit, completed by the model and made to agree with any ties."""
+
+import itertools
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxho._arguments.layout import Layout, working_dtype
+from jaxho._arguments.options import Options
+from jaxho._arguments.unknowns import read_flags
+from jaxho._core.arrays import namespace_of_tree
+from jaxho._fit.reading.inputs import Inputs, bounds_by_name, merge, split_batch
+from jaxho._fit.reading.named import NamedModel, listed
+from jaxho._fit.reading.noise import deviations
+from jaxho._fit.reading.ties import Ties, read_ties
+from jaxho._fit.reading.values import read_array, read_predictors, widen_integers
+from jaxho._fit.single import guessed
+from jaxho._fit.single.rows import map_rows
+
+# Every order of up to four like terms is tried.
+_MAX_ORDERS = 24
+
+
+def complete_start(
+    model: Any,
+    given: Inputs,
+    fixed: Any,
+    tied: Any,
+    noise: str,
+    options: Options,
+    per_fit: Collection[str] | None = None,
+    shared: Any = None,
+) -> tuple[guessed.Start, Ties | None]:
+    """The start, bounds and held parameters. `given` is as in `guessed.complete`."""
+    axes = int(per_fit is not None)
+    if isinstance(given.bounds, Mapping):
+        is_partial = given.p0 is None or hasattr(model, "guess")
+        layout = None if is_partial else _layout(given.p0, axes)
+        given = given._replace(bounds=bounds_by_name(given.bounds, layout))
+    rest = fixed, noise, options.choices.loss, per_fit, shared
+    start = guessed.complete(model, given, *rest)
+    if tied is None or (isinstance(tied, Mapping) and not tied):
+        return start, None
+    if options.derivative is not None:
+        raise ValueError("tied cannot be combined with a Jacobian of your own. Leave it to JAX.")
+
+    layout = _layout(start.p0, axes)
+    ties = read_ties(tied, layout)
+    flags = ties.flags(layout.size)
+    if fixed is not None and (both := flags & read_flags(fixed, layout, "fixed")).any():
+        raise ValueError(f"{listed(layout.names(), both)} cannot be both tied and fixed.")
+    if isinstance(model, NamedModel) and set(model.parameters) - set(given.p0 or ()):
+        p0 = _best_order(model, ties, start, given, per_fit)
+        # A start that is given in full labels the terms, so the result keeps their order.
+        start = guessed.complete(model, given._replace(p0=p0), *rest)
+    if start.fixed is not None:
+        flags = flags | read_flags(start.fixed, layout, "fixed")
+    return start._replace(fixed=list(itertools.compress(layout.names(), flags))), ties
+
+
+def _layout(p0: Any, batch_axes: int) -> Layout:
+    """The layout of one start."""
+
+    def shape(leaf: Any) -> jax.ShapeDtypeStruct:
+        kind = np.complex64 if np.iscomplexobj(leaf) else np.float32
+        return jax.ShapeDtypeStruct(np.shape(leaf)[batch_axes:], kind)
+
+    return Layout.of(jax.tree.map(shape, p0), working_dtype())
+
+
+def _best_order(
+    model: NamedModel,
+    ties: Ties,
+    start: guessed.Start,
+    given: Inputs,
+    per_fit: Collection[str] | None,
+) -> dict[str, Any]:
+    """The guess, with its like terms in the order that fits best once the ties are applied.
+
+    A guess knows nothing of ties, so it may call a peak `a` that they need to be `b`.
+    """
+    names = sorted(model.parameters)
+    orders = np.array(list(itertools.islice(_orders(names), _MAX_ORDERS)))
+    if len(orders) == 1:
+        return start.p0
+    orders = np.where([name in (given.p0 or ()) for name in names], orders[0], orders)
+    curve: Any = ties.wrap(model)
+
+    def choose(own: Inputs, shared: Inputs) -> dict[str, Any]:
+        x, y, sigma, p0, bounds = merge(own, shared)[:5]
+        xp = namespace_of_tree((own, shared))
+        layout = Layout.of(p0, working_dtype(y, p0, on_numpy=not xp.traced))
+        tries, box = xp.asarray(layout.flatten(p0))[orders], layout.box(bounds)
+        tries = tries if box is None else xp.clip(tries, *box)
+        spread = 1 if sigma is None else deviations(sigma, y)
+        counts = xp.isfinite(y / spread) & ~xp.isnan(model(p0, x))  # type: ignore[operator]
+
+        def misfit(carry: int, flat: Any) -> tuple[int, Any]:
+            residual = (curve(layout.unflatten(flat), x) - y) / spread
+            # Absolute values neither overflow nor give way to an outlier.
+            return carry, xp.sum(xp.where(counts, abs(residual), 0))
+
+        misfits = xp.scan(misfit, 0, tries)[1]
+        best = tries[xp.argmin(xp.where(xp.isnan(misfits), np.inf, misfits))]
+        return layout.unflatten(xp.stop_gradient(best))
+
+    sigma = None if given.sigma is None else read_array(given.sigma, "sigma")
+    inputs = Inputs(
+        read_predictors(given.x), read_array(given.y, "y"), sigma, start.p0, start.bounds
+    )
+    with np.errstate(all="ignore"):
+        if per_fit is None:
+            found = choose(widen_integers(inputs), jax.tree.map(lambda _: None, inputs))
+        else:
+            own, shared = split_batch(inputs, ("y", "p0", *per_fit), ("bounds",))
+            found = map_rows(choose, own, shared, serial=not model.is_built_in)
+    return found | {name: start.p0[name] for name in given.p0 or ()}
+
+
+def _orders(names: Sequence[str]) -> Iterator[list[int]]:
+    """The permutations of `names` that swap whole terms with the same parameters."""
+    terms: dict[str, list[str]] = {}
+    for name in names:
+        term, _, parameter = name.rpartition("_")
+        if parameter in ("x", "y"):  # as in spot_centre_x
+            term = term.rpartition("_")[0]
+        terms.setdefault(term, []).append(name)
+    kinds: dict[tuple[str, ...], list[list[int]]] = {}
+    for term, members in terms.items():
+        kind = tuple(name.removeprefix(term).lstrip("_") for name in members)
+        kinds.setdefault(kind, []).append(list(map(names.index, members)))
+
+    def arrangements(like: list[list[int]]) -> list[Sequence[list[int]]]:
+        others = itertools.islice(itertools.permutations(like), 1, _MAX_ORDERS)
+        reverse = [like[::-1]] * (len(like) > 1)
+        return [like, *reverse, *(other for other in others if list(other) != like[::-1])]
+
+    places = np.concatenate([np.ravel(like) for like in kinds.values()])
+    for choice in itertools.product(*map(arrangements, kinds.values())):
+        yield np.concatenate(list(map(np.ravel, choice)))[np.argsort(places)].tolist()

@@ -1,0 +1,1 @@
+"""Results as plain data: in files, in pickles, and from the pickles of older releases."""

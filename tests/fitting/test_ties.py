@@ -1,0 +1,154 @@
+"""Tied parameters, and bounds by name."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import lmfit
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import jaxho
+from benchmarks.problems.batches import decay
+from jaxho.models import Gaussian
+
+X = np.linspace(0, 10, 60)
+PAIR = Gaussian("a") + Gaussian("b")
+TRUTH = dict(zip(PAIR.parameters, [3, 4, 0.6, 1.5, 6.5, 0.6], strict=True))
+Y = np.random.default_rng(0).normal(PAIR(TRUTH, X), 0.05)
+TIED = {"b_width": "a_width", "b_centre": lambda p: p["a_centre"] + 2.5}
+T = np.linspace(0, 4, 12)
+DECAY = 3 * np.exp(-0.7 * T) + 0.02 * (-1.0) ** np.arange(12)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return jaxho.fit(PAIR, X, Y, tied=TIED)
+
+
+def test_ties_agree_with_lmfits_expressions(fit):
+    params = lmfit.create_params(**TRUTH)
+    params["b_width"].expr, params["b_centre"].expr = "a_width", "a_centre + 2.5"
+    params.add("b_area", expr="b_height * b_width * sqrt(2 * pi)")
+    peer = lmfit.minimize(lambda p: PAIR(p.valuesdict(), X) - Y, params)
+    row = fit.to_dataframe().iloc[0]
+    for name, expected in peer.params.items():
+        assert row[name] == pytest.approx(expected.value, rel=1e-5)
+        assert row[f"{name}_stderr"] == pytest.approx(expected.stderr, rel=1e-3)
+    assert fit.dof == peer.nfree == 56
+    i, j = map(fit.names.index, ("a_width", "b_width"))
+    assert fit.covariance[i, j] == pytest.approx(fit.covariance[i, i])
+    assert fit.report().count("tied") == 2 and "b_width and" not in fit.report()
+    labels = [text.get_text() for text in fit.plot().axes[0].get_legend().get_texts()]
+    pyplot.close()
+    assert {"a", "b"} <= set(labels)
+
+
+def test_the_guess_takes_the_order_that_the_ties_need(fit):
+    mirrored = TIED | {"b_centre": lambda p: p["a_centre"] - 2.5}
+    one = jaxho.fit(PAIR, X, Y[::-1], tied=mirrored)
+    many = jaxho.fit_many(PAIR, X, np.stack([Y[::-1], 2 * Y[::-1]]), tied=mirrored)
+    for found in (one, many[0]):
+        assert found.chi2 == pytest.approx(float(fit.chi2), rel=1e-6)
+        assert found.params["b_centre"] == pytest.approx(
+            10 - float(fit.params["b_centre"]), rel=1e-5
+        )
+    np.testing.assert_allclose(many.stderr["b_width"], fit.stderr["a_width"], rtol=1e-3)
+
+
+def test_the_standard_form_breaks_no_tie(fit):
+    start = TRUTH | {"a_width": -0.5}
+    assert jaxho.fit(PAIR, X, Y, start, tied=TIED).params["b_width"] == pytest.approx(
+        fit.params["b_width"]
+    )
+    found = jaxho.fit(PAIR, X, Y, start, tied={"b_width": lambda p: p["a_width"] + 1.2}).params
+    assert found["b_width"] == pytest.approx(found["a_width"] + 1.2)
+
+
+def three(p, t, xp=jnp):
+    return p[0] * xp.exp(-(p[1] + p[2] - p[3]) * t)
+
+
+CHAIN = {"p[3]": "p[2]", "p[2]": lambda p: p[1] ** 2}
+
+
+@pytest.mark.parametrize("model", [three, jaxho.BlackBox(lambda p, t: three(p, t, np))])
+def test_a_chain_has_errors_bands_and_intervals(model):
+    plain = jaxho.fit(decay, T, DECAY, np.ones(2))
+    fit = jaxho.fit(model, T, DECAY, np.ones(4), tied=CHAIN, history=True, max_steps=30)
+    rate, error = plain.params[1], plain.stderr[1]
+    np.testing.assert_allclose(fit.params[1:], [rate, rate**2, rate**2], rtol=1e-6)
+    np.testing.assert_allclose(fit.stderr[2:], 2 * rate * error, rtol=1e-4)
+    path = np.asarray(fit.solution.history.x)
+    np.testing.assert_allclose(path[:, 3], path[:, 1] ** 2)
+    bands = (found.predict(interval="confidence") for found in (fit, plain))
+    np.testing.assert_allclose(*bands, rtol=1e-5)
+    for options in ({}, {"method": "bootstrap", "samples": 39}):
+        ends, expected = (np.array(f.interval(jit=False, **options)) for f in (fit, plain))
+        np.testing.assert_allclose(ends[:, 3], expected[:, 1] ** 2, rtol=1e-4)
+
+
+def test_a_pickle_keeps_the_errors_of_a_tie_that_it_loses(fit):
+    loaded = pickle.loads(pickle.dumps(fit))
+    bands = (found.predict(interval="confidence") for found in (fit, loaded))
+    np.testing.assert_array_equal(*bands)
+
+
+def test_a_tie_may_hold_a_traced_number():
+    def slope(ratio):
+        tied = {"c": lambda p: ratio * p["m"]}
+        fit = jaxho.fit(lambda p, t: p["m"] * t + p["c"], T, DECAY, {"m": 1, "c": 0}, tied=tied)
+        return fit.params["c"]
+
+    def exact(ratio):
+        return ratio * ((T + ratio) @ DECAY) / jnp.sum((T + ratio) ** 2)
+
+    found = jax.jit(jax.value_and_grad(slope))(2.0)
+    np.testing.assert_allclose(found, jax.value_and_grad(exact)(2.0), rtol=1e-8)
+
+
+def test_float32_stays_float32():
+    fit = jaxho.fit(PAIR, X.astype("f"), Y.astype("f"), tied=TIED)
+    assert fit.success and fit.params["b_width"] == fit.params["a_width"]
+    assert {leaf.dtype.name for leaf in jax.tree.leaves((fit.params, fit.stderr))} == {"float32"}
+
+
+def test_a_tie_that_leaves_its_bounds_is_no_success():
+    fit = jaxho.fit(PAIR, X, Y, tied=TIED, bounds={"b_width": (0.1, 0.5)})
+    assert fit.solution.status == jaxho.Status.INFEASIBLE and "puts b_width out" in fit.report()
+
+
+def test_bounds_by_name():
+    fit = jaxho.fit(PAIR, X, Y, bounds={"a_width": (0.7, 2), "b_width": (None, 0.4)})
+    assert {float(fit.params[key]) for key in ("a_width", "b_width")} == {0.7, 0.4}
+    start, pair = {"k": np.array([1.0, 0.1])}, (-np.inf, {"k": [np.inf, 0.5]})
+    expected, *others = (
+        jaxho.fit(lambda p, t: decay(p["k"], t), T, DECAY, start, bounds=bounds).params["k"]
+        for bounds in (pair, {"k[1]": (None, 0.5)}, {"k": {1: (0, 0.5)}}, {"k": (0, [9, 0.5])})
+    )
+    assert expected[1] == 0.5
+    np.testing.assert_allclose(others, [expected] * 3)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "words"),
+    [
+        ({"tied": {"a_width": "b_width", "b_width": lambda p: p["a_width"]}}, ValueError, "circle"),
+        ({"tied": {"a_width": "a_width"}}, ValueError, "circle"),
+        ({"tied": {"a_width": lambda p: jnp.where(p["a_width"] > 1, 1, 2)}}, ValueError, "circle"),
+        ({"tied": {"c_width": "a_width"}}, ValueError, "tied names 'c_width'"),
+        ({"tied": {"a_width": "c_width"}}, ValueError, "tied names 'c_width'"),
+        ({"tied": {"a_width": lambda p: p["c_width"]}}, ValueError, "tie of a_width.*c_width"),
+        ({"tied": {"a_width": lambda p: np.ones(2)}}, ValueError, "gives 2 real numbers"),
+        ({"tied": {"a_width": 0.5}}, TypeError, "use fixed"),
+        ({"tied": ["a_width"]}, TypeError, "must be a dict"),
+        ({"tied": TIED, "fixed": ["b_width"]}, ValueError, "both tied and fixed"),
+        ({"tied": TIED, "priors": {"b_width": (1, 1)}}, ValueError, "b_width is tied"),
+        ({"bounds": {"c_width": (0, 1)}}, ValueError, "c_width"),
+        ({"bounds": {"a_width": 1}}, TypeError, "must be a pair"),
+    ],
+)
+def test_bad_ties_and_bounds_are_named(options, error, words):
+    with pytest.raises(error, match=words):
+        jaxho.fit(PAIR, X, Y, TRUTH, **options)
