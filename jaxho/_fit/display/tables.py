@@ -30,7 +30,8 @@ def to_dataframe(fit: Estimates) -> Any:
 def to_xarray(fit: Estimates) -> Any:
     """A map of each quantity, on the dimensions and coordinates of the batch."""
     xarray, (dims, coordinates) = _library("xarray"), _labels(fit, count=False)
-    coords, stacked = {}, {}
+    coords: dict[Any, Any] = {}
+    stacked: dict[Any, list[Any]] = {}
     for entry in coordinates:
         axes, name = entry.axes, entry.name
         if name is None:
@@ -110,7 +111,8 @@ def _labels(fit: Estimates, count: bool = True) -> tuple[list[Any], list[Coordin
         axes = [k for k, a in enumerate(origins) if a in entry.axes]
         axes = sorted(set(axes).union(*(varies[a] for a in entry.axes)))
         one = tuple(slice(None) if k in axes else 0 for k in range(len(batch)))
-        values = entry.values[(*(np.asarray(at[a])[one] for a in entry.axes), ...)]
+        index: list[Any] = [np.asarray(at[a])[one] for a in entry.axes]
+        values = entry.values[*index, ...]
         is_index = entry.is_index and bool(axes or not batch)
         selected.append(entry._replace(axes=tuple(axes), values=values, is_index=is_index))
     return dims, selected

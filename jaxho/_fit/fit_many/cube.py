@@ -114,7 +114,7 @@ class Cube(NamedTuple):
                 array = array.astype(with_parts(dtype, np.iscomplexobj(array)))
             if not own[k]:
                 arrays[k] = namespace(array).broadcast_to(array, self.shape + array.shape)
-        return self._replace(given=self.given._replace(p0=structure.unflatten(arrays)))
+        return self._replace(given=self.given._replace(p0=jax.tree.unflatten(structure, arrays)))
 
     def start_shapes(self) -> list[tuple[int, ...]]:
         return list(map(np.shape, jax.tree.leaves(self.given.p0, is_leaf=_is_numbers)))

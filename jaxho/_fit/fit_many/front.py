@@ -231,7 +231,10 @@ def _gathered(
     request: Request, cube: Cube, blocks: list[Any], first: Callable[[], Fit], progress: Any
 ) -> Fit:
     """Fit block after block. The result refers to the caller's data, and holds no copy."""
-    read = {"x": read_predictors, "sigma": functools.partial(read_array, name="sigma")}
+    read: dict[str, Any] = {
+        "x": read_predictors,
+        "sigma": functools.partial(read_array, name="sigma"),
+    }
     data = {"y": read_array(cube.given.y, "ys")} | {
         name: read[name](value)
         for name in read.keys() & cube.per_fit

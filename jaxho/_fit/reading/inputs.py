@@ -157,7 +157,7 @@ def bounds_by_name(bounds: Mapping[Any, Any], layout: Layout | None) -> tuple[An
                 raise ValueError("Bounds by name cover a whole complex parameter, not its parts.")
             else:
                 entries = np.full(flags.size, None) if entries is None else entries
-                for i in np.flatnonzero(flags):
+                for i in np.flatnonzero(flags).tolist():
                     entries[i] = pair[side]
         if entries is None:
             return value

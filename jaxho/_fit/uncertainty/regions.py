@@ -62,7 +62,7 @@ class Profiler(NamedTuple):
         """The profile at these rising `shares` of the way to each end of the interval."""
         rays = self._rays(index, threshold)
         ends, centre = find_ends(self.refits, rays).value, self.optimum.params[0, index]
-        room = np.minimum(rays.room, [centre if self.unsigned[index] else np.inf, np.inf])
+        room = np.minimum(rays.room, np.where([self.unsigned[index], False], centre, np.inf))
         ends = self._from_zero(ends, index)
         linear = np.where(rays.stderr < np.inf, threshold * rays.stderr, first_step(rays))
         reach = np.where(np.isfinite(ends), abs(ends - centre), _OPEN_REACH * linear)
