@@ -73,15 +73,14 @@ def _lmfit_reaches(family: str, curve: curves.Curve) -> bool:
 
 
 def random_curves() -> None:
-    """Curves that reach the χ² that SciPy reaches from the truth. The target is 97%."""
+    """Curves that reach the χ² that SciPy reaches from the truth."""
     rows: list[list[Any]] = []
     for family in curves.FAMILIES:
         drawn = [curves.draw(family, seed) for seed in range(CURVES)]
-        ours = sum(c.is_reached(jaxho.fit(c.model, c.x, c.y, jit=False).chi2) for c in drawn)
-        theirs = sum(_lmfit_reaches(family, curve) for curve in drawn)
-        rows.append([family, CURVES, ours, theirs])
-    total, *counts = np.sum([row[1:] for row in rows], axis=0)
-    rows.append(["all", total, *(f"{count / total:.1%}" for count in counts)])
+        theirs = sum(_lmfit_reaches(family, c) for c in drawn) if family in _LMFIT else ""
+        rows.append([family, CURVES, sum(curve.is_fitted() for curve in drawn), theirs])
+    total, count = np.sum([row[1:3] for row in rows], axis=0)
+    rows.append(["all", total, f"{count / total:.1%}", ""])
     tools.print_table(["Family", "Curves", "jaxho", "lmfit"], rows)
 
 
@@ -114,11 +113,9 @@ def spots() -> None:
     rows = []
     for name, fit in fits.items():
         reached = np.mean(fit.success & (fit.chi2 <= lowest * (1 + curves.TOLERANCE)))
-        ratio = tools.against(seconds["none"] / seconds[name], 2, at_most=True)
-        rows.append(
-            [name, f"{reached:.3%}", seconds[name], *([""] * 3 if name == "none" else ratio)]
-        )
-    tools.print_table(["Start", "At the minimum", "Seconds", "None takes", "Target", "Met"], rows)
+        ratio = seconds["none"] / seconds[name]
+        rows.append([name, f"{reached:.3%}", seconds[name], f"{ratio:.2f}×"])
+    tools.print_table(["Start", "At the minimum", "Seconds", "None takes"], rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Curves with named parameters, which guess their own start. Combine them with `+` and `*`.
+"""Curves with named parameters, which guess their start and combine by `+`, `-` and `*`.
 
 Example:
     >>> import numpy as np
@@ -10,22 +10,17 @@ Example:
     6.000, 0.800
 """
 
-from jaxho.models._damped_sine import DampedSine
-from jaxho.models._exponential import Exponential
-from jaxho.models._gaussian import Gaussian
-from jaxho.models._gaussian2d import Gaussian2D
-from jaxho.models._logistic import Logistic
-from jaxho.models._lorentzian import Lorentzian
+from jaxho.models._curves import DampedSine, Exponential, Function, Logistic, Polynomial, PowerLaw
 from jaxho.models._model import Component, Model
-from jaxho.models._peak import Peak
-from jaxho.models._polynomial import Polynomial
-from jaxho.models._power_law import PowerLaw
-from jaxho.models._voigt import Voigt
+from jaxho.models._peaks import Gaussian, Gaussian2D, Lorentzian, Peak
+from jaxho.models._profiles import ExGaussian, SkewGaussian, Voigt
 
 __all__ = [
     "Component",
     "DampedSine",
+    "ExGaussian",
     "Exponential",
+    "Function",
     "Gaussian",
     "Gaussian2D",
     "Logistic",
@@ -34,5 +29,6 @@ __all__ = [
     "Peak",
     "Polynomial",
     "PowerLaw",
+    "SkewGaussian",
     "Voigt",
 ]

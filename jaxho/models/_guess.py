@@ -1,17 +1,17 @@
 """From data, and what the caller knows, to a start."""
 
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxho._fit.reading.named import Limits
 from jaxho.models import _tree
-from jaxho.models._peeling import Search
-from jaxho.models._projection import Separable
-from jaxho.models._samples import Samples
-from jaxho.models._standard import Priors, follow_priors, standardise
-from jaxho.models._tree import Leaf, Node
+from jaxho.models._evaluate import Grid
+from jaxho.models._samples import SD_PER_MEDIAN, Samples, median
+from jaxho.models._search import Search
+from jaxho.models._separable import Separable
+from jaxho.models._tree import Leaf, Node, Priors
 
 # A start for counts stays above zero by this share of the mean count, or of one count.
 _COUNT_MARGIN = 0.1
@@ -21,19 +21,25 @@ _LEAST_EXPECTED = 1e-25
 _MAX_DOUBLINGS = 16
 # A parameter with a prior is sought within this many standard deviations of its mean.
 _PRIOR_REACH = 4.0
+# Under a robust loss, a residual of more than this many standard deviations counts as a miss.
+_MISS = 3.0
+
+
+class Known(NamedTuple):
+    """What the caller says about the parameters."""
+
+    given: dict[str, Any]
+    fixed: Collection[str]
+    bounds: Limits
+    priors: Priors
 
 
 def find_start(
-    xp: Any,
-    tree: Node,
-    data: Samples,
-    given: dict[str, Any],
-    fixed: Collection[str],
-    bounds: Limits,
-    priors: Priors,
-    poisson: bool,
+    xp: Any, tree: Node, data: Samples, grid: Grid, told: Known, poisson: bool
 ) -> dict[str, Any]:
     """A finite value within its limits for each parameter, whatever the data."""
+    given, fixed, bounds, priors = told
+    leaves, dtype = _tree.leaves(tree), data.y.dtype
     ones, limits = _tree.redundant(tree, fixed), dict(bounds)
     for key in sorted(priors.keys() - given.keys()):
         (mean, sd), box = priors[key], bounds.get(key, (-np.inf, np.inf))
@@ -43,34 +49,84 @@ def find_start(
         )
         limits[key] = xp.clip(lower, *box), xp.clip(upper, *box)
     known = {key: xp.clip(data.y.dtype.type(1), *limits.get(key, (1, 1))) for key in ones} | given
-    problem = Separable(xp, tree, data, known, fixed)
-    terms = [term for term in _tree.operands(tree, False) if isinstance(term, Leaf)]
-    offsets = [term.keys[term.part.offset] for term in terms if term.part.offset]
-    offset = next((key for key in offsets if key not in given), None)
-    if poisson and not offsets:
+    # Without a background, only positive heights keep the mean of a count positive.
+    is_bare = poisson and all(leaf.part.linear and not leaf.part.offset for leaf in leaves)
+    if is_bare:
         limits = {key: (0.0, np.inf) for key in _tree.linear_keys(tree)} | limits
 
-    params = Search(problem, known, [*fixed, *ones], limits).run()
+    def problem_for(data: Samples) -> Separable:
+        return Separable(xp, tree, data, grid, known, fixed, limits)
+
+    def search(data: Samples) -> dict[str, Any]:
+        return Search(problem_for(data), [*fixed, *ones], limits).run()
+
+    problem = problem_for(data)
+    if all(leaf.part._is_opaque or leaf.part._is_number for leaf in leaves):
+        starts = ((leaf.keys[name], value) for leaf in leaves for name, value in leaf.part._start)
+        params = {key: xp.asarray(value, dtype) for key, value in starts}
+    else:
+        params = search(data) if data.inliers is None else _despite_spikes(problem, search)
     params = {key: xp.where(xp.isfinite(value), value, 1) for key, value in params.items()}
     for leaf in problem.in_quadrature:
         _turn_into_bounds(xp, leaf, params, known, limits)
     params |= known
-    if poisson and not offsets:
+    if is_bare:
         params = _widen_to_reach_counts(problem, params, known)
-    if poisson and offset:
-        lowest = xp.min(xp.where(data.weight > 0, _curve(problem, params), np.inf))
-        margin = _COUNT_MARGIN * xp.clip(xp.mean(data.y), problem.eps, 1)
-        params[offset] = params[offset] + xp.where(lowest < margin, margin - lowest, 0)
+    elif poisson:
+        params = _lift_above_zero(problem, params, known)
     for key in limits.keys() - known.keys():
         params[key] = xp.clip(params[key], *limits[key])
-    moved = standardise(xp, tree, params, limits, given, ())
+    moved = _tree.standardise(xp, tree, params, limits, given, ())
     if priors:
-        follow_priors(xp, tree, moved, bounds, given, priors)
+        _tree.follow_priors(xp, tree, moved, bounds, given, priors)
     return {key: value for key, (value, _, _) in moved.items()}
 
 
-def _curve(problem: Separable, params: dict[str, Any]) -> Any:
-    return _tree.combine(problem.tree, problem.values(params, np.ones(len(problem.leaves), bool)))
+def _curve(problem: Separable, params: dict[str, Any], node: Node | None = None) -> Any:
+    everything = np.ones(len(problem.leaves), bool)
+    return problem.curve(problem.tree if node is None else node, params, everything)
+
+
+def _despite_spikes(
+    problem: Separable, search: Callable[[Samples], dict[str, Any]]
+) -> dict[str, Any]:
+    """Search each set of inliers, and keep the result whose arctan loss on all points is least.
+
+    That loss is bounded, so fitting a spike gains no more than its few points, however tall it is.
+    """
+    xp, data, keys = problem.xp, problem.data, _tree.keys(problem.tree)
+
+    def attempt(inliers: Any) -> Any:
+        y, weight = (xp.where(inliers, values, 0) for values in (data.y, data.weight))
+        params = search(data._replace(y=y, weight=weight))
+        misses = problem.weight * abs(data.y - _curve(problem, params))
+        return xp.concatenate([xp.stack([params[key] for key in keys]), misses])
+
+    def step(last: tuple[Any, Any], inliers: Any) -> tuple[Any, Any]:
+        found = xp.when(xp.any(inliers != last[0]), lambda: attempt(inliers), last[1])
+        return (inliers, found), found
+
+    blank = ~data.inliers[0], xp.zeros(len(keys) + data.y.size, data.y.dtype)
+    found = xp.scan(step, blank, data.inliers)[1]
+    misses = xp.where(xp.isnan(found), np.inf, found)[:, len(keys) :]
+    noise = xp.maximum(SD_PER_MEDIAN * xp.min(median(xp, misses, data.weight > 0)), problem.eps)
+    losses = xp.where(data.weight > 0, xp.arctan((misses / (_MISS * noise)) ** 2), 0)
+    return dict(zip(keys, found[xp.argmin(xp.sum(losses, axis=1))][: len(keys)], strict=True))
+
+
+def _lift_above_zero(
+    problem: Separable, params: dict[str, Any], known: Collection[str]
+) -> dict[str, Any]:
+    """Raise a free offset until every expected count is positive."""
+    xp, data = problem.xp, problem.data
+    for term in _tree.terms(problem.tree):
+        leaf, *others = _tree.leaves(term)
+        if not others and (key := leaf.keys.get(leaf.part.offset)) and key not in known:
+            unit = _curve(problem, {k: float(k == key) for k in leaf.keys.values()}, term)
+            margin = _COUNT_MARGIN * xp.clip(xp.mean(data.y), problem.eps, 1)
+            lack = xp.where(data.weight > 0, (margin - _curve(problem, params)) / abs(unit), 0)
+            return params | {key: params[key] + xp.sign(xp.max(unit)) * xp.fmax(xp.max(lack), 0)}
+    return params
 
 
 def _widen_to_reach_counts(

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import math
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -11,14 +12,14 @@ import numpy as np
 from jaxho._arguments.layout import working_dtype
 from jaxho._core import on_jax, on_numpy
 from jaxho._core.arrays import namespace_of_tree
-from jaxho._fit.reading.named import Limits, Moved, read_given, read_held, read_limits
+from jaxho._fit.reading.named import Limits, Moved, read_limits, read_partial_start
 from jaxho._fit.reading.priors import priors_by_name
 from jaxho._fit.reading.values import read_array, read_predictors
-from jaxho.models import _tree
-from jaxho.models._guess import find_start
-from jaxho.models._samples import Samples, coordinates, read_samples
-from jaxho.models._standard import standardise
-from jaxho.models._tree import Leaf, Node
+from jaxho._jax.context import is_traced, is_transformed
+from jaxho.models import _evaluate, _tree
+from jaxho.models._guess import Known, find_start
+from jaxho.models._samples import Samples, read_samples
+from jaxho.models._tree import Branch, Leaf, Node
 
 # Whether a change that leaves the curve as it is would bring the parameters nearer to their
 # standard form; and that change, as a sign and a shift for each parameter that it concerns.
@@ -27,6 +28,8 @@ Symmetry = Callable[[Any, dict[str, Any]], tuple[Any, dict[str, tuple[int, Any]]
 
 class Model(abc.ABC):
     """A plain `model(params, x)` for a dict of numbers, which can also guess them."""
+
+    __array_ufunc__ = None  # NumPy's numbers leave their sums and products with a model to it
 
     @property
     @abc.abstractmethod
@@ -39,32 +42,39 @@ class Model(abc.ABC):
 
     def __call__(self, params: Mapping[str, Any], x: Any) -> Any:
         """The curve at `x`: a JAX array if any argument holds one, and otherwise NumPy's."""
-        return functools.reduce(lambda a, b: a + b, self.components(params, x).values())
+        return self._values([self._root], params, x)[0]
 
     def components(self, params: Mapping[str, Any], x: Any) -> dict[str, Any]:
         """The value of each term of the sum at `x`, by its name."""
-        if not isinstance(params, Mapping) or any(key not in params for key in self.parameters):
-            raise ValueError(f"params must be a dict with the keys {list(self.parameters)}.")
-        xp, root = _namespace((dict(params), x)), self._root
-        x = coordinates(xp, x, self._dimensions)
-        shape = np.broadcast_shapes(*(axis.shape for axis in jax.tree.leaves(x)))
-        values = [leaf.part.curve(xp, x, **leaf.own(params)) for leaf in _tree.leaves(root)]
-        terms: dict[str, Any] = {}
-        for term in _tree.operands(root, False):
-            value, label = _tree.combine(term, values), _describe(term, _label)
-            label += f" ({len(terms) + 1})" * (label in terms)
-            terms[label] = xp.broadcast_to(value, np.broadcast_shapes(shape, np.shape(value)))
-        return terms
+        terms, found = _tree.terms(self._root), {}
+        for term, value in zip(terms, self._values(terms, params, x), strict=True):
+            label = _label(term)
+            found[label + f" ({len(found) + 1})" * (label in found)] = value
+        return found
 
     def peaks(self, params: Mapping[str, Any]) -> dict[str, Any]:
         """The FWHM and area of each peak that is a term of the sum. `fit.derive` adds errors."""
-        xp = _namespace(dict(params))
+        xp = self._namespace(dict(params))
         return {
-            f"{term.name}_{name}" if term.name else name: value
-            for term in _tree.operands(self._root, False)
-            if isinstance(term, Leaf)
-            for name, value in term.part.measures(xp, **term.own(params)).items()
+            f"{leaf.name}_{name}" if leaf.name else name: value
+            for leaf in _tree.summands(self._root)
+            for name, value in leaf.part.measures(xp, **leaf.own(params)).items()
         }
+
+    def convolve(self, kernel: Any) -> "Model":
+        """This curve as seen through an instrument whose response is `kernel`.
+
+        `x` must be evenly spaced, and the kernel sampled at that spacing, with its centre in the
+        middle. It is not normalised. The curve is evaluated beyond both ends of `x`.
+        """
+        terms = _tree.operands(self._root, False)
+        return _Combination(Branch(False, terms, kernel=_evaluate.read_kernel(kernel)))
+
+    def binned(self) -> "Model":
+        """The integral of this curve over each bin of a histogram, whose edges are then `x`."""
+        if any(branch.is_binned for branch in _tree.branches(self._root)):
+            raise ValueError(f"{self!r} is binned already.")
+        return _Combination(Branch(False, _tree.operands(self._root, False), is_binned=True))
 
     def guess(
         self,
@@ -83,8 +93,8 @@ class Model(abc.ABC):
 
         Points with a NaN are left out. It compiles nothing, yet works under `jit` and `vmap`.
         """
-        given, limits = read_given(self.parameters, p0), read_limits(self.parameters, bounds)
-        held = read_held(self.parameters, fixed, given)
+        given, held = read_partial_start(self, p0, fixed)
+        limits = read_limits(self.parameters, bounds)
         x, y = read_predictors(x), read_array(y, "y")
         sigma = None if sigma is None else read_array(sigma, "sigma")
         numbers = x, y, sigma, given, limits, priors_by_name(priors, self.parameters)
@@ -95,16 +105,17 @@ class Model(abc.ABC):
                 "A guess needs one number for each start and each bound. Give them as dicts, with "
                 f"some of the keys {list(self.parameters)}."
             )
-        xp = namespace_of_tree(numbers)
+        xp = on_jax if self._may_be_traced else namespace_of_tree(numbers)
         dtype = working_dtype(y, given, on_numpy=not xp.traced)
         wide = dtype if xp.traced else np.float64
+        self._check(x, y.shape)
         numbers = jax.tree.map(lambda leaf: xp.asarray(leaf, wide), numbers)
-        x, y, sigma, known, limits, priors = xp.stop_gradient(numbers)
+        x, y, sigma, values, limits, priors = xp.stop_gradient(numbers)
         with np.errstate(all="ignore"):
-            x, poisson = coordinates(xp, x, self._dimensions), noise == "poisson"
-            data = read_samples(xp, x, y, sigma, poisson, robust=loss is not None)
-            limits = self.limit(limits, known)
-            start = find_start(xp, self._root, data, known, held, limits, priors, poisson)
+            grid, poisson = self._grid(xp, x), noise == "poisson"
+            data = read_samples(xp, grid.x, y, sigma, poisson, robust=loss is not None)
+            known = Known(values, held, self.limit(limits, values), priors)
+            start = find_start(xp, self._root, data, grid.flat(xp, y.shape), known, poisson)
             return {key: xp.asarray(start[key], dtype) for key in self.parameters} | given
 
     def limit(self, limits: Limits, start: Mapping[str, Any]) -> Limits:
@@ -128,35 +139,80 @@ class Model(abc.ABC):
         held: Collection[str],
         labelled: Collection[str],
     ) -> Moved:
-        """The same curve with positive widths and like terms in order, as `_standard` explains."""
+        """The same curve with positive widths and like terms in order, as far as allowed."""
         xp = namespace_of_tree((params, limits))
-        return standardise(xp, self._root, params, limits, held, labelled)
+        return _tree.standardise(xp, self._root, params, limits, held, labelled)
 
     @property
     def is_built_in(self) -> bool:
         """Whether it holds none of the caller's code, so that equal models can share a program."""
-        modules = (type(leaf.part).__module__ for leaf in _tree.leaves(self._root))
-        return all(module.startswith(f"{__package__}.") for module in modules)
+        parts = [leaf.part for leaf in _tree.leaves(self._root)]
+        ours = all(type(part).__module__.startswith(f"{__package__}.") for part in parts)
+        return ours and not self._holds_outside_values
 
     @property
-    def _dimensions(self) -> int:
-        found = {leaf.part.dimensions for leaf in _tree.leaves(self._root)} - {None}
-        if len(found) > 1:
-            raise ValueError(
-                "Components of one predictor and of two cannot be combined. "
-                "Polynomial(0) adds an offset to either."
-            )
-        return found.pop() if found else 1
+    def _holds_outside_values(self) -> bool:
+        """Whether it has a plain function or a traced kernel."""
+        kernels = [b.kernel for b in _tree.branches(self._root) if not isinstance(b.kernel, tuple)]
+        return is_traced(kernels) or any(leaf.part._is_opaque for leaf in _tree.leaves(self._root))
 
-    def __add__(self, other: "Model") -> "Model":
-        return _Combination(self, other, False) if isinstance(other, Model) else NotImplemented
+    @property
+    def _may_be_traced(self) -> bool:
+        """Whether the curve can be a tracer although its arguments are not."""
+        return self._holds_outside_values and is_transformed()
 
-    def __radd__(self, other: int) -> "Model":
-        """Lets `sum` add up a list of components."""
-        return self if isinstance(other, int) and other == 0 else NotImplemented
+    @property
+    def _is_pointwise(self) -> bool:
+        """Whether it is neither convolved nor binned."""
+        return all(branch.is_plain for branch in _tree.branches(self._root))
 
-    def __mul__(self, other: "Model") -> "Model":
-        return _Combination(self, other, True) if isinstance(other, Model) else NotImplemented
+    @property
+    def _own_start(self) -> dict[str, float]:
+        """The start that its plain functions bring with them."""
+        leaves = _tree.leaves(self._root)
+        return {leaf.keys[name]: value for leaf in leaves for name, value in leaf.part._start}
+
+    def _positions(self, x: Any) -> Any:
+        """Where the points lie: at `x`, or in the middle of its bins."""
+        return _evaluate.positions(self._root, x)
+
+    def _check(self, x: Any, shape: tuple[int, ...] | None = None) -> None:
+        """Raise if `x` does not suit a convolution or bins, or data of this `shape`."""
+        _evaluate.check_axis(self._root, x, shape)
+
+    def _grid(self, xp: Any, x: Any) -> _evaluate.Grid:
+        return _evaluate.make_grid(xp, self._root, x)
+
+    def _namespace(self, tree: Any) -> Any:
+        on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree))
+        return on_jax if on_device or self._may_be_traced else on_numpy
+
+    def _values(self, nodes: list[Node], params: Mapping[str, Any], x: Any) -> list[Any]:
+        if not isinstance(params, Mapping) or any(key not in params for key in self.parameters):
+            raise ValueError(f"params must be a dict with the keys {list(self.parameters)}.")
+        self._check(x)
+        xp = self._namespace((dict(params), x))
+        return [_evaluate.curve(xp, node, self._grid(xp, x), params) for node in nodes]
+
+    def __add__(self, other: "Model | float") -> "Model":
+        return _join(self, other, False)
+
+    def __radd__(self, other: float) -> "Model":
+        return _join(other, self, False)
+
+    def __sub__(self, other: "Model | float") -> "Model":
+        return self + -other if isinstance(other, Model) or _is_number(other) else NotImplemented
+
+    def __rsub__(self, other: float) -> "Model":
+        return _join(other, -self, False)
+
+    def __mul__(self, other: "Model | float") -> "Model":
+        return _join(self, other, True)
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "Model":
+        return self * -1
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self._signature == other._signature
@@ -170,16 +226,16 @@ class Model(abc.ABC):
 
 
 class _Combination(Model):
-    def __init__(self, left: Model, right: Model, is_product: bool) -> None:
-        self._tree = _tree.join(left._root, right._root, is_product)
-        _ = self._dimensions  # a mismatch is an error now, and not at the first call
+    def __init__(self, tree: Node) -> None:
+        self._tree = tree
+        _evaluate.dimensions(tree)  # a mismatch is an error now, and not at the first call
 
     @property
     def _root(self) -> Node:
         return self._tree
 
     def __repr__(self) -> str:
-        return _describe(self._tree, lambda leaf: repr(leaf.part))
+        return _tree.formula(self._tree, lambda leaf: repr(leaf.part))
 
 
 class Component(Model):
@@ -209,6 +265,10 @@ class Component(Model):
     dimensions: int | None = 1
     is_local: bool = False
     name = ""
+    _is_number = False
+    _is_polynomial = False  # its linear parameters multiply the powers of x
+    _is_opaque = False  # a plain function, which takes one set of parameters and all of x
+    _start: tuple[tuple[str, float], ...] = ()
 
     def __init__(self, name: str | None = None) -> None:
         """With a `name`, the parameters are called `name_height` and so on."""
@@ -224,6 +284,7 @@ class Component(Model):
         """Values of the nonlinear parameters to try, as arrays that broadcast together.
 
         `data.y` is what the other components leave unexplained, in an arbitrary unit.
+        Values outside the bounds are moved inside.
         """
         return {}
 
@@ -248,22 +309,54 @@ class Component(Model):
         return f"{type(self).__name__}({repr(self.name) if self.name else ''})"
 
 
+class _Constant(Component):
+    """A number in a sum: the curve 1, times the factor of its leaf."""
+
+    linear = ()
+    dimensions = None
+    _is_number = True
+
+    def curve(self, xp: Any, x: Any) -> Any:
+        return 1.0
+
+    def _integral(self, xp: Any, lower: Any, upper: Any) -> Any:
+        return upper - lower
+
+
 def _reflect(name: str, xp: Any, params: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     return params[name] < 0, {name: (-1, 0)}
 
 
-def _namespace(tree: Any) -> Any:
-    on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree))
-    return on_jax if on_device else on_numpy
+def constant(value: float) -> Model:
+    """The model that is `value` everywhere."""
+    return _Constant() * value
 
 
-def _label(leaf: Leaf) -> str:
-    return leaf.name or type(leaf.part).__name__.lower()
+def _is_number(value: Any) -> bool:
+    is_scalar = getattr(value, "shape", None) == () and not is_traced(value)
+    return isinstance(value, int | float) or (is_scalar and value.dtype.kind in "iuf")
 
 
-def _describe(node: Node, word: Callable[[Leaf], str], is_factor: bool = False) -> str:
-    if isinstance(node, Leaf):
-        return word(node)
-    parts = (_describe(child, word, node.is_product) for child in node.children)
-    text = (" * " if node.is_product else " + ").join(parts)
-    return f"({text})" if is_factor else text
+def _join(left: Any, right: Any, is_product: bool) -> Any:
+    """The sum or the product of two models, or of a model and a number."""
+    if isinstance(left, Model) and isinstance(right, Model):
+        return _Combination(_tree.join(left._root, right._root, is_product))
+    model, number = (left, right) if isinstance(left, Model) else (right, left)
+    if not _is_number(number):
+        return NotImplemented
+    if not math.isfinite(number):
+        raise ValueError(f"A model can be combined only with a finite number, not {number}.")
+    if is_product:
+        return _Combination(_tree.scaled(model._root, float(number)))
+    if number == 0:  # as in `sum` of a list of components
+        return model
+    return model + constant(number) if model is left else constant(number) + model
+
+
+def _label(term: Node) -> str:
+    def word(leaf: Leaf) -> str:
+        return leaf.name or type(leaf.part).__name__.strip("_").lower()
+
+    while isinstance(term, Branch) and not term.is_plain:
+        term = term.children[0]
+    return word(term) if isinstance(term, Leaf) else _tree.formula(term, word)

@@ -128,7 +128,7 @@ def test_names():
         (lambda: models.Polynomial("line"), TypeError, "degree"),
         (lambda: models.Polynomial(-1), ValueError, "negative"),
         (lambda: models.Gaussian(2), TypeError, "string"),
-        (lambda: models.Gaussian() + 1, TypeError, "unsupported"),
+        (lambda: models.Gaussian() + "1", TypeError, "unsupported"),
         (lambda: models.Gaussian()({"height": 1}, X), ValueError, "centre"),
     ],
 )

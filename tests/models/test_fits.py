@@ -55,7 +55,7 @@ def test_guessed_components_are_put_in_order_and_given_ones_keep_their_names():
         def guess(self, *arguments, **options):
             return backwards
 
-    assert_same(fit(Backwards(Gaussian("a") + Gaussian("b"), FLAT, False), X, Y), fit(TWO, X, Y))
+    assert_same(fit(Backwards(TWO._root), X, Y), fit(TWO, X, Y))
     for start in (backwards, {"a_centre": 6.9}):
         assert fit(TWO, X, Y, start).params["a_centre"] == pytest.approx(7, abs=0.02)
 

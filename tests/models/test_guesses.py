@@ -52,9 +52,7 @@ def assert_leads_to_the_truth(model, values, x=X, noise=0.02):
 @pytest.mark.parametrize("family", curves.FAMILIES)
 def test_random_curves_in_any_units(family):
     for seed in range(1000, 1004):
-        curve = curves.draw(family, seed)
-        fit = jaxho.fit(curve.model, curve.x, curve.y, jit=False)
-        assert fit.success and curve.is_reached(fit.chi2)
+        assert curves.draw(family, seed).is_fitted()
 
 
 @pytest.mark.parametrize(

@@ -38,6 +38,16 @@ class NamedModel(Protocol):
     @property
     def is_built_in(self) -> bool: ...
 
+    @property
+    def _is_pointwise(self) -> bool: ...
+
+    @property
+    def _own_start(self) -> dict[str, float]: ...
+
+    def _positions(self, x: Any) -> Any: ...
+
+    def _check(self, x: Any, shape: tuple[int, ...] | None = None) -> None: ...
+
     def guess(self, x: Any, y: Any, p0: Any = None, **options: Any) -> dict[str, Any]: ...
 
     def limit(self, limits: Limits, start: Mapping[str, Any]) -> Limits: ...
@@ -92,12 +102,13 @@ def read_chosen(names: Sequence[str], chosen: Any, argument: str) -> list[str]:
     return [key for key, flag in zip(sorted(names), flags, strict=True) if flag]
 
 
-def read_held(names: Sequence[str], fixed: Any, given: Collection[str]) -> list[str]:
-    """The names of the fixed parameters."""
-    held = read_chosen(names, fixed, "fixed")
+def read_partial_start(model: NamedModel, p0: Any, fixed: Any) -> tuple[dict[str, Any], list[str]]:
+    """The values that a guess must keep, and the names of the fixed parameters."""
+    held, own = read_chosen(model.parameters, fixed, "fixed"), model._own_start
+    given = {key: own[key] for key in held if key in own} | read_given(model.parameters, p0)
     if missing := [key for key in held if key not in given]:
         raise ValueError(f"fixed holds {missing} at the start, so the start must give them.")
-    return held
+    return given, held
 
 
 def _by_name(names: Sequence[str], value: Any, what: str) -> dict[str, Any]:

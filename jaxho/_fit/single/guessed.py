@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
@@ -14,14 +15,16 @@ from jax.tree_util import Partial
 
 from jaxho._arguments.layout import Layout, working_dtype
 from jaxho._arguments.options import read_bounds
+from jaxho._core import on_jax, on_numpy
 from jaxho._core.arrays import namespace_of_tree
 from jaxho._fit.reading import named
 from jaxho._fit.reading.inputs import Inputs, merge, split_batch
 from jaxho._fit.reading.named import Limits, NamedModel
+from jaxho._fit.reading.noise import deviations
 from jaxho._fit.reading.priors import priors_by_name
 from jaxho._fit.reading.values import has_entries, read_array, read_predictors, widen_integers
 from jaxho._fit.single.estimates import Numbers
-from jaxho._jax.context import is_traced
+from jaxho._jax.context import is_traced, is_transformed
 from jaxho._jax.programs import call_compiled
 from jaxho._jax.threads import cores
 from jaxho._jax.tracing import trace
@@ -33,6 +36,9 @@ from jaxho._run.starts import Minima, merge_copies
 _BLOCK_VALUES = 2**18
 _CPU_CHUNK_VALUES = 2**11
 _ACCELERATOR_CHUNK_VALUES = 2**18
+# A shared start is judged on so many of the curves that stand out most, and so many others.
+# The first few of them each propose one.
+_STRONG_CURVES, _OTHER_CURVES, _PROPOSALS = 8, 8, 4
 _UNTRACEABLE = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
 
@@ -67,8 +73,10 @@ def complete(
         return Start(_complete_plain(model, arguments, per_fit), bounds, fixed)
 
     names = model.parameters
-    given, limits = named.read_given(names, p0), named.read_limits(names, bounds)
-    held = named.read_held(names, fixed, given)
+    given, held = named.read_partial_start(model, p0, fixed)
+    limits, pinned = named.read_limits(names, bounds), named.read_chosen(names, shared, "shared")
+    if not (model._is_pointwise or isinstance(arguments.y, Mapping | tuple)):
+        model._check(read_predictors(arguments.x), np.shape(arguments.y)[len(batch) :])
     priors = priors_by_name(arguments.priors, names, batch, "priors" in (per_fit or ()))
     start = given
     if len(given) < len(names):
@@ -76,12 +84,14 @@ def complete(
         if model.is_built_in:  # the cache of programs keeps this, so nobody else may change it
             guess = copy.deepcopy(guess)
         inputs = _read(arguments._replace(p0=given, bounds=named.as_bounds(limits)))
-        start = _run(guess, inputs._replace(priors=priors), per_fit, model.is_built_in) | given
+        inputs = inputs._replace(priors=priors)
+        if per_fit is not None and (common := [key for key in pinned if key not in given]):
+            guess, inputs = _with_shared_start(guess, inputs, per_fit, common)
+        start = _run(guess, inputs, per_fit, model.is_built_in) | given
     if per_fit is not None:
         start = _for_each_fit(start, batch)
     limits, redundant = model.limit(limits, start), model.redundant(held)
     labelled = [key for key in given if key not in redundant]
-    pinned = named.read_chosen(names, shared, "shared")
     rules = limits, [*held, *pinned, *priors], labelled
     standardise = functools.partial(in_standard_form, model, *rules)
     return Start(start, named.as_bounds(limits), [*held, *redundant] or None, standardise)
@@ -98,6 +108,77 @@ class _Guess:
         x, y, sigma, p0, bounds, priors = inputs[:6]
         options = {"fixed": self.fixed, "noise": self.noise, "loss": self.loss}
         return self.model.guess(x, y, p0, sigma=sigma, bounds=bounds, priors=priors, **options)
+
+
+def _with_shared_start(
+    guess: _Guess, inputs: Inputs, per_fit: Collection[str], common: list[str]
+) -> tuple[_Guess, Inputs]:
+    """Give the `common` parameters the values that suit all curves together, and hold them.
+
+    The mean curve and the strongest ones each propose values. For each proposal the other
+    parameters of a sample of curves are guessed, and the least total misfit wins.
+    """
+    model, held = guess.model, list(guess.fixed)
+    spare = model.redundant(held)
+    # Holding a height could change which factor of a product carries its size.
+    held += [key for key in common if model.redundant([*held, key]) == spare]
+    holding = dataclasses.replace(guess, fixed=tuple(held))
+    own, shared = split_batch(inputs, ("y", "p0", *per_fit), ("p0", "bounds", "priors"))
+    traced = is_traced(inputs) or (is_transformed() and not model.is_built_in)
+    xp: Any = on_jax if traced else on_numpy
+    own, shared = xp.stop_gradient((jax.tree.map(xp.asarray, widen_integers(own)), shared))
+
+    def propose(row: Inputs) -> dict[str, Any]:
+        start = guess(merge(row, shared))
+        return {key: start[key] for key in common}
+
+    def misfit(values: dict[str, Any], row: Inputs) -> Any:
+        one = merge(row, shared)
+        misses = abs(model(holding(one._replace(p0=one.p0 | values)), one.x) - one.y)
+        misses = misses if one.sigma is None else misses / deviations(one.sigma, one.y)
+        return xp.nansum(misses if guess.loss else misses**2)
+
+    with np.errstate(all="ignore"):
+        rows = _sample_curves(xp, own, shared)
+        proposals = _each(xp, propose, jax.tree.map(lambda leaf: leaf[:_PROPOSALS], rows))
+        totals = _each(
+            xp, lambda p: xp.sum(_each(xp, functools.partial(misfit, p), rows)), proposals
+        )
+    best = {key: values[xp.argmin(totals)] for key, values in proposals.items()}
+    return holding, inputs._replace(p0=inputs.p0 | best)
+
+
+def _sample_curves(xp: Any, own: Inputs, shared: Inputs) -> Inputs:
+    """The mean curve if all have one x, those that differ most from it, and some of the others."""
+    ys, total = own.y, len(own.y)
+    sigma, weights = shared.sigma if own.sigma is None else own.sigma, xp.isfinite(ys)
+    if own.sigma is not None and sigma.shape == (total,):
+        weights = weights / sigma.reshape(total, *[1] * (ys.ndim - 1)) ** 2
+    elif sigma is not None and sigma.shape == ys.shape[own.sigma is None :]:
+        weights = weights / sigma**2
+    weights = xp.where(xp.isfinite(weights), weights, 0).astype(ys.dtype)
+
+    def mean(values: Any, axis: Any) -> Any:
+        sums = xp.nansum(weights * values, axis=axis, keepdims=True)
+        return sums / xp.nansum(weights, axis=axis, keepdims=True)
+
+    has_one_x, points = not jax.tree.leaves(own.x), tuple(range(1, ys.ndim))
+    apart = ys - mean(ys, 0) if has_one_x else ys
+    order = xp.argsort(-xp.nansum(weights * (apart - mean(apart, points)) ** 2, axis=points))
+    others = np.linspace(_STRONG_CURVES, total - 1, _OTHER_CURVES).astype(int)
+    ranks = np.unique([*range(_STRONG_CURVES), *others]).astype(int)
+    chosen = order[np.array([0] * has_one_x + [rank for rank in ranks if rank < total])]
+    rows = jax.tree.map(lambda leaf: leaf[chosen], own)
+    return rows._replace(y=xp.put(rows.y, 0, mean(ys, 0)[0])) if has_one_x else rows
+
+
+def _each(xp: Any, function: Callable[[Any], Any], rows: Any) -> Any:
+    """`function` of each entry along the leading axis of a pytree, in turn."""
+    if xp.traced:
+        return lax.map(function, rows)
+    count = len(jax.tree.leaves(rows)[0])
+    results = [function(jax.tree.map(operator.itemgetter(k), rows)) for k in range(count)]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
 
 def _complete_plain(model: Any, arguments: Inputs, per_fit: Collection[str] | None) -> Any:
@@ -174,9 +255,8 @@ def _run(
         except _UNTRACEABLE:
             if traced:
                 raise
-            rows = (jax.tree.map(lambda leaf, k=k: np.asarray(leaf)[k], own) for k in range(total))
-            starts = [guess(widen_integers(merge(row, shared))) for row in rows]
-            return jax.tree.map(lambda *leaves: np.stack(leaves), *starts)
+            rows = jax.tree.map(np.asarray, own)
+            return _each(on_numpy, lambda row: guess(widen_integers(merge(row, shared))), rows)
 
     values = max(math.prod(inputs.y.shape[1:]), 1)
     on_cpu = jax.default_backend() == "cpu"
