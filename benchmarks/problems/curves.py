@@ -139,9 +139,9 @@ def draw(family: str, seed: int) -> Curve:
     def curve(values: Any) -> np.ndarray:
         return model(dict(zip(model.parameters, values, strict=True)), x)
 
-    extra, known, band = 0.0, {}, np.zeros(2)
+    extra, known, band = np.zeros_like(curve(truth)), {}, np.zeros(2)
     if family == "spikes":  # up to three, of one to four points each
-        extra, known = np.zeros(_POINTS), {"loss": "cauchy", "f_scale": 2 * noise}
+        known = {"loss": "cauchy", "f_scale": 2 * noise}
         for first in rng.integers(0, _POINTS, rng.integers(1, 4)):
             extra[np.argsort(x)[first : first + rng.integers(1, 5)]] = _between(rng, 5, 500)
     if family == "bands":  # beside two stronger lines; on uneven x, even past the Nyquist frequency

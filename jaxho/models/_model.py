@@ -46,7 +46,8 @@ class Model(abc.ABC):
 
     def components(self, params: Mapping[str, Any], x: Any) -> dict[str, Any]:
         """The value of each term of the sum at `x`, by its name."""
-        terms, found = _tree.terms(self._root), {}
+        terms = _tree.terms(self._root)
+        found: dict[str, Any] = {}
         for term, value in zip(terms, self._values(terms, params, x), strict=True):
             label = _label(term)
             found[label + f" ({len(found) + 1})" * (label in found)] = value
@@ -277,7 +278,7 @@ class Component(Model):
         self.name = name or ""
 
     @abc.abstractmethod
-    def curve(self, xp: Any, x: Any, *args: Any, **kwargs: Any) -> Any:
+    def curve(self, xp: Any, x: Any, /, *args: Any, **kwargs: Any) -> Any:
         """The formula, with each parameter as a keyword. It must broadcast over them."""
 
     def candidates(self, xp: Any, data: Samples) -> dict[str, Any]:
@@ -292,7 +293,7 @@ class Component(Model):
         """The change in a nonlinear parameter that makes another curve. By default, its size."""
         return {}
 
-    def measures(self, xp: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+    def measures(self, xp: Any, /, *args: Any, **kwargs: Any) -> dict[str, Any]:
         """Quantities for the report, such as a peak's area. It takes the keywords of `curve`."""
         return {}
 

@@ -66,7 +66,12 @@ def widths_away(xp: Any, distance: Any, width: Any) -> Any:
     return xp.where(far, _REACH, distance * (1 / xp.where(width == 0, 1, width)))
 
 
-def normal_mass(xp: Any, lower: Any, upper: Any) -> Any:
+def _signed_widths(xp: Any, distance: Any, width: Any) -> Any:
+    away = widths_away(xp, distance, width)
+    return xp.where((distance < 0) & (away > 0), -away, away)
+
+
+def _normal_mass(xp: Any, lower: Any, upper: Any) -> Any:
     """The probability that a standard normal number lies in an interval, in either tail too."""
     side = xp.where(lower + upper < 0, -1, 1).astype(lower.dtype)
     first, second = (special(xp).erfc(side * end * math.sqrt(0.5)) for end in (lower, upper))
@@ -89,8 +94,9 @@ class Gaussian(Peak):
         return {"fwhm": FWHM_PER_WIDTH * abs(width), "area": area}
 
     def _integral(self, xp: Any, lower: Any, upper: Any, **p: Any) -> Any:
-        ends = (widths_away(xp, edge - p["centre"], abs(p["width"])) for edge in (lower, upper))
-        return self.measures(xp, **p)["area"] * normal_mass(xp, *ends)
+        distances = lower - p["centre"], upper - p["centre"]
+        ends = (_signed_widths(xp, d, abs(p["width"])) for d in distances)
+        return self.measures(xp, **p)["area"] * _normal_mass(xp, *ends)
 
 
 class Lorentzian(Peak):

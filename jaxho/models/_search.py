@@ -116,7 +116,7 @@ class Search:
             def step(best: _Best, turn: Any) -> tuple[_Best, int]:
                 return xp.when(is_due(best), lambda: take(best, turn), best), 0
 
-            return carry[0] + 1, xp.scan(step, carry[1], np.int32(turns))[0]
+            return carry[0] + 1, xp.scan(step, carry[1], np.array(turns, np.int32))[0]
 
         def goes_on(carry: tuple[Any, _Best]) -> Any:
             return (carry[0] < _MAX_PASSES) & is_due(carry[1])

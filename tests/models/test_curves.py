@@ -2,11 +2,13 @@
 
 import jax
 import jax.numpy as jnp
+import lmfit.lineshapes
 import mpmath
 import numpy as np
 import pytest
 import scipy.integrate
 import scipy.special
+import scipy.stats
 
 from jaxho import models
 
@@ -86,6 +88,8 @@ def test_the_slopes_of_the_voigt_hold_in_its_tails():
         (models.Gaussian(), [(1, 0, 1e-12), (1, 0, 0), (1, 0, 1e12)]),
         (models.Lorentzian(), [(1, 0, 1e-12), (1, 0, 0), (1, 0, 1e12)]),
         (models.Voigt(), [(1, 0, 1e-9, 1e-9), (1, 0, 0, 1), (1, 0, 1, 0), (1, 0, 0, 0)]),
+        (models.SkewGaussian(), [(1, 0, 1e-12, 1e6), (1, 0, 0, 0), (1, 1e6, 1e3, -50)]),
+        (models.ExGaussian(), [(1, 0, 1e-6, 1), (1, 0, 1, 0), (1, 0, 1, -1e-9), (1, 9, 1, -1e9)]),
         (models.Logistic(), [(1, 0, 1e9), (1, 1, -1e9), (1, 0, 0)]),
         (models.PowerLaw(), [(1, 0.5), (1, 0), (1, 2)]),
     ],
@@ -107,6 +111,55 @@ def test_fwhm_and_area(model, params):
     np.testing.assert_allclose(model(params, 1.5 + found["fwhm"] / 2), 1, rtol=1e-10)
     area = 2 * scipy.integrate.quad(lambda x: model(params, x), 1.5, np.inf)[0]
     np.testing.assert_allclose(found["area"], area, rtol=1e-7)
+
+
+@pytest.mark.parametrize("shape", [-30, -1, 0.02, 0.3, 8])
+def test_lopsided_peaks_are_those_of_scipy_far_into_their_tails(shape):
+    x, area = np.linspace(-24, 24, 97) + 1.5, 2 * 0.7 * np.sqrt(2 * np.pi)
+    u, sign = (x - 1.5) / 0.7, np.sign(shape)
+    for model, key, log_density in [
+        (models.SkewGaussian(), "skew", scipy.stats.skewnorm.logpdf(u, shape)),
+        (models.ExGaussian(), "tail", scipy.stats.exponnorm.logpdf(sign * u, abs(shape) / 0.7)),
+    ]:
+        params, expected = PEAK | {key: shape}, area / 0.7 * np.exp(log_density)
+        np.testing.assert_allclose(model(params, x), expected, rtol=1e-9, atol=1e-290)
+        single = jax.jit(model)(*jax.tree.map(np.float32, (params, x)))
+        np.testing.assert_allclose(single, expected, rtol=3e-4, atol=1e-30)
+        fine = np.linspace(-40, 20, 60_001)
+        values = model(params, fine)
+        found = model.peaks(params)
+        assert found["area"] == pytest.approx(area)
+        assert found["fwhm"] == pytest.approx(np.ptp(fine[values > values.max() / 2]), abs=2e-3)
+
+
+def test_lopsided_peaks_are_those_of_lmfit():
+    area = 2 * 0.7 * np.sqrt(2 * np.pi)
+    expected = lmfit.lineshapes.skewed_gaussian(X, area, 1.5, 0.7, 3)
+    np.testing.assert_allclose(models.SkewGaussian()(PEAK | {"skew": 3}, X), expected, atol=1e-14)
+    expected = lmfit.lineshapes.expgaussian(X, area, 1.5, 0.7, 2)
+    np.testing.assert_allclose(models.ExGaussian()(PEAK | {"tail": 0.5}, X), expected)
+
+
+def test_a_vanishing_tail_is_a_shift_and_the_fwhm_has_its_slope():
+    model, bell = models.ExGaussian(), models.Gaussian()
+    np.testing.assert_allclose(model(PEAK | {"tail": 0}, X), bell(PEAK, X))
+    slopes = jax.jit(jax.jacfwd(model))(PEAK | {"tail": 0.0}, X)
+    np.testing.assert_allclose(slopes["tail"], slopes["centre"], atol=1e-12)
+
+    def fwhm(tail):
+        return model.peaks(PEAK | {"tail": tail})["fwhm"]
+
+    expected = (fwhm(0.5001) - fwhm(0.4999)) / 0.0002
+    assert jax.jit(jax.jacfwd(fwhm))(0.5) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-8), (np.float32, 1e-3)])
+def test_the_voigt_holds_on_and_near_the_real_axis(dtype, rtol):
+    x, gamma = np.linspace(0, 12, 121), np.r_[0, np.geomspace(1e-20, 1, 41)][:, None]
+    expected = scipy.special.voigt_profile(x, 1, gamma) / scipy.special.voigt_profile(0, 1, gamma)
+    params = {"height": 1.0, "centre": 0.0, "width": 1.0, "gamma": gamma}
+    found = jax.jit(models.Voigt())(*jax.tree.map(dtype, (params, x)))
+    np.testing.assert_allclose(found, expected, rtol=rtol)
 
 
 def test_names():
