@@ -60,14 +60,18 @@ class Refiner:
         is_opaque = [slot.leaf.part._is_opaque for slot in problem.searched]
         self.steps = np.where(is_opaque, eps**0.5, _DIFFERENCE).astype(layout.dtype)
 
+    def merit(self, tries: Any, costs: Any, cost_without: Any, moved: Any) -> Any:
+        """The costs, raised where a position that was `moved` presses against its bound."""
+        xp, on_edge = self.problem.xp, (tries <= self.lower) != (tries >= self.upper)
+        raised = costs + (1 - _EDGE_SHARE) * xp.fmax(cost_without - costs, 0)
+        return xp.where(xp.any(on_edge & self.is_position & moved, axis=-1), raised, costs)
+
     def lowest(self, offer: Offer, shape: Any, cost: Any) -> tuple[Any, Any]:
         """The best point that a try reaches, and its cost; or else `shape` and `cost`."""
         xp = self.problem.xp
 
         def merit(shape: Any, cost: Any) -> Any:
-            on_edge = (shape <= self.lower) != (shape >= self.upper)
-            discounted = cost + (1 - _EDGE_SHARE) * xp.fmax(offer.cost_without - cost, 0)
-            return xp.where(xp.any(on_edge & self.is_position & offer.moved), discounted, cost)
+            return self.merit(shape, cost, offer.cost_without, offer.moved)
 
         def enter(best: tuple[Any, Any], k: Any) -> tuple[Any, int]:
             start, to_beat, scales = offer.tries[k], merit(*best), self.problem.scales(best[0])

@@ -28,7 +28,7 @@ _MAX_NYQUISTS = 32
 # where a line must be this much stronger. On an even grid it is only an alias of a lower one.
 _ALIAS_MARGIN = 1.1
 # Near zero and the Nyquist frequency, a sine and a cosine are taken to differ by at least this.
-_LEAST_INDEPENDENCE = 0.1
+_LEAST_INDEPENDENCE = 0.05
 
 
 class Samples(NamedTuple):
@@ -196,8 +196,9 @@ def highest_lines(xp: Any, data: Samples, rates: Any) -> tuple[Any, Any]:
 def _periodogram(xp: Any, data: Samples, rates: Any, lower: Any, upper: Any) -> tuple[Any, ...]:
     """The power, frequency and phase of the highest lines between two frequencies.
 
-    The power is the fall in χ² from fitting a damped sine and cosine, as in the Lomb–Scargle
-    periodogram. Its sums come from FFTs of the points spread over a grid by cubic B-splines.
+    The power is the fall in χ² from fitting a damped sine and cosine beside a constant, as in the
+    generalised Lomb–Scargle periodogram. Its sums are FFTs of the points, spread over a grid by
+    cubic B-splines.
     """
     dtype, count = data.y.dtype, len(rates)
     size = int(np.clip(1 << (_OVERSAMPLING * data.size // 2 - 1).bit_length(), *_BAND_SIZES))
@@ -207,14 +208,16 @@ def _periodogram(xp: Any, data: Samples, rates: Any, lower: Any, upper: Any) -> 
     envelopes = data.weight * xp.exp(xp.minimum(decays, 0) - decays * since)
     total = xp.sum(envelopes**2, axis=1)[:, None]
     envelopes = envelopes / xp.sqrt(positive(xp, total))
-    # The sums of the data are taken at each frequency, and those of the weights at twice that.
-    signals = xp.stack([envelopes * data.weight * data.y, envelopes**2])
-    times = xp.stack([since, 2 * since])[:, None]
+    level = data.weight / xp.sqrt(positive(xp, xp.sum(data.weight**2)))
+    centred = data.weight * data.y - level * xp.sum(level * data.weight * data.y)
+    # The inner products of a wave with the data, with the constant, and with its own conjugate.
+    signals = envelopes * xp.stack(xp.broadcast_arrays(centred, level, envelopes))
+    times = xp.stack([since, since, 2 * since])[:, None]
     place = times * (cells / _OVERSAMPLING)
     nearby = xp.floor(place)[..., None] + np.arange(-1, 3, dtype=dtype)
     distance = abs(nearby - place[..., None])
     spline = ((2 - distance) ** 3 - 4 * xp.maximum(1 - distance, 0) ** 3) / 6
-    starts = cells * np.arange(2 * count, dtype=np.int32).reshape(2, count, 1, 1)
+    starts = cells * np.arange(3 * count, dtype=np.int32).reshape(3, count, 1, 1)
     index = (nearby.astype(np.int32) % cells + starts).ravel()
     sharpen = (np.sinc(lines / cells) ** -4).astype(dtype)
     lower, upper = lower * data.span, upper * data.span
@@ -224,13 +227,14 @@ def _periodogram(xp: Any, data: Samples, rates: Any, lower: Any, upper: Any) -> 
         middle = lower + (number + 0.5) * (size / _OVERSAMPLING)
         shifted = (signals * xp.exp(-2j * math.pi * middle * times))[..., None] * spline
         real, imaginary = (
-            histogram(xp, index, part.ravel(), 2 * count * cells)
+            histogram(xp, index, part.ravel(), 3 * count * cells)
             for part in (shifted.real, shifted.imag)
         )
-        grid = xp.join(real, imaginary).reshape(2, count, cells)
-        sums, overlap = xp.fft.fft(grid)[..., lines] * sharpen
-        independence = xp.maximum(1 - abs(overlap) ** 2, _LEAST_INDEPENDENCE)
-        power = (abs(sums) ** 2 - (sums * sums * overlap.conj()).real) / independence
+        grid = xp.join(real, imaginary).reshape(3, count, cells)
+        sums, mean, overlap = xp.fft.fft(grid)[..., lines] * sharpen
+        length, overlap = 1 - abs(mean) ** 2, overlap - mean * mean
+        independence = xp.maximum(length**2 - abs(overlap) ** 2, _LEAST_INDEPENDENCE)
+        power = (length * abs(sums) ** 2 - (sums * sums * overlap.conj()).real) / independence
         # The top of each line is that of the parabola through it and its neighbours.
         left, top, right = power[:, :-2], power[:, 1:-1], power[:, 2:]
         is_line = (top >= left) & (top > right)

@@ -28,8 +28,9 @@ _SPLITS = 2
 _SAME_EFFECT, _SAME_PLACE = 0.9, 2.0
 # A candidate is refined only if it gains this share of what the best one gains.
 _LEAST_GAIN = 0.25
-# The halves of a split component lie this share of a scale to either side.
-_SPLIT_DISTANCE = 0.5
+# The halves of a split component lie this share of a scale to either side. Those of a peak are
+# narrower by the same share, so that together they are about as wide as it was.
+_SPLIT_DISTANCE = 0.6
 # The first pass adds the components. Each later one offers every component another place.
 _MAX_PASSES = 4
 # Multiples of this, less their whole part, fill the unit interval evenly however many there are.
@@ -83,6 +84,7 @@ class Search:
     def _place_all(self, shape: Any) -> Any:
         """Take turns until all but the last to gain have had one in vain."""
         xp, groups = self.xp, self._groups()
+        self.refiner = Refiner(self.problem, self.limits, *self._box(self.limits))
         offers: list[Callable[..., Offer]] = [functools.partial(self._place, g) for g in groups]
         turns = [(k, member) for k, group in enumerate(groups) for member in range(len(group))]
         orders = self._exchanges(self._differ)
@@ -92,11 +94,11 @@ class Search:
             offers.append(functools.partial(self._exchange, orders))
         present = np.array([not leaf.part.nonlinear for leaf in self.problem.leaves])
         best = _Best(shape, xp.asarray(np.inf, self.dtype), present, np.int32(-len(turns)))
-        if self.is_lone and self.shaped and self.shaped[0].part.dimensions == 2:
+        is_spot = self.is_lone and any(leaf.part.dimensions == 2 for leaf in self.shaped)
+        if is_spot and self.problem.data.inliers is None:
             return offers[0](0, best).tries[0]  # spots come in millions, and are easy
         count = _CONTENDERS + max(_SPLITS * any(len(g) > 1 for g in groups), len(orders) > 1)
         offers = [functools.partial(_padded, xp, count, offer) for offer in offers]
-        refiner = Refiner(self.problem, self.limits, *self._box(self.limits))
 
         def take(best: _Best, turn: Any) -> _Best:
             if xp.traced:
@@ -104,7 +106,7 @@ class Search:
             else:
                 offer = offers[turn[0]](turn[1], best)
             to_beat = xp.where(xp.all(offer.present == best.present), best.cost, np.inf)
-            shape, cost = refiner.lowest(offer, best.shape, to_beat)
+            shape, cost = self.refiner.lowest(offer, best.shape, to_beat)
             gained = cost < (1 - WORTHWHILE) * to_beat
             idle = xp.where(gained & (best.idle >= 0), 0, best.idle + 1)
             return _Best(shape, cost, offer.present, idle.astype(np.int32))
@@ -167,13 +169,14 @@ class Search:
         tries = xp.where(mine, self._clip(tries, self.final_limits), tries)
         tries = xp.concatenate([best.shape[None], tries])
         scored = problem.project(tries, present, self.limits)
+        scored = scored._replace(cost=self.refiner.merit(tries, scored.cost, without.cost, mine))
         was_present = xp.any(best.present & is_it)
         chosen, usable = self._distinct(tries, scored, without, was_present)
         tries = tries[chosen]
         if len(group) == 1:
             return Offer(tries, usable, present, without.cost, mine)
 
-        splits = self._splits(best.shape, entries, masks)
+        splits = self._splits(first, best.shape, entries, masks)
         splits = xp.where(mine & np.isin(self.keys, list(self.given)), tries[0], splits)
         possible = others[np.repeat([leaf.place for leaf in group], len(names))]
         costs = xp.where(possible, problem.project(splits, present, self.limits).cost, np.inf)
@@ -250,11 +253,16 @@ class Search:
             costs = xp.where(is_like(chosen[-1]), np.inf, costs)
         return xp.stack(chosen), xp.stack(usable)
 
-    def _splits(self, shape: Any, entries: np.ndarray, masks: Any) -> Any:
+    def _splits(self, leaf: Leaf, shape: Any, entries: np.ndarray, masks: Any) -> Any:
         """Tries in which the new component and a like one share the latter's feature."""
         xp, count = self.xp, entries.shape[1]
         moved = entries.reshape(-1, 1) == np.arange(len(self.keys))
         apart = _SPLIT_DISTANCE * moved * self.problem.scales(shape)
+        names = np.array([slot.name for slot in self._slots(leaf)])
+        is_shift = np.tile(np.char.startswith(names, "centre"), len(entries))[:, None]
+        widths = entries[:, np.isin(names, leaf.part.even), None] == np.arange(len(self.keys))
+        narrowed = is_shift & np.repeat(widths.any(axis=1), count, axis=0)
+        shape = xp.where(narrowed, _SPLIT_DISTANCE * shape, shape)
         halves = xp.take_along_axis(shape + apart, np.repeat(entries, count, axis=0), axis=1)
         tries = shape - apart
         for k in range(count):

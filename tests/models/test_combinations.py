@@ -139,7 +139,7 @@ def test_wide_bins_do_not_widen_a_peak():
         (LINE * (1 - Gaussian()), (3e5, 1e4, 0.5, 6, 0.3)),
         ((1 + Gaussian()) * Exponential(), (-0.5, 6, 0.3, 5, 0.2)),
         (Gaussian() + Function(saturation, top=1, half=1), (1, 6, 0.3, 40, 2.5)),
-        (Gaussian() * Function(saturation, top=1, half=1) + FLAT, (1, 3, 1, 4, 2.5, 1)),
+        (Exponential() * Function(lambda p, x: x / (p["a"] + x), a=1) + FLAT, (4, 0.3, 2.5, 1)),
         (SkewGaussian() + LINE, (2, 4, 1, -5, 1, 0.2)),
         (ExGaussian("a") + ExGaussian("b"), (2, 2, 0.2, 0.6, 3, 7, 0.3, -0.5)),
     ],

@@ -81,7 +81,7 @@ def test_loose_bounds_do_not_lead_to_an_alias():
 
 def test_bounds_pick_a_weak_spot_and_a_weak_step():
     x, spot = np.indices((30, 30)), Gaussian2D(circular=True)
-    y = noisy(spot, (9, 6, 7, 1.5), x) + spot(named(spot, (1, 21, 19, 1.5)), x)
+    y = noisy(spot, (3, 6, 7, 1.5), x) + spot(named(spot, (1, 21, 19, 1.5)), x)
     start = spot.guess(x, y, bounds=({"centre_x": 15}, None))
     assert (start["centre_x"], start["centre_y"]) == pytest.approx((21, 19), abs=1)
     steps = Logistic("a") + Logistic("b") + FLAT

@@ -139,17 +139,20 @@ def _with_shared_start(
         return xp.nansum(misses if guess.loss else misses**2)
 
     with np.errstate(all="ignore"):
-        rows = _sample_curves(xp, own, shared)
+        rows, counts = _sample_curves(xp, own, shared)
         proposals = _each(xp, propose, jax.tree.map(lambda leaf: leaf[:_PROPOSALS], rows))
-        totals = _each(
-            xp, lambda p: xp.sum(_each(xp, functools.partial(misfit, p), rows)), proposals
-        )
+        misfits = _each(xp, lambda p: _each(xp, functools.partial(misfit, p), rows), proposals)
+    totals = xp.sum(misfits * (counts**0.5 if guess.loss else counts), axis=1)
     best = {key: values[xp.argmin(totals)] for key, values in proposals.items()}
     return holding, inputs._replace(p0=inputs.p0 | best)
 
 
-def _sample_curves(xp: Any, own: Inputs, shared: Inputs) -> Inputs:
-    """The mean curve if all have one x, those that differ most from it, and some of the others."""
+def _sample_curves(xp: Any, own: Inputs, shared: Inputs) -> tuple[Inputs, np.ndarray]:
+    """The mean curve if all have one x, those that differ most from it, and some of the others.
+
+    Returns:
+        Those curves, and how many each stands for.
+    """
     ys, total = own.y, len(own.y)
     sigma, weights = shared.sigma if own.sigma is None else own.sigma, xp.isfinite(ys)
     if own.sigma is not None and sigma.shape == (total,):
@@ -169,7 +172,10 @@ def _sample_curves(xp: Any, own: Inputs, shared: Inputs) -> Inputs:
     ranks = np.unique([*range(_STRONG_CURVES), *others]).astype(int)
     chosen = order[np.array([0] * has_one_x + [rank for rank in ranks if rank < total])]
     rows = jax.tree.map(lambda leaf: leaf[chosen], own)
-    return rows._replace(y=xp.put(rows.y, 0, mean(ys, 0)[0])) if has_one_x else rows
+    counts = np.ones(len(chosen), ys.dtype)
+    if has_one_x:
+        rows, counts[0] = rows._replace(y=xp.put(rows.y, 0, mean(ys, 0)[0])), total
+    return rows, counts
 
 
 def _each(xp: Any, function: Callable[[Any], Any], rows: Any) -> Any:
