@@ -54,6 +54,7 @@ def constrain(setup: Setup, limits: Limits, choices: Choices, rows: int, lean: b
     if isinstance(source, Sparse):
         source = with_constraint_rows(source, rows, limits, setup.x0, problem.box)
     shape, traits = (rows + limits.lower.size, setup.x0.size), joint(problem.traits, limits.traits)
+    lean = lean or limits.traits.opaque
     method = choose_method(dataclasses.replace(choices, source=source), traits, shape, lean)
     dense = not isinstance(source, Sparse) and source != "matrix-free"
     small = shape[1] <= _MAX_BASIS and (dense or shape[0] * shape[1] <= _MAX_ENTRIES)
@@ -166,7 +167,8 @@ def measure(
     weight = xp.where(along > 0, along, xp.where(usual > 0, usual, 1)) / reach
     # A value that is to be zero has no rounding error of its own, but the residual has.
     unseen = xp.minimum((point.norm + length(columns * factors[2])) / weight, slope) + eps * reach
-    return Scales(weight, reach, eps * (terms + abs(values) + unseen))
+    own = terms + abs(values)
+    return Scales(weight, reach, eps * xp.where(own > eps**0.5 * unseen, own, unseen))
 
 
 def _estimate_lengths(function: VectorFunction, x: Array, factors: Array) -> Array:

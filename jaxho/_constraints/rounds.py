@@ -28,7 +28,7 @@ from jaxho._run.drive import detach
 from jaxho._run.watch import History, Watch
 
 # The strength and the rtol of the opening rounds. They only have to bring the multipliers near.
-_OPENING = (1.0, 1e-1), (30.0, 1e-2)
+_OPENING = (3.0, 0.3), (100.0, 0.1)
 # Later rows weigh this power of eps: two rounds then reach rounding, and J keeps three quarters
 # of its digits. Normal equations square the weight, so they get less.
 _POWER, _SQUARED_POWER = -1 / 4, -1 / 6
@@ -49,8 +49,9 @@ _CLOSING_MARGIN = 100
 _STALE_STEPS = 8
 # and a round is broken off for that after this many.
 _ROUND_STEPS = 50
-# Enough rounds to gain every digit at the slowest rate that counts as progress, twice over.
-_MAX_ROUNDS = 40
+# Enough rounds to gain every digit at the slowest rate that counts as progress. After them the
+# solve only looks for a feasible point to fail at.
+_MAX_ROUNDS = 24
 
 # What a round minimises: nothing, since it only evaluates the start; the penalised residual; the
 # gaps at a minimum; or the violation, from the last point or from the start.
@@ -172,7 +173,7 @@ def _review(now: _Round, state: Any, setup: Setup, constraints: Constraints) -> 
     slack = xp.maximum(slack, xp.where(root, settings.atol, 0))
     slack = xp.maximum(slack, xp.where(stalled, length(scales.weight * xp.minimum(gap, leeway)), 0))
     near = length(scales.weight * xp.where(lacking == 0, 0, gap)) <= slack
-    near &= largest(lacking) <= xp.maximum(settings.rtol, eps**0.5)
+    near &= xp.all(eps * gap <= xp.maximum(settings.rtol, eps**0.5) * scales.rounding)
     moved = length(last.columns * (x - now.last.point.x) / last.size)
     closed = ended & (now.aim == _CLOSING) & feasible & (moved <= _CLOSING_MARGIN * now.slack)
     closed &= (
@@ -186,9 +187,10 @@ def _review(now: _Round, state: Any, setup: Setup, constraints: Constraints) -> 
         (closed, now.status),
         (ended & (now.aim == _RESTORING_FROM_START) & ~feasible, Status.INFEASIBLE),
         (steps >= settings.max_steps, Status.MAX_STEPS),
-        (rounds >= _MAX_ROUNDS, Status.STALLED),
+        (ended & (now.aim >= _RESTORING) & feasible & (rounds >= _MAX_ROUNDS), Status.STALLED),
     )
     aim = xp.where(exact & near, _CLOSING, xp.where(stalls >= _MAX_STALLS, _RESTORING, _PENALISED))
+    aim = xp.where(rounds >= _MAX_ROUNDS, _RESTORING, aim)
     further = xp.where(ended, xp.where(feasible, _PENALISED, _RESTORING_FROM_START), _RESTORING)
     aim = xp.where(now.aim >= _RESTORING, further, aim)
     after = now._replace(
