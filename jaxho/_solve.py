@@ -13,7 +13,6 @@ from jaxho._arguments.blackbox import BlackBox
 from jaxho._arguments.options import MAX_STEPS, read_bounds, read_options
 from jaxho._arguments.residuals import (
     Task,
-    is_serial,
     make_task,
     read_args,
     read_start,
@@ -171,9 +170,7 @@ def solve(
         adapt = functools.partial(_without, others)
         limits = read_limits(constraints, task.unknowns, x0, runs_on_numpy(residual), adapt)
         limits, rows = limits.of_free(task.parameters, task.start), task.residuals.size
-        job = _Constrained(
-            task, job.watch, constrain(setup, limits, task.choices, rows, is_serial(residual))
-        )
+        job = _Constrained(task, job.watch, constrain(setup, limits, task.choices, rows))
         workload = workload._replace(opaque=workload.opaque or limits.traits.opaque)
         starts = starts and starts._replace(scout=None)  # scouts know of no constraints
     if starts is None:

@@ -72,11 +72,6 @@ def runs_on_numpy(model: Any) -> bool:
     return isinstance(model, BlackBox) and not is_transformed()
 
 
-def is_serial(model: Any) -> bool:
-    """Whether trials are evaluated one by one, so that a method should spend few."""
-    return isinstance(model, BlackBox) and model.executor is None
-
-
 def make_task(
     residual: Callable[..., Any],
     x0: Any,
@@ -112,7 +107,8 @@ def make_task(
             source.check_shape(shape)
             problem, source = _with_loss_inside(problem, source)
         choices = dataclasses.replace(choices, source=source)
-    method = choose_method(choices, flat.traits, shape, is_serial(residual))
+    lean = isinstance(residual, BlackBox) and residual.executor is None
+    method = choose_method(choices, flat.traits, shape, lean)
     setup = Setup(problem, method, settings, parameters.take(start), status)
     held, other = None if fixed is None else start, None if problem is reported else reported
     task = Task(setup, unknowns, flat.output, parameters, held, other, choices)

@@ -48,14 +48,16 @@ class Constraints:
     small: bool = static()  # there is room for a dense basis of the unknowns
 
 
-def constrain(setup: Setup, limits: Limits, choices: Choices, rows: int, lean: bool) -> Constraints:
-    """For a `setup` with this many `rows`, whose method came from `choices` and `lean`."""
+def constrain(setup: Setup, limits: Limits, choices: Choices, rows: int) -> Constraints:
+    """For a `setup` with this many `rows`, whose method came from `choices`.
+
+    The default corrections are chords: a Taylor series knows nothing of an inequality's kink.
+    """
     source, problem = choices.source, setup.problem
     if isinstance(source, Sparse):
         source = with_constraint_rows(source, rows, limits, setup.x0, problem.box)
     shape, traits = (rows + limits.lower.size, setup.x0.size), joint(problem.traits, limits.traits)
-    lean = lean or limits.traits.opaque
-    method = choose_method(dataclasses.replace(choices, source=source), traits, shape, lean)
+    method = choose_method(dataclasses.replace(choices, source=source), traits, shape, lean=True)
     dense = not isinstance(source, Sparse) and source != "matrix-free"
     small = shape[1] <= _MAX_BASIS and (dense or shape[0] * shape[1] <= _MAX_ENTRIES)
     named = source.source if isinstance(source, Sparse) else source

@@ -65,11 +65,11 @@ class _Round(NamedTuple):
     history: History | None
     aim: Array
     finished: Array
-    holding: Array  # the constraints that were active are taken to stay so
     rounds: Array  # those that ran to their end
     stalls: Array
     age: Array  # steps since the columns were measured
     rtol: Array
+    atol: Array
     alone: Array  # the weights for a round on the constraints alone
     gap: Array  # what the constraints lacked
     reached: Array  # the norm that the last round ended with
@@ -104,7 +104,7 @@ def iterate(
     last, history = blank(setup, constraints, watch)
     none, no, zero, rows = xp.int32(0), xp.asarray(False), last.norm, (last.weights, last.shift)
     first = _Round(
-        last, history, none + _START, no, no, none, none, none, zero, *rows, zero, none, zero
+        last, history, none + _START, no, none, none, none, zero, zero, *rows, zero, none, zero
     )
     end = xp.while_loop(lambda now: ~now.finished, advance, first)
     return end.last, end.history
@@ -118,7 +118,7 @@ def _setup_of(now: _Round, setup: Setup, constraints: Constraints) -> Setup:
     limits, share = _sides(now, constraints.limits), whole.astype(setup.x0.dtype)
     steps = xp.minimum(settings.max_steps - last.steps, _ROUND_STEPS)
     settings = settings._replace(
-        atol=xp.where(whole, settings.atol, 0),
+        atol=now.atol,
         rtol=now.rtol,
         max_steps=xp.where(now.aim == _START, 0, steps),
     )
@@ -132,9 +132,10 @@ def _setup_of(now: _Round, setup: Setup, constraints: Constraints) -> Setup:
 
 def _sides(now: _Round, limits: Limits) -> Limits:
     """The limits of a round. Those with a multiplier are held as equalities, which have no kink."""
-    xp, shift = namespace(now.last.shift), now.last.shift
-    lower = xp.where(now.holding & (shift > 0), limits.upper, limits.lower)
-    upper = xp.where(now.holding & (shift < 0), limits.lower, limits.upper)
+    xp = namespace(now.last.shift)
+    shift = xp.where(now.aim < _RESTORING, now.last.shift, 0)
+    lower = xp.where(shift > 0, limits.upper, limits.lower)
+    upper = xp.where(shift < 0, limits.lower, limits.upper)
     return dataclasses.replace(limits, lower=lower, upper=upper)
 
 
@@ -162,8 +163,9 @@ def _review(now: _Round, state: Any, setup: Setup, constraints: Constraints) -> 
     slow = _PROGRESS * largest(lacking) > largest(now.gap / scales.reach)
     stalled = solved & slow & (now.rounds >= len(_OPENING))
     stalls = xp.where(stalled, now.stalls + 1, xp.where(ended, 0, now.stalls))
-    # A constraint that was held on its side, and pulls away from it, spoils the round.
-    spoilt = solved & xp.any(_sides(now, limits).excess(values, last.shift) != shift)
+    # A constraint that was held on its side, and pulls away from it, is released for another try.
+    loosened = _sides(now, limits).excess(values, last.shift) != shift
+    spoilt = solved & xp.any(loosened)
 
     root = status == Status.ROOT.value
     exact = solved & ~spoilt & ((now.rtol <= settings.rtol) | root)
@@ -205,7 +207,6 @@ def _review(now: _Round, state: Any, setup: Setup, constraints: Constraints) -> 
         ),
         aim=aim,
         finished=(verdict != 0) | (status == Status.UNFINISHED.value),
-        holding=(solved | now.holding) & (aim < _RESTORING),
         rounds=rounds,
         stalls=stalls,
         age=xp.where(stale, 0, age),
@@ -215,9 +216,14 @@ def _review(now: _Round, state: Any, setup: Setup, constraints: Constraints) -> 
         slack=slack,
     )
     planned = _plan(
-        after, _Findings(scales, violation, lacking, stalled), began, setup, constraints
+        after,
+        _Findings(scales, violation, lacking, stalled | (now.aim == _CLOSING)),
+        began,
+        setup,
+        constraints,
     )
-    again = now._replace(holding=xp.asarray(False))
+    released = now.last._replace(point=after.last.point, shift=xp.where(loosened, 0, last.shift))
+    again = now._replace(last=released, rtol=xp.maximum(now.rtol / _PROGRESS, settings.rtol))
     after = xp.select(after.finished, after, xp.select(spoilt, again, planned))
     return after._replace(
         last=after.last._replace(
@@ -231,7 +237,7 @@ def _review(now: _Round, state: Any, setup: Setup, constraints: Constraints) -> 
 def _plan(
     now: _Round, found: _Findings, first: Array, setup: Setup, constraints: Constraints
 ) -> _Round:
-    """`now`, with the weights, shifts and rtol for its aim."""
+    """`now`, with the weights, shifts and tolerances for its aim."""
     xp, last, scales = namespace(setup.x0), now.last, found.scales
     eps, power = _eps(setup, constraints.limits), _POWER if constraints.dense else _SQUARED_POWER
     # The rounding unit that counts is that of each row, against the residual.
@@ -249,10 +255,12 @@ def _plan(
     shift = last.shift * xp.minimum(last.weights / weights, _PROGRESS) ** 2
     heavier = last._replace(weights=weights, strength=strength, shift=shift)
     alone = 1 / xp.maximum(scales.reach, found.violation)
+    enough = xp.where(now.aim == _CLOSING, xp.min(alone * scales.rounding), 0)
     opens = (now.aim == _PENALISED) & (first | xp.any(found.lacking > 0))
     return now._replace(
         last=xp.select(now.aim == _CLOSING, last, heavier),
         rtol=xp.maximum(xp.where(opens, loose, 0), setup.settings.rtol),
+        atol=xp.where(now.aim == _PENALISED, setup.settings.atol, enough),
         alone=xp.where(now.aim == _RESTORING_FROM_START, now.alone, alone),
     )
 

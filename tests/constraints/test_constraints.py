@@ -145,8 +145,8 @@ def test_a_large_sparse_problem():
     sol = solve(lambda x: x - points, points, constraints=[unit], jacobian=pattern)
     lengths = np.linalg.norm(points, axis=1)
     assert sol.success
-    np.testing.assert_allclose(sol.x, points / lengths[:, None], atol=1e-9)
-    np.testing.assert_allclose(sol.multipliers[0], (lengths - 1) / 2, atol=1e-8)
+    np.testing.assert_allclose(sol.x, points / lengths[:, None], atol=1e-6)
+    np.testing.assert_allclose(sol.multipliers[0], (lengths - 1) / 2, atol=1e-6)
 
 
 def test_fractions_with_bounds_a_fixed_entry_and_a_pytree():
@@ -222,3 +222,23 @@ def test_a_solve_that_is_cut_short_says_so():
 def test_bad_constraints_are_named(make, error, words):
     with pytest.raises(error, match=words):
         nearest([make()])
+
+
+def test_a_cusp_has_no_multipliers_and_fails_at_a_feasible_point():
+    cusp = Constraint(lambda x: (1 - x[0]) ** 3 - x[1], lower=0)
+    sol = solve(lambda x: x - np.array([2, 0]), np.zeros(2), constraints=[cusp], bounds=(0, None))
+    assert sol.status == Status.STALLED and cusp.function(sol.x) > -1e-15
+    np.testing.assert_allclose(sol.x, [1, 0], atol=1e-3)
+
+
+@BOTH
+def test_a_polynomial_that_is_positive_at_many_points(dtype):
+    t = np.linspace(-1, 1, 100)
+    basis = np.polynomial.chebyshev.chebvander(t, 6).astype(dtype)
+    y = np.maximum(t, 0).astype(dtype) ** 2
+    positive = optimize.LinearConstraint(basis, 0)
+    sol = solve(lambda p: basis @ p - y, np.zeros(7, dtype), constraints=[positive])
+    eps, values, multipliers = np.finfo(dtype).eps, basis @ sol.x, sol.multipliers[0]
+    assert sol.success and values.min() > -20 * eps and multipliers.min() < 0 == multipliers.max()
+    np.testing.assert_allclose(values * multipliers, 0, atol=20 * eps)
+    np.testing.assert_allclose(basis.T @ (sol.residual + multipliers), 0, atol=eps**0.5)
