@@ -1,5 +1,6 @@
 """Asking JAX what is being traced, and what can be."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -19,6 +20,7 @@ _LAPACK = frozenset(
 )
 # The highest derivative of a model that a solve takes, with `Autodiff(7)`.
 _MAX_DERIVATIVE = 7
+_NO_RULE = (TypeError, ValueError, NotImplementedError)
 
 with jax.core.eval_context():  # this module may be imported inside a transformation
     _UNTRANSFORMED = get_opaque_trace_state()
@@ -49,9 +51,27 @@ def traces(compute: Callable[..., Any], *examples: Any) -> bool:
     """Whether JAX has the derivative rules that `compute` needs."""
     try:
         jax.eval_shape(compute, *examples)
-    except (TypeError, ValueError, NotImplementedError):
+    except _NO_RULE:
         return False
     return True
+
+
+def pushes_tangents(function: Callable[..., Any], first: Any, *rest: Any) -> bool:
+    """Whether forward mode works on `function`, for a batch of tangents of its first input."""
+
+    def push(x: Any, tangent: Any, rest: Any) -> Any:
+        return jax.jvp(lambda x: function(x, *rest), (x,), (tangent,))
+
+    def push_batch(x: Any, rest: Any) -> Any:
+        return jax.vmap(push, (None, 0, None))(x, jax.tree.map(lambda leaf: leaf[None], x), rest)
+
+    # Look for the usual obstacle first, since JAX never frees a trace that an error has ended.
+    try:
+        if _is_reverse_only(jax.jit(push).trace(first, first, rest)):
+            return False
+    except _NO_RULE:
+        return False
+    return traces(push_batch, first, rest)
 
 
 def calls_lapack(function: Callable[..., Any], *examples: Any) -> bool:
@@ -71,11 +91,10 @@ def calls_lapack(function: Callable[..., Any], *examples: Any) -> bool:
         seen |= rules
         for differentiate in (_pushed, _pulled):
             derivative = functools.partial(differentiate, function)
-            try:
-                traced, function = jax.jit(derivative).trace(*examples), derivative
-                break
-            except Exception:  # a rule may raise anything to say that it is missing
-                continue
+            with contextlib.suppress(Exception):  # a rule may raise anything to say it is missing
+                if not _is_reverse_only(found := jax.jit(derivative).trace(*examples)):
+                    traced, function = found, derivative
+                    break
     return _factors(traced)
 
 
@@ -84,13 +103,13 @@ def _factors(traced: Any) -> bool:
     return any(equation.primitive.name in _LAPACK for equation in walk(traced.lojax.jaxpr.eqns))
 
 
+def _is_reverse_only(traced: Any) -> bool:
+    """Whether tangents met a `custom_vjp`, which leaves a map that can only be transposed."""
+    return any(equation.primitive.name == "custom_lin" for equation in walk(traced.jaxpr.eqns))
+
+
 def _pushed(function: Callable[..., Any], *inputs: Any) -> Any:
-    """A derivative by forward mode. Tracing alone accepts a `custom_vjp`; `vmap` does not."""
-
-    def push(*tangents: Any) -> Any:
-        return jax.jvp(function, inputs, tangents)[1]
-
-    return jax.vmap(push)(*jax.tree.map(lambda leaf: _direction(leaf)[None], inputs))
+    return jax.jvp(function, inputs, jax.tree.map(_direction, inputs))[1]
 
 
 def _pulled(function: Callable[..., Any], *inputs: Any) -> Any:

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import cachetools
@@ -113,6 +113,21 @@ def call_compiled(
             with _LOCK:
                 _PROGRAMS[key, tuned, eager] = program
     return program.function(*arrays)
+
+
+def forget(parts: Collection[Any]) -> bool:
+    """Drop the programs whose arguments have any of `parts` as a static field. Were there any?"""
+
+    def holds(structure: Any) -> bool:
+        _, fields = structure.node_data() or (None, None)
+        own = isinstance(fields, tuple) and any(a is b for a in fields for b in parts)
+        return own or any(map(holds, structure.children()))
+
+    with _LOCK:
+        keys = [key for key in _PROGRAMS if holds(key[0][1])]
+        for key in keys:
+            del _PROGRAMS[key]
+    return bool(keys)
 
 
 def _find(key: Hashable) -> _Program | None:

@@ -10,6 +10,7 @@ from collections.abc import Hashable
 from typing import Any
 
 import jax
+from jax.extend.core import jaxprs_in_params
 from jax.extend.linear_util import WrappedFun
 
 # The parameters that hold Python code, for each primitive that carries rules.
@@ -45,6 +46,15 @@ def custom_rule(equation: Any) -> str | None:
         return type(rule).__name__
     return " ".join(
         str(p.debug_info.func_src_info) for p in (equation.params["call_jaxpr"].jaxpr, rule)
+    )
+
+
+def has_unfrozen_rules(jaxpr: Any) -> bool:
+    """Whether there is a custom rule outside any `jit`, which each trace then makes anew."""
+    return any(
+        custom_rule(equation) or any(map(has_unfrozen_rules, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+        if equation.primitive.name != "jit"
     )
 
 

@@ -8,6 +8,7 @@ custom derivative rules shares code only with itself, and only if `jax.jit` has 
 
 import contextvars
 import dataclasses
+import gc
 import threading
 import weakref
 from collections.abc import Callable, Hashable
@@ -20,10 +21,11 @@ from jax.extend.core import DebugInfo, Literal
 from jax.extend.linear_util import wrap_init
 from jax.interpreters.partial_eval import trace_to_jaxpr_dynamic
 
-from jaxho._jax.context import is_transformed, static, traces
+from jaxho._jax.context import is_transformed, pushes_tangents, static
 from jaxho._jax.fingerprint import Fingerprint, fingerprint, is_data, private_copy
 from jaxho._jax.primitives import apply, needs_x64
-from jaxho._jax.programs import is_number
+from jaxho._jax.programs import forget, is_number
+from jaxho._jax.rules import has_unfrozen_rules
 
 _UNTRACEABLE = (
     "jaxho traces the model with JAX. Write it with jax.numpy, index only JAX arrays, use "
@@ -40,6 +42,8 @@ _NEED_VALUES = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
+# Each of JAX's weak caches lets go only once the one before it has been collected.
+_MAX_COLLECTIONS = 8
 _ORIGIN = DebugInfo("jaxho", "the model", None, None)  # for JAX's error messages
 
 
@@ -87,6 +91,8 @@ class Program:
 
 
 _CODES: weakref.WeakValueDictionary[Hashable, Code] = weakref.WeakValueDictionary()
+# Code that no later call can share, and the thread that made it.
+_SINGLE_USE: weakref.WeakKeyDictionary[Code, int] = weakref.WeakKeyDictionary()
 _LOCK = threading.Lock()
 _IN_MODEL = contextvars.ContextVar("in_model", default=False)
 
@@ -104,27 +110,20 @@ def trace(
     Returns:
         A program that takes the inputs, and the shape of its result.
     """
+    _release_single_use()
     leaves, structure = jax.tree.flatten((function, args))
     leaves = [np.asarray(leaf) if _is_array_like(leaf) else leaf for leaf in leaves]
     traced = [leaf for leaf in leaves if is_number(leaf)]
-    inputs, given = jax.tree.flatten((traced, examples))
-    returned = []
 
-    def model(*inputs: Any) -> list[Any]:
-        numbers, examples = jax.tree.unflatten(given, inputs)
-        supply = iter(numbers)
+    def model(traced: list[Any], *inputs: Any) -> Any:
+        supply = iter(traced)
         rebuilt = [next(supply) if is_number(leaf) else leaf for leaf in leaves]
         function, args = jax.tree.unflatten(structure, rebuilt)
-        results, tree = jax.tree.flatten(adapt(function(*examples, *args)))
-        returned.append(tree)
-        return results
+        return adapt(function(*inputs, *args))
 
     as_data, outer = not _in_callers_jit(), _IN_MODEL.set(True)
-    # `jax.make_jaxpr` would build a `jit` around the model, and take twice as long on a small one.
     try:
-        jaxpr, _, constants = trace_to_jaxpr_dynamic(
-            wrap_init(model, debug_info=_ORIGIN), list(map(jax.typeof, inputs))
-        )
+        jaxpr, constants, returned = _make_jaxpr(model, traced, *examples)
     except jax.errors.NonConcreteBooleanIndexError as error:
         error.add_note(_MASKED)
         raise
@@ -134,17 +133,63 @@ def trace(
     finally:
         _IN_MODEL.reset(outer)
     found = fingerprint(jaxpr, without_data=as_data)
-    key = found.key(), returned[0]
+    key = found.key(), returned
     with _LOCK:
         code = _CODES.get(key)
         if code is None:
             body = _Body(jaxpr.constvars, jaxpr.invars, jaxpr.eqns, jaxpr.outvars)
-            code = _CODES[key] = Code(body, found, returned[0])
+            code = _CODES[key] = Code(body, found, returned)
+            if found.has_rules and has_unfrozen_rules(jaxpr):
+                _SINGLE_USE[code] = threading.get_ident()
     # With x64 off JAX rounds a float64 array once, and reuses the result for as long as that
     # lives, whatever happens to the original. So keep only a copy.
     constants = [value.copy() if isinstance(value, np.ndarray) else value for value in constants]
     program = Program([*constants, *traced], _numbers(jaxpr) if as_data else [], code)
     return program, jax.tree.unflatten(code.structure, code.shapes)
+
+
+def _make_jaxpr(function: Callable[..., Any], *examples: Any) -> tuple[Any, list[Any], Any]:
+    """The jaxpr of `function`, the values that it closed over, and the structure of its result.
+
+    `jax.make_jaxpr` builds a `jit` first, which doubles the time for a small model. And after an
+    error it never frees the arrays that it had met, so here the trace always runs to its end.
+    """
+    inputs, given = jax.tree.flatten(examples)
+    outcome: list[Any] = []
+
+    def flat(*inputs: Any) -> list[Any]:
+        try:
+            results, structure = jax.tree.flatten(function(*jax.tree.unflatten(given, inputs)))
+        except Exception as error:
+            if jax.check_tracer_leaks.value:  # the error's frames would count as a leak
+                raise
+            results, structure = [], error  # type: ignore[assignment]
+        outcome.append(structure)
+        return results
+
+    jaxpr, _, constants = trace_to_jaxpr_dynamic(
+        wrap_init(flat, debug_info=_ORIGIN), list(map(jax.typeof, inputs))
+    )
+    if isinstance(outcome[0], Exception):
+        del jaxpr, constants
+        raise outcome.pop()
+    return jaxpr, constants, outcome[0]
+
+
+def _release_single_use() -> None:
+    """Drop the programs of this thread's earlier models with rules, which nothing can reuse.
+
+    Those programs hold the arrays that the rules have read. With x64 off these must be freed
+    before the next trace, or JAX would hand it their old, rounded values.
+    """
+    with _LOCK:
+        spent = [code for code, owner in _SINGLE_USE.items() if owner == threading.get_ident()]
+    dropped = bool(spent) and forget(spent)
+    del spent
+    if dropped and not jax.enable_x64.value:
+        for _ in range(_MAX_COLLECTIONS):
+            if not gc.collect():
+                break
 
 
 def _in_callers_jit() -> bool:
@@ -200,10 +245,5 @@ def has_forward_mode(program: Program, *examples: Any) -> bool:
     """Whether JAX can push a batch of tangents of the first input through `program`."""
     code = program.code
     if code.forward is None:
-
-        def push(x: Any, *rest: Any) -> Any:
-            tangents = jax.tree.map(lambda leaf: leaf[None], x)
-            return jax.vmap(lambda v: jax.jvp(lambda x: program(x, *rest), (x,), (v,)))(tangents)
-
-        code.forward = not code.has_rules or traces(push, *examples)
+        code.forward = not code.has_rules or pushes_tangents(program, *examples)
     return code.forward

@@ -15,7 +15,6 @@ from jax.scipy import special
 
 import jaxho
 from jaxho import models
-from jaxho._jax import programs
 from jaxho._jax.tracing import trace
 from tests.cases import WIGGLE, X
 
@@ -226,12 +225,38 @@ def test_a_library_function_with_a_callers_rule_is_not_the_librarys():
     assert [jax.jvp(program, (np.ones(3),), (np.ones(3),))[1][0] for program in kept] == [1, 7]
 
 
-def test_a_model_with_rules_is_let_go_with_its_programs(monkeypatch):
-    monkeypatch.setattr(programs, "_PROGRAMS", programs.cachetools.LRUCache(2))
+def test_a_model_with_rules_is_let_go_at_the_next_call():
     model = Line(1.0)
     jaxho.fit(model, X, 2 * X, 1.0)
     alive, model = weakref.ref(model), None
-    jaxho.fit(Line(2.0), X, 2 * X, 1.0)
-    for _ in range(4):  # each of JAX's weak caches lets go in its turn
-        gc.collect()
+    snapshot(jnp.sin)
+    while gc.collect():
+        pass
     assert alive() is None
+
+
+@pytest.mark.parametrize(("mode", "shape"), [("forward", ()), ("reverse", (21,))])
+def test_a_double_array_that_a_rule_reads_is_seen_to_change_in_single_precision(mode, shape):
+    gain = np.ones(shape)
+    if mode == "forward":
+        scale = jax.custom_jvp(lambda a: a * gain)
+        scale.defjvps(lambda t, *_: t * gain)
+    else:
+        scale = jax.custom_vjp(lambda a: a * gain)
+        scale.defvjp(lambda a: (a * gain, None), lambda _, g: (g * gain,))
+    with jax.enable_x64(False):
+        first = jaxho.fit(lambda a, x: scale(a * x), X, 6 * X + WIGGLE, 1.0)
+        gain *= 2
+        second = jaxho.fit(lambda a, x: scale(a * x), X, 6 * X + WIGGLE, 1.0)
+        ratios = first.params / second.params, first.stderr / second.stderr
+    np.testing.assert_allclose(ratios, 2, rtol=1e-3)
+
+
+def test_a_failed_trace_keeps_no_array():
+    floor = np.ones(3)
+    with jax.enable_x64(False):
+        with pytest.raises(jax.errors.TracerBoolConversionError, match="in place of"):
+            snapshot(lambda p: bool(jnp.maximum(p, floor)[0]))
+        floor += 4
+        gc.collect()
+        np.testing.assert_array_equal(snapshot(lambda p: jnp.maximum(p, floor))(np.ones(3)), 5)
