@@ -19,7 +19,7 @@ from jaxho.models._separable import Separable
 # A step or a turn that gains less than this share of the cost is the last.
 WORTHWHILE = 1e-3
 # The steps only have to rank the contenders: the fit does the rest.
-_MAX_STEPS = 12
+_MAX_STEPS = 16
 # Differences step by this share of a parameter's scale, which float32 resolves with ease,
 _DIFFERENCE = 1e-3
 # and by at least this many rounding units of the parameter itself.
@@ -80,8 +80,9 @@ class Refiner:
                 apart = abs(shape - best[0]) > reach * scales
                 return (to_beat < np.inf) & ~xp.any(apart & among & offer.present[self.places])
 
+            moves_others = xp.any((start != shape) & ~offer.moved)
             found = xp.when(
-                offer.usable[k] & ~is_known(start, _SAME_BASIN, offer.moved),
+                offer.usable[k] & (moves_others | ~is_known(start, _SAME_BASIN, offer.moved)),
                 lambda: self._minimise(start, offer.present, to_beat, is_known),
                 best,
             )

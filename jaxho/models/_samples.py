@@ -21,8 +21,10 @@ SD_PER_MEDIAN = 1.4826
 _LINES = 5
 # Its frequencies are this many to a cycle over the range, which ranks those aliases to 1%.
 _OVERSAMPLING = 8
-# It is taken in bands of so many frequencies, which stay in cache, and in no more bands than this.
-_BAND_SIZES, _MAX_BANDS = (2**9, 2**15), 256
+# It is taken in bands of so many frequencies, which stay in cache,
+_BAND_SIZES = 2**9, 2**14
+# and has no more in all than this, which take seconds.
+_MAX_FREQUENCIES = 2**21
 # Bounds open up this many multiples of the Nyquist frequency at most,
 _MAX_NYQUISTS = 32
 # where a line must be this much stronger. On an even grid it is only an alias of a lower one.
@@ -201,7 +203,11 @@ def _periodogram(xp: Any, data: Samples, rates: Any, lower: Any, upper: Any) -> 
     cubic B-splines.
     """
     dtype, count = data.y.dtype, len(rates)
-    size = int(np.clip(1 << (_OVERSAMPLING * data.size // 2 - 1).bit_length(), *_BAND_SIZES))
+    lower, upper = lower * data.span, upper * data.span
+    wanted = xp.clip((upper - lower) * _OVERSAMPLING, 0, _MAX_FREQUENCIES)
+    # A compiled program cannot know that number, and expects that of an even grid.
+    expected = _OVERSAMPLING * data.size // 2 if xp.traced else int(np.fmax(wanted, 1))
+    size = int(np.clip(1 << (expected - 1).bit_length(), *_BAND_SIZES))
     cells, lines = 2 * size, np.arange(-size // 2 - 1, size // 2 + 1)
     since = xp.clip((data.x - data.low) / data.span, 0, 1)
     decays = (rates * data.span)[:, None]
@@ -220,7 +226,6 @@ def _periodogram(xp: Any, data: Samples, rates: Any, lower: Any, upper: Any) -> 
     starts = cells * np.arange(3 * count, dtype=np.int32).reshape(3, count, 1, 1)
     index = (nearby.astype(np.int32) % cells + starts).ravel()
     sharpen = (np.sinc(lines / cells) ** -4).astype(dtype)
-    lower, upper = lower * data.span, upper * data.span
 
     def band(carry: tuple[Any, Any]) -> tuple[Any, Any]:
         number, best = carry
@@ -246,7 +251,6 @@ def _periodogram(xp: Any, data: Samples, rates: Any, lower: Any, upper: Any) -> 
         highest = xp.argpartition(-every[0], _LINES, axis=-1)[:, :_LINES]
         return number + 1, xp.take_along_axis(every, highest[None], axis=-1)
 
-    bands = xp.minimum((upper - lower) * (_OVERSAMPLING / size), _MAX_BANDS)
     start = xp.asarray(0, dtype), xp.zeros((3, count, _LINES), dtype)
-    power, frequency, angle = xp.while_loop(lambda carry: carry[0] < bands, band, start)[1]
+    power, frequency, angle = xp.while_loop(lambda carry: carry[0] * size < wanted, band, start)[1]
     return power, xp.where(power > 0, frequency, (lower + upper) / 2) / data.span, angle

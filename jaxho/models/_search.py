@@ -99,6 +99,8 @@ class Search:
             return offers[0](0, best).tries[0]  # spots come in millions, and are easy
         count = _CONTENDERS + max(_SPLITS * any(len(g) > 1 for g in groups), len(orders) > 1)
         offers = [functools.partial(_padded, xp, count, offer) for offer in offers]
+        if len(turns) == 1:
+            return self.refiner.lowest(offers[0](0, best), shape, best.cost)[0]
 
         def take(best: _Best, turn: Any) -> _Best:
             if xp.traced:

@@ -38,6 +38,10 @@ def saturation(p, x):
     return p["top"] * x / (p["half"] + x)
 
 
+def decay(p, x):
+    return p["a"] * np.exp(-p["k"] * x)
+
+
 def wave(p, x):
     return p["size"] * jnp.sin(p["k"] * x)
 
@@ -140,6 +144,7 @@ def test_wide_bins_do_not_widen_a_peak():
         ((1 + Gaussian()) * Exponential(), (-0.5, 6, 0.3, 5, 0.2)),
         (Gaussian() + Function(saturation, top=1, half=1), (1, 6, 0.3, 40, 2.5)),
         (Exponential() * Function(lambda p, x: x / (p["a"] + x), a=1) + FLAT, (4, 0.3, 2.5, 1)),
+        (Gaussian() + Function(decay, a=1, k=1), (2, 5, 0.5, 300, 0.3)),
         (SkewGaussian() + LINE, (2, 4, 1, -5, 1, 0.2)),
         (ExGaussian("a") + ExGaussian("b"), (2, 2, 0.2, 0.6, 3, 7, 0.3, -0.5)),
     ],

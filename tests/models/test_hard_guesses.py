@@ -56,6 +56,12 @@ def test_the_aliases_of_bursts_are_told_apart(x, frequency):
     assert (DampedSine() + FLAT).guess(x, y)["frequency"] == pytest.approx(frequency, abs=1e-5)
 
 
+def test_the_periodogram_resolves_a_span_of_many_thousand_spacings():
+    x = np.r_[0:30, 5000:5030, 61_337:61_367, 92_003:92_033].astype(float)
+    y = np.sin(2 * np.pi * 0.21 * x + 1) + jitter(x)
+    assert DampedSine().guess(x, y)["frequency"] == pytest.approx(0.21, abs=1e-6)
+
+
 def test_bounds_pick_a_weak_harmonic():
     y = sum(np.sin(2 * np.pi * k * X + k) / k for k in range(1, 6))
     bounds = {"frequency": 4.4}, {"frequency": 5.7}
