@@ -54,8 +54,12 @@ def find_start(
     if is_bare:
         limits = {key: (0.0, np.inf) for key in _tree.linear_keys(tree)} | limits
 
+    # Bounds on a height are meant for a positive envelope, so a spare height may then be −1.
+    has_bounded_size = not bounds.keys().isdisjoint(_tree.linear_keys(tree))
+    unsigned = [key for key in ones if has_bounded_size and key not in {*given, *limits}]
+
     def problem_for(data: Samples) -> Separable:
-        return Separable(xp, tree, data, grid, known, fixed, limits)
+        return Separable(xp, tree, data, grid, known, fixed, limits, unsigned)
 
     def search(data: Samples) -> dict[str, Any]:
         return Search(problem_for(data), [*fixed, *ones], limits).run()
@@ -69,7 +73,7 @@ def find_start(
     params = {key: xp.where(xp.isfinite(value), value, 1) for key, value in params.items()}
     for leaf in problem.in_quadrature:
         _turn_into_bounds(xp, leaf, params, known, limits)
-    params |= known
+    params |= known | {key: xp.where(params[key] < 0, -known[key], known[key]) for key in unsigned}
     if is_bare:
         params = _widen_to_reach_counts(problem, params, known)
     elif poisson:

@@ -46,7 +46,8 @@ class Separable:
 
     Nothing here depends on where x has its zero. A polynomial is expanded about the middle of
     the data. An envelope whose size is arbitrary is searched with its level there at 1, and then
-    scaled so that its held parameter has its value, whichever sign that takes.
+    scaled so that its held parameter has its value, whichever sign that takes. If that parameter
+    is `unsigned`, it takes the sign that keeps the level positive instead.
     """
 
     def __init__(
@@ -58,9 +59,10 @@ class Separable:
         given: Mapping[str, Any],
         fixed: Collection[str],
         limited: Collection[str],
+        unsigned: Collection[str],
     ) -> None:
         self.xp, self.tree, self.data, self.leaves = xp, tree, data, _tree.leaves(tree)
-        self.given, self.eps = given, float(np.finfo(data.y.dtype).eps)
+        self.given, self.unsigned, self.eps = given, unsigned, float(np.finfo(data.y.dtype).eps)
         self.weight = data.weight / positive(xp, xp.max(abs(data.weight * data.y)))
         # A convolution, a bin or a plain function may need all points, in the caller's order.
         self.needs_all = any(leaf.part._is_opaque for leaf in self.leaves) or not all(
@@ -91,15 +93,17 @@ class Separable:
         for node in envelopes:
             sizes = [Slot(leaf, name) for leaf in _tree.leaves(node) for name in leaf.part.linear]
             is_sum = not any(branch.is_product for branch in _tree.branches(node))
-            if is_sum and sizes and sizes[0].key in redundant:
-                self.rescaled += [sizes] * (not any(slot.key in told for slot in sizes[1:]))
-        held = {sizes[0].key for sizes in self.rescaled}
+            is_free = told.isdisjoint(slot.key for slot in sizes[1:])
+            if is_sum and is_free and sizes and sizes[0].key in redundant:
+                self.rescaled.append(sizes)
+        # What the caller says of a coefficient holds for the powers of x itself. A linear solve
+        # can still keep to bounds, since it finds the coefficients one at a time.
+        in_powers_of_x = {*given, *told.intersection(slot.key for slot in self.searched)}
+        in_powers_of_x -= {sizes[0].key for sizes in self.rescaled}
         self.centred = {
             leaf.place
             for leaf in self.leaves
-            if leaf.part._is_polynomial
-            and not (set(told if leaf.place in self.in_envelope else given) - held)
-            & set(leaf.keys.values())
+            if leaf.part._is_polynomial and in_powers_of_x.isdisjoint(leaf.keys.values())
         }
 
     def searched_limits(self, limits: Limits) -> Limits:
@@ -173,7 +177,9 @@ class Separable:
         values = {slot.key: shape[..., k, None] for k, slot in enumerate(self.searched)}
         for sizes in self.rescaled:
             if any(slot.leaf.place == leaf.place for slot in sizes):
-                return self.given[sizes[0].key] / self._about_zero(values)[sizes[0].key]
+                key = sizes[0].key
+                factor = self.given[key] / self._about_zero(values)[key]
+                return abs(factor) if key in self.unsigned else factor
         return 1.0
 
     def _unpack(self, tries: Any) -> dict[str, Any]:

@@ -132,6 +132,9 @@ def test_a_held_factor_may_have_the_wrong_sign():
     result = fit(LINE * (FLAT + Gaussian()), x, y)
     assert result.success and result.params["centre"] == pytest.approx(5010, abs=0.01)
     assert result.chi2 == pytest.approx(0.0101, abs=1e-4)
+    dip = LINE * (FLAT + Gaussian())
+    assert misfit(dip, x, y, bounds=(-np.inf, {"height": 0})) < 0.0102
+    assert dip.guess(x, y, bounds=(None, {"height": 0}))["polynomial1_c0"] == -1
     for model in (
         LINE * (1 - Gaussian()),
         (Gaussian() + FLAT) * Polynomial(2),

@@ -9,6 +9,7 @@ from jaxho._arguments.layout import Layout
 from jaxho._arguments.options import read_bounds
 from jaxho._fit.reading.inputs import read_flags
 from jaxho._fit.reading.values import read_array
+from jaxho._jax.context import is_traced
 
 MAX_LISTED = 10
 
@@ -85,11 +86,14 @@ def read_limits(names: Sequence[str], bounds: Any) -> Limits:
         {key: read_array(value, what) for key, value in _by_name(names, side, what).items()}
         for side, what in zip(sides, ("The lower bound", "The upper bound"), strict=True)
     )
-    return {
-        key: (lower.get(key, -np.inf), upper.get(key, np.inf))
-        for key in names
-        if key in lower or key in upper
-    }
+    pairs = {key: (lower.get(key, -np.inf), upper.get(key, np.inf)) for key in names}
+    return {key: pair for key, pair in pairs.items() if not _is_open(*pair)}
+
+
+def _is_open(lower: Any, upper: Any) -> bool:
+    if is_traced((lower, upper)) or np.ndim(lower) or np.ndim(upper):
+        return False
+    return bool(np.asarray(lower) == -np.inf and np.asarray(upper) == np.inf)
 
 
 def as_bounds(limits: Limits) -> tuple[Any, Any] | None:
