@@ -1,6 +1,5 @@
 """`fit`: one model, one data set."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,13 +13,14 @@ from jaxho._fit.reading.inputs import Inputs, read_spec
 from jaxho._fit.reading.joint import read_data
 from jaxho._fit.reading.priors import read_priors
 from jaxho._fit.reading.values import numeric_columns
+from jaxho._fit.reading.warn import warn
 from jaxho._fit.result import Fit
 from jaxho._fit.single import faults
 from jaxho._fit.single.estimates import Numbers
 from jaxho._fit.single.job import FitJob, read_fit_starts
 from jaxho._fit.single.mixed import run_with_priors
 from jaxho._fit.single.plan import make_plan
-from jaxho._fit.single.start import complete_start
+from jaxho._fit.single.start import check_rows_apart, complete_start
 from jaxho._fit.uncertainty.tied import finish
 from jaxho._jax.context import is_traced
 from jaxho._run import devices
@@ -98,6 +98,7 @@ def fit(
         0.70 ± 0.02
     """
     options = read_options(fit, loss=loss, **solver_options)
+    check_rows_apart(model, pointwise)
     with numeric_columns(x) as x:
         given = Inputs(x, y, sigma, p0, bounds, priors)
         start, ties = complete_start(model, given, fixed, tied, noise, options)
@@ -133,5 +134,5 @@ def fit(
         if spec.uncertain is not None:
             check_pointwise(plan, inputs, numbers.solution.x)
         if single and result._rounding_matters:
-            warnings.warn(faults.UNRESOLVED, faults.PrecisionWarning, stacklevel=2)
+            warn(faults.UNRESOLVED, faults.PrecisionWarning)
     return result

@@ -231,12 +231,6 @@ class Fit(Estimates):
             lambda leaf: leaf[index + (slice(None),) * (leaf.ndim - len(batch))], self
         )
 
-    def __copy__(self) -> "Fit":
-        return dataclasses.replace(self)
-
-    def __deepcopy__(self, memo: Any) -> "Fit":
-        return jax.tree.map(lambda leaf: leaf.copy(), self)
-
     def __repr__(self) -> str:
         return self.report() if is_concrete(self) else "Fit(...)"
 

@@ -21,7 +21,9 @@ from jaxho._fit.result import Fit
 from jaxho._jax.context import is_traced
 from jaxho._run.solution import Solution
 from jaxho._stored import pickles, unversioned
-from jaxho._stored.document import VERSION, Reader, Writer, check_version
+from jaxho._stored.document import VERSION, check_version
+from jaxho._stored.reader import Reader
+from jaxho._stored.writer import Writer
 
 _FORMAT = "jaxho fit"
 # What a damaged archive, or a tree that describes no fit, raises on its way through the readers.
@@ -122,7 +124,10 @@ def _refusing_damage(path: Any) -> Any:
 
 
 def _reduce(result: Any) -> tuple[Any, ...]:
-    return load, (pickles.state_of(result, sys._getframe(1)),)
+    caller = sys._getframe(1)
+    if caller.f_globals.get("__name__") == "copy":  # a copy keeps its devices and its tracers
+        return result.__reduce_ex__(2)
+    return load, (pickles.state_of(result, caller),)
 
 
 load.__module__ = "jaxho"  # the one name in a pickle

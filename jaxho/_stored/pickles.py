@@ -7,7 +7,9 @@ from typing import Any
 import jax
 
 from jaxho._core.arrays import to_device
-from jaxho._stored.document import VERSION, Reader, Writer, check_version
+from jaxho._stored.document import VERSION, check_version
+from jaxho._stored.reader import Reader
+from jaxho._stored.writer import Writer
 
 
 def state_of(result: Any, pickler: FrameType | None) -> dict[str, Any]:
@@ -61,4 +63,4 @@ def _carries_code(frame: FrameType | None) -> bool:
     while frame is not None and frame.f_globals.get("__name__") == "pickle":
         frame = frame.f_back
     module = "" if frame is None else frame.f_globals.get("__name__", "")
-    return not {"cloudpickle", "dill", "copy"}.isdisjoint(module.split("."))
+    return not {"cloudpickle", "dill"}.isdisjoint(module.split("."))

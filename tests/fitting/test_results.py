@@ -1,4 +1,4 @@
-"""Results that used to mislead, and input that used to be refused or to run on."""
+"""Intervals and plots that could mislead, unused columns, and limits."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -54,6 +54,35 @@ def test_a_model_that_depends_on_its_grid_is_drawn_at_the_data(model):
     fit = jaxho.fit(model, X, model([3, 5], X) + 0.01 * ALTERNATING, [2, 4.5])
     (line,) = (line for line in fit.plot().axes[0].lines if line.get_label() == "fit")
     np.testing.assert_allclose(line.get_xydata(), np.stack([X, fit.predict()], axis=1))
+
+
+EDGES = np.linspace(0, 10, 31) ** 2 / 10
+
+
+@pytest.mark.parametrize(
+    ("model", "x", "places"),
+    [
+        ((models.Gaussian() + 1).convolve(np.hanning(7)), X[::-1], X[::-1]),
+        ((models.Gaussian() + 1).binned(), EDGES, (EDGES[1:] + EDGES[:-1]) / 2),
+    ],
+)
+def test_convolved_and_binned_models_are_drawn_as_they_were_fitted(model, x, places):
+    truth = {"height": 3.0, "centre": 4.0, "width": 1.0}
+    fit = jaxho.fit(model, x, model(truth, x) + 0.01 * ALTERNATING, truth)
+    (line,) = (line for line in fit.plot().axes[0].lines if line.get_label() == "fit")
+    expected = np.stack([places, fit.predict()], axis=1)[np.argsort(places)]
+    np.testing.assert_allclose(line.get_xydata(), expected)
+    with pytest.raises(ValueError, match=r"evenly|edges"):
+        fit.predict([1.0, 3.0, 2.0])
+    with pytest.raises(ValueError, match="cannot be pointwise"):
+        jaxho.fit(model, x, places, truth, pointwise=True)
+
+
+def test_histograms_of_unequal_length_make_a_batch():
+    model, truth = models.Gaussian().binned(), {"height": 3.0, "centre": 4.0, "width": 1.0}
+    edges = [EDGES, EDGES[:25]]
+    fits = jaxho.fit_many(model, edges, [model(truth, x) for x in edges], truth | {"width": 2})
+    np.testing.assert_allclose(fits.params["width"], 1, rtol=1e-5)
 
 
 def test_any_other_model_is_drawn_between_them_too():

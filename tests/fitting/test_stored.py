@@ -41,12 +41,6 @@ def same(first, second):
         np.testing.assert_array_equal(np.asarray(a), np.asarray(b), strict=True)
 
 
-def numbers(result):
-    if isinstance(result, jaxho.Solution):
-        return result
-    return result.solution, result.stderr, result.dof
-
-
 def old(name):
     if name.startswith("cloud") and name != "cloud built-in" and sys.version_info[:2] != (3, 11):
         pytest.skip("cloudpickle carries code only to the Python that wrote it")
@@ -135,6 +129,23 @@ def test_a_pickle_keeps_the_callers_classes_and_jax_arrays():
         assert type(loaded.x) is Decay and isinstance(loaded.aux["n"], jax.Array)
     fit = jaxho.fit(decay, T, Y, Decay(1, 1), loss=lambda z: jnp.log1p(z))
     same(cloudpickle.loads(cloudpickle.dumps(fit)).interval(), fit.interval())
+
+
+def slope(p, t):
+    return p["m"] * t
+
+
+def test_a_model_with_a_term_of_ones_own_names_nothing_private(tmp_path):
+    model = (models.Gaussian() - models.Function(slope, "base", m=0) + 1).convolve(
+        [0.25, 0.5, 0.25]
+    )
+    fit = jaxho.fit(model, T, PEAK + 1, {"height": 2, "centre": 2, "width": 0.5, "base_m": 0})
+    pickled = pickle.dumps(fit, 4)
+    assert {word for word in names_in(pickled) if word.startswith("jax")} == {"jaxho"}
+    same(pickle.loads(pickled).predict(), fit.predict())
+    fit.save(tmp_path / "fit.npz")
+    with pytest.raises(ValueError, match="slope was not stored"):
+        jaxho.load(tmp_path / "fit.npz").predict()
 
 
 def test_a_saved_fit_takes_its_model_again(tmp_path):

@@ -43,7 +43,7 @@ class Padded(NamedTuple):
 
 
 def pad_curves(x: Any, ys: Any, sigma: Any, per_fit: tuple[str, ...], nan_policy: str) -> Padded:
-    """Extend each curve with NaNs, and its x by repeating the last row."""
+    """Extend each curve with NaNs, and its x by repeating the last row or by further bins."""
     if not _is_list(ys):
         return Padded(x, ys, sigma, per_fit, nan_policy, None)
     masked = holds_masks(x, ys, sigma)
@@ -93,6 +93,13 @@ def _extend(array: Any, length: int, filler: float | None = None) -> Any:
     return xp.concatenate([array, xp.full(shape, filler or 0, array.dtype)])
 
 
+def _more_edges(edges: Any, length: int) -> Any:
+    """The edges of bins, continued by bins as wide as the last."""
+    xp = namespace_of_tree(edges)
+    steps = xp.arange(1, length - len(edges) + 1).astype(edges.dtype)
+    return xp.concatenate([edges, edges[-1] + (edges[-1] - edges[-2]) * steps])
+
+
 def _stack_predictors(x: Any, lengths: list[int]) -> Any:
     """From a list with each curve's predictors, or from a dict or tuple of such lists."""
     if isinstance(x, Mapping):
@@ -108,10 +115,10 @@ def _stack_predictors(x: Any, lengths: list[int]) -> Any:
         return read_array(x, "x")
 
     def stack(*parts: Any) -> Any:
-        for more in (0, 1):  # bins have one edge more
-            if all(part.shape[:1] == (n + more,) for part, n in zip(parts, lengths, strict=True)):
-                parts = tuple(_extend(part, max(lengths) + more) for part in parts)
-                break
+        if all(part.shape[:1] == (n,) for part, n in zip(parts, lengths, strict=True)):
+            parts = tuple(_extend(part, max(lengths)) for part in parts)
+        elif all(n and part.shape == (n + 1,) for part, n in zip(parts, lengths, strict=True)):
+            parts = tuple(_more_edges(part, max(lengths) + 1) for part in parts)
         if len({part.shape for part in parts}) > 1:
             pairs = enumerate(zip(parts, lengths, strict=True))
             i = next((i for i, (part, n) in pairs if part.shape[:1] != (n,)), 0)

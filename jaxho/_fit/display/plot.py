@@ -70,7 +70,8 @@ def draw(fit: Estimates, level: float, components: bool) -> "Figure":
     # The curves are drawn between the points too, unless the model depends on where those are.
     grids: list[Any] = [None] * len(ys)
     bands = list(map(apart, _band(fit, None, level)))
-    if by_predictor and all(place is part for place, part in zip(places, xs, strict=True)):
+    pointwise = getattr(fit._context.model, "_is_pointwise", True)
+    if pointwise and all(place is part for place, part in zip(places, xs, strict=True)):
         fine = [_grid(part, log) for part in xs]
         at = curves.collect(fine) if curves and own_x else fine[0]
         with contextlib.suppress(TypeError, ValueError, IndexError):

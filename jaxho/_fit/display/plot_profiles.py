@@ -1,6 +1,5 @@
 """Pictures of a fit's profiles, and of the confidence regions of a pair of its parameters."""
 
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from jaxho._arguments.unknowns import entries_named
 from jaxho._fit.display.plot import pyplot
+from jaxho._fit.reading.warn import warn
 from jaxho._fit.single.estimates import Estimates
 from jaxho._fit.uncertainty.intervals import lower_minimum
 from jaxho._fit.uncertainty.optimum import threshold
@@ -42,7 +42,7 @@ def draw_profiles(fit: Estimates, names: Sequence[str], level: float) -> "Figure
         traces = [profiler.trace(index, limit, _SHARES) for index in chosen]
     rises = [profiler.baseline.rise(trace.norms) for trace in traces]
     if (fall := -np.nanmin(rises)) > NEGLIGIBLE_FALL + 10 * profiler.baseline.blur[0]:
-        warnings.warn(lower_minimum(fall, "fit.interval().lowest"), stacklevel=3)
+        warn(lower_minimum(fall, "fit.interval().lowest"))
 
     columns = min(len(chosen), _COLUMNS)
     rows = -(-len(chosen) // columns)

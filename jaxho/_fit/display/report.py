@@ -32,6 +32,7 @@ class _Report(NamedTuple):
 
 
 def text(fit: Estimates) -> str:
+    """The report, with its table in aligned columns."""
     report = _compose(fit)
     widths = [max(map(len, column)) for column in zip(*report.rows, strict=True)]
     aligned = (
@@ -48,6 +49,7 @@ def text(fit: Estimates) -> str:
 
 
 def html(fit: Estimates) -> str:
+    """The report for a notebook. All of the caller's text is escaped."""
     report = _compose(fit)
     rows = "".join(
         "<tr>"
@@ -191,6 +193,7 @@ def _batch_warnings(fit: Estimates) -> list[str]:
 
 
 def warnings(fit: Estimates) -> list[str]:
+    """A sentence for each reason to doubt one fit or its errors."""
     fit = _on_host(fit)
     names, spec = fit.names, fit._context.spec
     errors, active = (

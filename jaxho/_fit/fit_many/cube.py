@@ -24,7 +24,9 @@ def ungroup(given: Inputs, per_fit: tuple[str, ...]) -> tuple[Inputs, tuple[str,
 
     def curves(value: Any) -> tuple[Any, Any]:
         if is_grouped(value):
-            return [part for _, part in value], value.size().loc[lambda size: size > 0].index
+            return [part for _, part in value if len(part)], value.size().loc[
+                lambda size: size > 0
+            ].index
         if is_pandas(value) and value.ndim == 1 and len(value) and has_entries(value.iloc[0]):
             return list(value), value.index
         return value, None

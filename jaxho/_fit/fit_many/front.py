@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 import math
-import warnings
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -23,8 +22,10 @@ from jaxho._fit.fit_many.flat import Request, prepare
 from jaxho._fit.reading.inputs import Inputs
 from jaxho._fit.reading.named import NamedModel
 from jaxho._fit.reading.values import numeric_columns, read_array, read_predictors
+from jaxho._fit.reading.warn import warn
 from jaxho._fit.result import Fit
 from jaxho._fit.single import faults
+from jaxho._fit.single.start import check_rows_apart
 from jaxho._jax.context import is_transformed
 from jaxho._run import devices
 
@@ -112,6 +113,7 @@ def fit_many(
     if unknown := set(per_fit) - set(_PER_FIT):
         raise ValueError(f"per_fit can name {_PER_FIT}, not {sorted(unknown)}.")
     options = read_options(fit_many, loss=loss, **{"max_steps": _MAX_STEPS, **solver_options})
+    check_rows_apart(model, pointwise)
     given, per_fit, index = ungroup(Inputs(x, ys, sigma, p0s, bounds, priors), per_fit)
 
     with numeric_columns(given.x) as x:
@@ -150,7 +152,7 @@ def fit_many(
     if result._numbers.solution.cost.dtype == np.float32:
         faults.warn_if_rounded(read_predictors(cube.given.x), result._inputs.y)
         if not is_transformed() and (message := faults.unresolved(result)):
-            warnings.warn(message, faults.PrecisionWarning, stacklevel=2)
+            warn(message, faults.PrecisionWarning)
     return result
 
 
@@ -254,7 +256,7 @@ def _gathered(
             except KeyboardInterrupt:
                 if not k:
                     raise
-                warnings.warn("Interrupted. The other fits have status UNFINISHED.", stacklevel=3)
+                warn("Interrupted. The other fits have status UNFINISHED.")
                 break
             numbers.put(rows, part._numbers)
             rest = part._inputs._replace(**dict.fromkeys(data)), part._numeric_options

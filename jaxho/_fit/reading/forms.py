@@ -12,8 +12,8 @@ import inspect
 import itertools
 import math
 import re
-import warnings
 from collections.abc import Callable, Iterator, Mapping
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +24,7 @@ from jaxho._arguments.blackbox import BlackBox
 from jaxho._core.arrays import namespace, namespace_of_tree
 from jaxho._fit.reading.labels import without_overflow
 from jaxho._fit.reading.values import Columns, column_names, map_predictors, read_array
+from jaxho._fit.reading.warn import warn
 from jaxho._jax.context import is_traced
 
 # What a model raises when it is given the wrong form.
@@ -234,21 +235,31 @@ _ORDER = (
 
 @contextlib.contextmanager
 def explain_signature(model: Any) -> Iterator[None]:
-    """Add a note to an error from such a model. One that runs regardless gets a warning."""
-    try:
-        signature = inspect.signature(getattr(model, "function", model))
-    except (TypeError, ValueError):
-        signature = inspect.Signature()
-    names = list(signature.parameters)
+    """Add a note to an error from a model written as `f(x, a, b)`, in SciPy's order.
+
+    One that runs regardless gets a warning.
+    """
+    function = getattr(model, "function", model)
+    # Building a signature is slow, and a plain function of two arguments needs none.
+    code = function.__code__ if type(function) is FunctionType and not vars(function) else None
+    is_plain = code is not None and (code.co_argcount, code.co_kwonlyargcount) == (2, 0)
+    names = list(code.co_varnames[:2] if code and is_plain else _signature(function).parameters)
     x_first = len(names) > 1 and names[0] in _PREDICTORS and names[1] not in _PREDICTORS
     try:
         yield
     except Exception as error:
-        if x_first or (names and not _takes_two(signature)):
+        if x_first or (names and not _takes_two(_signature(function))):
             error.add_note(_ORDER)
         raise
     if x_first and _PARAMETERS.fullmatch(names[1]):
-        warnings.warn(f"The model's arguments are ({', '.join(names)}). {_ORDER}", stacklevel=5)
+        warn(f"The model's arguments are ({', '.join(names)}). {_ORDER}")
+
+
+def _signature(function: Any) -> inspect.Signature:
+    try:
+        return inspect.signature(function)
+    except (TypeError, ValueError):
+        return inspect.Signature()
 
 
 def _takes_two(signature: inspect.Signature) -> bool:

@@ -18,7 +18,7 @@ from jaxho._fit.reading.inputs import Inputs, Spec
 from jaxho._fit.reading.ties import Ties
 from jaxho._fit.single.plan import Parameters
 from jaxho._fit.single.statistics import Uncertainty
-from jaxho._jax.context import is_traced, static
+from jaxho._jax.context import is_traced, is_transformed, static
 from jaxho._run.solution import Solution
 from jaxho._run.starts import Minima
 
@@ -238,11 +238,12 @@ class Estimates:
         """A tree shaped like the parameters, in the order of `names`, after `leading` axes."""
         leading = self._batch_shape if leading is None else leading
         leaves, runs = jax.tree.leaves(tree), []
+        xp = namespace_of_tree(leaves)
+        xp = namespace(leaves[0]) if is_transformed() and not xp.traced else xp
         for leaf, is_complex in zip(leaves, self._parameters.layout.is_complex, strict=True):
-            leaf = leaf.reshape((*leading, math.prod(leaf.shape[len(leading) :])))
+            leaf = xp.asarray(leaf).reshape((*leading, math.prod(leaf.shape[len(leading) :])))
             runs += [leaf.real, leaf.imag] if is_complex else [leaf]
-        xp = namespace_of_tree(runs)
-        return xp.concatenate([xp.asarray(run) for run in runs], axis=-1)
+        return xp.concatenate(runs, axis=-1)
 
     def _with_solution(self, **changes: Any) -> Self:
         solution = dataclasses.replace(self._numbers.solution, **changes)

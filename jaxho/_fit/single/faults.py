@@ -1,6 +1,5 @@
 """Errors and warnings that point at the offending data. They run on the host."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jaxho._core.status import Status
 from jaxho._fit.reading.inputs import Inputs, Spec
 from jaxho._fit.reading.noise import is_covariance, omit_missing
+from jaxho._fit.reading.warn import warn
 from jaxho._fit.single.estimates import Estimates
 from jaxho._fit.single.plan import check_counts
 from jaxho._jax.context import is_traced
@@ -93,4 +93,4 @@ def warn_if_rounded(x: Any, y: Any) -> None:
         error = np.abs(rounded - values).max(initial=0)
         if error > 0 and error > _BLUR * (np.ptp(values) or np.abs(values).max()):
             message = f"float32 cannot represent {name}: rounding moves it by up to {error:.3g}."
-            warnings.warn(f"{message} {USE_FLOAT64}", PrecisionWarning, stacklevel=3)
+            warn(f"{message} {USE_FLOAT64}", PrecisionWarning)

@@ -23,6 +23,14 @@ from jaxho._fit.single.rows import map_rows
 _MAX_ORDERS = 24
 
 
+def check_rows_apart(model: Any, pointwise: bool) -> None:
+    """Refuse `pointwise` for a model that is known to break that promise."""
+    if pointwise and not getattr(model, "_is_pointwise", True):
+        raise ValueError(
+            "A convolved or binned model needs its neighbouring rows, so it cannot be pointwise."
+        )
+
+
 def complete_start(
     model: Any,
     given: Inputs,
@@ -52,7 +60,7 @@ def complete_start(
     if fixed is not None and (both := flags & read_flags(fixed, layout, "fixed")).any():
         raise ValueError(f"{listed(layout.names(), both)} cannot be both tied and fixed.")
     if isinstance(model, NamedModel) and set(model.parameters) - set(given.p0 or ()):
-        p0 = _best_order(model, ties, start, given, per_fit)
+        p0 = _best_order(model, ties, start, given, per_fit, shared is not None)
         # A start that is given in full labels the terms, so the result keeps their order.
         start = guessed.complete(model, given._replace(p0=p0), *rest)
     if start.fixed is not None:
@@ -76,10 +84,12 @@ def _best_order(
     start: guessed.Start,
     given: Inputs,
     per_fit: Collection[str] | None,
+    together: bool,
 ) -> dict[str, Any]:
     """The guess, with its like terms in the order that fits best once the ties are applied.
 
-    A guess knows nothing of ties, so it may call a peak `a` that they need to be `b`.
+    A guess knows nothing of ties, so it may call a peak `a` that they need to be `b`. The curves of
+    a global fit are ordered `together`.
     """
     names = sorted(model.parameters)
     orders = np.array(list(itertools.islice(_orders(names), _MAX_ORDERS)))
@@ -88,23 +98,21 @@ def _best_order(
     orders = np.where([name in (given.p0 or ()) for name in names], orders[0], orders)
     curve: Any = ties.wrap(model)
 
-    def choose(own: Inputs, shared: Inputs) -> dict[str, Any]:
+    def try_orders(own: Inputs, shared: Inputs) -> tuple[Any, Any]:
         x, y, sigma, p0, bounds = merge(own, shared)[:5]
-        xp = namespace_of_tree((own, shared))
+        xp = namespace_of_tree((own, shared, curve(p0, x)))
         layout = Layout.of(p0, working_dtype(y, p0, on_numpy=not xp.traced))
         tries, box = xp.asarray(layout.flatten(p0))[orders], layout.box(bounds)
         tries = tries if box is None else xp.clip(tries, *box)
         spread = 1 if sigma is None else deviations(sigma, y)
-        counts = xp.isfinite(y / spread) & ~xp.isnan(model(p0, x))  # type: ignore[operator]
+        counts = xp.isfinite(y / spread) & ~xp.isnan(model(p0, x))
 
         def misfit(carry: int, flat: Any) -> tuple[int, Any]:
             residual = (curve(layout.unflatten(flat), x) - y) / spread
             # Absolute values neither overflow nor give way to an outlier.
             return carry, xp.sum(xp.where(counts, abs(residual), 0))
 
-        misfits = xp.scan(misfit, 0, tries)[1]
-        best = tries[xp.argmin(xp.where(xp.isnan(misfits), np.inf, misfits))]
-        return layout.unflatten(xp.stop_gradient(best))
+        return xp.stop_gradient((tries, xp.scan(misfit, 0, tries)[1]))
 
     sigma = None if given.sigma is None else read_array(given.sigma, "sigma")
     inputs = Inputs(
@@ -112,10 +120,19 @@ def _best_order(
     )
     with np.errstate(all="ignore"):
         if per_fit is None:
-            found = choose(widen_integers(inputs), jax.tree.map(lambda _: None, inputs))
+            tries, misfits = try_orders(
+                widen_integers(inputs), jax.tree.map(lambda _: None, inputs)
+            )
         else:
             own, shared = split_batch(inputs, ("y", "p0", *per_fit), ("bounds",))
-            found = map_rows(choose, own, shared, serial=not model.is_built_in)
+            tries, misfits = map_rows(try_orders, own, shared, serial=not model.is_built_in)
+    xp = namespace_of_tree((tries, misfits))
+    misfits = xp.where(xp.isnan(misfits), np.inf, misfits)
+    if together:
+        usable = xp.any(xp.isfinite(misfits), axis=1, keepdims=True)
+        misfits = xp.sum(xp.where(usable, misfits, 0), axis=0, keepdims=True)
+    best = xp.take_along_axis(tries, xp.argmin(misfits, axis=-1)[..., None, None], axis=-2)
+    found = {name: best[..., 0, k] for k, name in enumerate(names)}
     return found | {name: start.p0[name] for name in given.p0 or ()}
 
 

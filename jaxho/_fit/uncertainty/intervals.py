@@ -2,7 +2,6 @@
 
 import math
 import operator
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +13,7 @@ from jaxho._core.arrays import namespace, to_device
 from jaxho._core.problem import Box
 from jaxho._derivatives.tools import differentiate_as
 from jaxho._fit.reading.named import listed
+from jaxho._fit.reading.warn import warn
 from jaxho._fit.single.estimates import Estimates
 from jaxho._fit.uncertainty import bootstrap, profile
 from jaxho._fit.uncertainty.optimum import Optimum, from_zero, threshold, unsigned
@@ -93,6 +93,7 @@ class _Found(NamedTuple):
 def interval(
     fit: Estimates, level: float, method: str, samples: int, seed: int, jit: Jit
 ) -> Interval:
+    """The intervals of `Fit.interval`, found on flat rows and then shaped like the parameters."""
     if method not in _METHODS:
         raise ValueError(f"method must be one of {_METHODS}, not {method!r}.")
     check_level(level)
@@ -306,7 +307,7 @@ def _raise_or_warn(fit: Estimates, found: _Found, samples: int | None) -> None:
     if fit._numbers.solution.cost.dtype == np.float32:  # in float64 such a fit is exact
         note(found.unresolved, "float32 cannot resolve the profile, so the intervals are linear.")
     for message in messages:
-        warnings.warn(message, stacklevel=4)
+        warn(message)
 
 
 def lower_minimum(fall: Any, where: str) -> str:

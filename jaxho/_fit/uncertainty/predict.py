@@ -19,6 +19,7 @@ from jaxho._core.arrays import namespace, safe_root, to_device
 from jaxho._core.problem import Problem
 from jaxho._derivatives.tools import model_jacobian
 from jaxho._fit.reading.forms import Form
+from jaxho._fit.reading.named import NamedModel
 from jaxho._fit.reading.noise import deviations
 from jaxho._fit.reading.values import numeric_columns, read_array, read_predictors, widen_integers
 from jaxho._fit.single.estimates import Estimates
@@ -43,6 +44,7 @@ class Band(NamedTuple):
 
 
 def predict(fit: Estimates, x: Any, interval: str | None, level: float, sigma: Any) -> Any:
+    """The model at `x`. A band is value ± t·√(J·covariance·Jᵀ), plus the noise for new data."""
     if interval not in (None, "confidence", "prediction"):
         raise ValueError(f"interval must be None, 'confidence' or 'prediction', not {interval!r}.")
     check_level(level)
@@ -59,6 +61,8 @@ def _predict(fit: Estimates, x: Any, interval: str | None, level: float, sigma: 
     if interval == "prediction" and not spec.poisson:
         sigma = _own_sigma(fit, at_data=x is None) if sigma is None else _read_sigma(sigma, form)
     x = fit._data[0] if x is None else widen_integers(read_predictors(x))
+    if isinstance(own := fit._context.model, NamedModel) and not own._is_pointwise:
+        own._check(x)
     if interval is None and isinstance(model, BlackBox):
         params = jax.tree.map(lambda leaf: np.asarray(leaf)[()], fit.params)
         return _each_curve(np.asarray, form, model(params, x))
