@@ -1,6 +1,6 @@
 """A spectral cube to maps, beside xarray. Run as `python -m benchmarks.cubes`.
 
-Each figure comes from a new process with no disk cache, so it includes all compiling.
+Each figure comes from a new process with no disk cache, so a first call includes all compiling.
 """
 
 import time
@@ -53,13 +53,14 @@ WORK = {
 
 
 def _time(name: str) -> tuple[np.ndarray, np.ndarray]:
-    """The map of centres, and the wall and CPU seconds for a whole cube."""
-    cube = _cube()
+    """The map of centres, and for a whole cube the wall and CPU seconds of two calls."""
+    cube, seconds = _cube(), []
     jax.devices()
-    began = np.array([time.perf_counter(), time.process_time()])
-    centres = WORK[name](cube).to_numpy()
-    seconds = [time.perf_counter(), time.process_time()] - began
-    return centres, seconds * SIDE / len(centres)
+    for _ in range(2):
+        began = time.perf_counter(), time.process_time()
+        centres = WORK[name](cube).to_numpy()
+        seconds.append([time.perf_counter() - began[0], time.process_time() - began[1]])
+    return centres, np.array(seconds) * SIDE / len(centres)
 
 
 def maps() -> None:
@@ -69,8 +70,10 @@ def maps() -> None:
     rows = []
     for name, (centres, seconds) in found.items():
         agree = np.mean(abs(centres[:PEER_ROWS] - expected) < 1e-4)
-        rows.append([name, *seconds, *(f"{r:.3g}×" for r in peer / seconds), f"{agree:.1%}"])
-    print_table(["work", "seconds", "CPU seconds", "speed", "by CPU time", "same centre"], rows)
+        for call, own, other in zip(("first", "second"), seconds, peer, strict=True):
+            rows.append([name, call, *own, *(f"{r:.3g}×" for r in other / own), f"{agree:.1%}"])
+    header = ["work", "call", "seconds", "CPU seconds", "speed", "by CPU time", "same centre"]
+    print_table(header, rows)
 
 
 if __name__ == "__main__":
