@@ -101,9 +101,11 @@ def fit(
     check_rows_apart(model, pointwise)
     with numeric_columns(x) as x:
         given = Inputs(x, y, sigma, p0, bounds, priors)
-        start, ties = complete_start(model, given, fixed, tied, noise, options)
+        start = complete_start(model, given, fixed, tied, noise, options)
+        if starts is not None or sigma_x is not None:
+            start = start._replace(others=None)
         p0, mesh = read_start(start.p0, "p0"), devices.read_mesh(mesh)
-        bounds, fixed = read_bounds(start.bounds), start.fixed
+        bounds, fixed, ties = read_bounds(start.bounds), start.fixed, start.ties
         spec = read_spec(
             x, y, sigma, p0, bounds, absolute_sigma, noise, fixed, nan_policy, pointwise, mesh
         )
@@ -116,7 +118,7 @@ def fit(
             inputs, jit = devices.adopt(mesh, inputs), jit is not False
         plan = make_plan(model if ties is None else ties.wrap(model), inputs, spec, options)
     plan = plan if spec.uncertain is None else with_shifts(plan, options)
-    starts = read_fit_starts(starts, plan)
+    starts = read_fit_starts(start.others or starts, plan)
 
     def run(inputs: Inputs) -> Numbers:
         if spec.uncertain is not None:
@@ -127,7 +129,7 @@ def fit(
     status, single = numbers.solution.status, plan.data.dtype == np.float32
     if single:
         faults.warn_if_rounded(inputs.x, inputs.y)
-    result = finish(Fit._of(numbers, model, inputs, spec, options, ties), start.standardise)
+    result = finish(Fit._of(numbers, model, inputs, spec, options, ties), start)
     if not is_traced(status):
         if np.asarray(status) < 0:
             faults.raise_for_data(status, inputs, spec, int(plan.parameters.free.sum()))

@@ -11,7 +11,7 @@ from matplotlib import pyplot
 
 import jaxho
 from benchmarks.problems.batches import decay
-from jaxho.models import Gaussian
+from jaxho.models import Gaussian, Polynomial
 
 X = np.linspace(0, 10, 60)
 PAIR = Gaussian("a") + Gaussian("b")
@@ -55,6 +55,26 @@ def test_the_guess_takes_the_order_that_the_ties_need(fit):
             10 - float(fit.params["b_centre"]), rel=1e-5
         )
     np.testing.assert_allclose(many.stderr["b_width"], fit.stderr["a_width"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_blended_doublet_needs_no_start(seed):
+    rng, model = np.random.default_rng(seed), PAIR + Polynomial(0)
+    gap = rng.choice([-0.6, 0.6])
+    truth = dict(zip(model.parameters, [3, 5, 0.6, 6, 5 + gap, 0.6, 0.5], strict=True))
+    tied = TIED | {
+        "b_centre": lambda p: p["a_centre"] + gap,
+        "b_height": lambda p: 2 * p["a_height"],
+    }
+    fit = jaxho.fit(model, X, rng.normal(model(truth, X), 0.05), tied=tied, jit=False)
+    assert abs(fit.params["a_centre"] - 5) < 4 * fit.stderr["a_centre"] < 0.02
+    assert fit.minima is None
+
+
+def test_terms_that_the_ties_do_not_tell_apart_are_in_order():
+    for y in (Y, Y[::-1]):
+        params = jaxho.fit(PAIR, X, y, tied={"b_width": "a_width"}, jit=False).params
+        assert params["a_centre"] < params["b_centre"] and params["a_width"] == params["b_width"]
 
 
 def test_the_standard_form_breaks_no_tie(fit):

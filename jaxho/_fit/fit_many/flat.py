@@ -59,7 +59,7 @@ class Request(NamedTuple):
 def prepare(request: Request, given: Inputs) -> Callable[[], Fit]:
     """Check the arguments and trace the model. The function returned does the fits."""
     options, per_fit, mesh = request.options, request.per_fit, request.mesh
-    start, ties = complete_start(
+    start = complete_start(
         request.model,
         given,
         request.fixed,
@@ -69,6 +69,7 @@ def prepare(request: Request, given: Inputs) -> Callable[[], Fit]:
         per_fit,
         request.shared,
     )
+    start, ties = start if request.starts is None else start._replace(others=None), start.ties
     model = request.model if ties is None else ties.wrap(request.model)
     inputs = Inputs(
         read_predictors(given.x),
@@ -105,7 +106,7 @@ def prepare(request: Request, given: Inputs) -> Callable[[], Fit]:
     plan = share_covariance(_plan(model, first, spec, options, total), common.sigma)
     check_padding(model, inputs, spec, request.lengths)
     _check_history(plan, options.choices.watch.history_length, request.total)
-    starts = read_fit_starts(request.starts, plan, total)
+    starts = read_fit_starts(start.others or request.starts, plan, total)
     if starts is not None and spec.shared:
         raise ValueError(
             "starts cannot be combined with shared. Fit the curves apart with starts first, "
@@ -125,7 +126,7 @@ def prepare(request: Request, given: Inputs) -> Callable[[], Fit]:
         xp: Any = jnp if is_transformed() else np
         spread = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (total, *np.shape(leaf))), common)
         each = merge(split(used).own, spread)
-        return finish(Fit._of(numbers, request.model, each, spec, options, ties), start.standardise)
+        return finish(Fit._of(numbers, request.model, each, spec, options, ties), start)
 
     return fit_all
 

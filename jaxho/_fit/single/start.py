@@ -1,8 +1,8 @@
 """The start of a fit, completed by the model and made to agree with any ties."""
 
 import itertools
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,10 +17,22 @@ from jaxho._fit.reading.noise import deviations
 from jaxho._fit.reading.ties import Ties, read_ties
 from jaxho._fit.reading.values import read_array, read_predictors, widen_integers
 from jaxho._fit.single import guessed
+from jaxho._fit.single.estimates import Numbers
 from jaxho._fit.single.rows import map_rows
 
-# Every order of up to four like terms is tried.
-_MAX_ORDERS = 24
+# Every order of up to four like terms is judged, and those of up to three are all fitted.
+_MAX_ORDERS, _MAX_FITTED = 24, 6
+
+
+class Start(NamedTuple):
+    """The arguments of a fit once the model and the ties have filled them in."""
+
+    p0: Any
+    bounds: Any
+    fixed: Any
+    standardisers: tuple[Callable[[Numbers], Numbers], ...]  # to apply to the result in turn
+    ties: Ties | None = None
+    others: Any = None  # further starts that are worth a fit, as `starts` takes them
 
 
 def check_rows_apart(model: Any, pointwise: bool) -> None:
@@ -40,7 +52,7 @@ def complete_start(
     options: Options,
     per_fit: Collection[str] | None = None,
     shared: Any = None,
-) -> tuple[guessed.Start, Ties | None]:
+) -> Start:
     """The start, bounds and held parameters. `given` is as in `guessed.complete`."""
     axes = int(per_fit is not None)
     if isinstance(given.bounds, Mapping):
@@ -50,7 +62,7 @@ def complete_start(
     rest = fixed, noise, options.choices.loss, per_fit, shared
     start = guessed.complete(model, given, *rest)
     if tied is None or (isinstance(tied, Mapping) and not tied):
-        return start, None
+        return Start(start.p0, start.bounds, start.fixed, (start.standardise,))
     if options.derivative is not None:
         raise ValueError("tied cannot be combined with a Jacobian of your own. Leave it to JAX.")
 
@@ -59,13 +71,16 @@ def complete_start(
     flags = ties.flags(layout.size)
     if fixed is not None and (both := flags & read_flags(fixed, layout, "fixed")).any():
         raise ValueError(f"{listed(layout.names(), both)} cannot be both tied and fixed.")
+    standardisers, others = [start.standardise], None
     if isinstance(model, NamedModel) and set(model.parameters) - set(given.p0 or ()):
-        p0 = _best_order(model, ties, start, given, per_fit, shared is not None)
-        # A start that is given in full labels the terms, so the result keeps their order.
+        p0, others = _rank_orders(model, ties, start, given, per_fit, shared is not None)
+        # A full start labels the terms. So signs are put right even where ties forbid sorting.
         start = guessed.complete(model, given._replace(p0=p0), *rest)
+        standardisers.insert(0, start.standardise)
     if start.fixed is not None:
         flags = flags | read_flags(start.fixed, layout, "fixed")
-    return start._replace(fixed=list(itertools.compress(layout.names(), flags))), ties
+    held = list(itertools.compress(layout.names(), flags))
+    return Start(start.p0, start.bounds, held, tuple(standardisers), ties, others)
 
 
 def _layout(p0: Any, batch_axes: int) -> Layout:
@@ -78,15 +93,15 @@ def _layout(p0: Any, batch_axes: int) -> Layout:
     return Layout.of(jax.tree.map(shape, p0), working_dtype())
 
 
-def _best_order(
+def _rank_orders(
     model: NamedModel,
     ties: Ties,
     start: guessed.Start,
     given: Inputs,
     per_fit: Collection[str] | None,
     together: bool,
-) -> dict[str, Any]:
-    """The guess, with its like terms in the order that fits best once the ties are applied.
+) -> tuple[dict[str, Any], Any]:
+    """The guess, with its like terms in the order that fits best once tied; and the next best.
 
     A guess knows nothing of ties, so it may call a peak `a` that they need to be `b`. The curves of
     a global fit are ordered `together`.
@@ -94,8 +109,9 @@ def _best_order(
     names = sorted(model.parameters)
     orders = np.array(list(itertools.islice(_orders(names), _MAX_ORDERS)))
     if len(orders) == 1:
-        return start.p0
+        return start.p0, None
     orders = np.where([name in (given.p0 or ()) for name in names], orders[0], orders)
+    orders = orders[np.sort(np.unique(orders, axis=0, return_index=True)[1])]
     curve: Any = ties.wrap(model)
 
     def try_orders(own: Inputs, shared: Inputs) -> tuple[Any, Any]:
@@ -131,9 +147,12 @@ def _best_order(
     if together:
         usable = xp.any(xp.isfinite(misfits), axis=1, keepdims=True)
         misfits = xp.sum(xp.where(usable, misfits, 0), axis=0, keepdims=True)
-    best = xp.take_along_axis(tries, xp.argmin(misfits, axis=-1)[..., None, None], axis=-2)
-    found = {name: best[..., 0, k] for k, name in enumerate(names)}
-    return found | {name: start.p0[name] for name in given.p0 or ()}
+    ranks = xp.argsort(misfits, axis=-1, stable=True)[..., :_MAX_FITTED, None]
+    tries = xp.take_along_axis(tries, ranks, axis=-2)
+    best = {name: tries[..., 0, k] for k, name in enumerate(names)}
+    others = {name: tries[..., 1:, k] for k, name in enumerate(names)}
+    best |= {name: start.p0[name] for name in given.p0 or ()}
+    return best, None if together or len(orders) == 1 else others
 
 
 def _orders(names: Sequence[str]) -> Iterator[list[int]]:

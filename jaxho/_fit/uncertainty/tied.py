@@ -14,6 +14,7 @@ from jaxho._core.problem import Box
 from jaxho._core.status import Status
 from jaxho._fit.single.estimates import Estimates, Numbers, like
 from jaxho._fit.single.plan import Parameters
+from jaxho._fit.single.start import Start
 from jaxho._fit.uncertainty.optimum import Optimum, boxes
 from jaxho._fit.uncertainty.propagation import linearise
 from jaxho._jax.context import is_traced
@@ -26,31 +27,39 @@ _SAMPLES = 33
 _ROUNDING = 16
 
 
-def finish(fit: F, standardise: Callable[[Numbers], Numbers]) -> F:
+def finish(fit: F, start: Start) -> F:
     """`fit` with its tied parameters filled in, and in standard form where no tie then breaks."""
-    if fit._context.ties is None:
-        return dataclasses.replace(fit, _numbers=standardise(fit._numbers))
-    fit = _filled(fit)
-    numbers = standardise(fit._numbers)
-    if numbers is not fit._numbers:
-        moved = dataclasses.replace(fit, _numbers=numbers)
-        flat = moved._flat(moved.params)
-        xp, slack = namespace_of_tree(flat), _ROUNDING * np.finfo(flat.dtype).eps * abs(flat)
-        holds = xp.all(abs(apply_ties(fit, flat) - flat) <= slack, axis=-1)
-
-        def choose(new: Any, old: Any) -> Any:
-            if new is old or new.shape != old.shape:  # minima are merged in standard form
-                return new
-            mask = holds.reshape(holds.shape + (1,) * (old.ndim - holds.ndim))
-            return like(old, xp.where(mask, new, old))
-
-        fit = dataclasses.replace(fit, _numbers=jax.tree.map(choose, numbers, fit._numbers))
-    if fit._inputs.bounds is None:
+    if start.others is not None:  # the caller asked for no list of minima
+        fit = fit._with_solution(minima=None)
+    fit = fit if start.ties is None else _filled(fit)
+    for standardise in start.standardisers:
+        numbers = standardise(fit._numbers)
+        if start.ties is not None and numbers is not fit._numbers:
+            numbers = _where_ties_hold(fit, numbers)
+        fit = dataclasses.replace(fit, _numbers=numbers)
+    if start.ties is None or fit._inputs.bounds is None:
         return fit
     solution, outside = fit._numbers.solution, out_of_bounds(fit).any(axis=-1)
     xp = namespace_of_tree((solution.status, outside))
     status = xp.where(outside & (solution.status > 0), Status.INFEASIBLE.value, solution.status)
     return fit._with_solution(status=like(solution.status, status))
+
+
+def _where_ties_hold(fit: Estimates, numbers: Numbers) -> Numbers:
+    """For each fit, `numbers` if their parameters meet the ties, and otherwise its own."""
+    flat = fit._flat(numbers.solution.x)
+    xp, slack = namespace_of_tree(flat), _ROUNDING * np.finfo(flat.dtype).eps * abs(flat)
+    holds = xp.all(abs(apply_ties(fit, flat) - flat) <= slack, axis=-1)
+
+    def choose(new: Any, old: Any) -> Any:
+        if new is old:
+            return old
+        mask = holds.reshape(holds.shape + (1,) * (old.ndim - holds.ndim))
+        return like(old, xp.where(mask, new, old))
+
+    # Other minima might not meet the ties, so they stay as they were found.
+    solution = dataclasses.replace(numbers.solution, minima=fit._numbers.solution.minima)
+    return jax.tree.map(choose, numbers._replace(solution=solution), fit._numbers)
 
 
 def out_of_bounds(fit: Estimates) -> Any:
