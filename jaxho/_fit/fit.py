@@ -9,8 +9,7 @@ from jax.sharding import Mesh
 from jaxho._arguments.options import read_bounds, read_options
 from jaxho._arguments.residuals import read_start
 from jaxho._fit.coupled.orthogonal import OrthogonalJob, check_pointwise, read_sigma_x, with_shifts
-from jaxho._fit.reading.inputs import Inputs, read_spec
-from jaxho._fit.reading.joint import read_data
+from jaxho._fit.reading.inputs import Inputs, read_data, read_spec
 from jaxho._fit.reading.priors import read_priors
 from jaxho._fit.reading.values import numeric_columns
 from jaxho._fit.reading.warn import warn

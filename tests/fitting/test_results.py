@@ -26,7 +26,14 @@ def test_the_interval_of_a_width_stops_at_zero():
     lower, upper = fit.interval(jit=False)
     assert lower["width"] == 0 and upper["width"] == pytest.approx(0.150, abs=1e-3)
     assert fit.interval(method="linear").lower["width"] == 0
-    assert fit.interval(method="bootstrap", samples=39, jit=False).lower["width"] >= 0
+
+
+def test_and_so_do_its_bootstrap_and_its_picture():
+    start, y = {"height": 1, "centre": 5, "width": 0.1}, 0.3 * ALTERNATING + 0.03
+    fit = jaxho.fit(models.Lorentzian(), X, y, start, fixed=["height", "centre"], jit=False)
+    assert fit.params["width"] < fit.stderr["width"]
+    lower, upper = fit.interval(method="bootstrap", samples=39, jit=False)
+    assert 0 <= lower["width"] < upper["width"]
     assert min(fit.plot_profiles("width").axes[0].lines[0].get_xdata()) == 0
 
 
@@ -78,10 +85,13 @@ def test_convolved_and_binned_models_are_drawn_as_they_were_fitted(model, x, pla
         jaxho.fit(model, x, places, truth, pointwise=True)
 
 
-def test_histograms_of_unequal_length_make_a_batch():
-    model, truth = models.Gaussian().binned(), {"height": 3.0, "centre": 4.0, "width": 1.0}
-    edges = [EDGES, EDGES[:25]]
-    fits = jaxho.fit_many(model, edges, [model(truth, x) for x in edges], truth | {"width": 2})
+@pytest.mark.parametrize(
+    ("model", "x"),
+    [(models.Gaussian().binned(), EDGES), (models.Gaussian().convolve([0.2, 0.5, 0.3]), X)],
+)
+def test_such_curves_of_unequal_length_make_a_batch(model, x):
+    xs, truth = [x, x[:18]], {"height": 3.0, "centre": 4.0, "width": 1.0}
+    fits = jaxho.fit_many(model, xs, [model(truth, x) for x in xs], truth | {"width": 1.2})
     np.testing.assert_allclose(fits.params["width"], 1, rtol=1e-5)
 
 

@@ -42,8 +42,13 @@ class Padded(NamedTuple):
     lengths: list[int] | None  # None if nothing was padded
 
 
-def pad_curves(x: Any, ys: Any, sigma: Any, per_fit: tuple[str, ...], nan_policy: str) -> Padded:
-    """Extend each curve with NaNs, and its x by repeating the last row or by further bins."""
+def pad_curves(
+    x: Any, ys: Any, sigma: Any, per_fit: tuple[str, ...], nan_policy: str, model: Any
+) -> Padded:
+    """Extend each curve with NaNs, and its x by repeating the last row.
+
+    The edges of bins, and the grid of a convolved `model`, go on at their last spacing instead.
+    """
     if not _is_list(ys):
         return Padded(x, ys, sigma, per_fit, nan_policy, None)
     masked = holds_masks(x, ys, sigma)
@@ -59,7 +64,8 @@ def pad_curves(x: Any, ys: Any, sigma: Any, per_fit: tuple[str, ...], nan_policy
     lengths = [len(y) for y in curves]
     uneven = len(set(lengths)) > 1
     if x is not None and (uneven or "x" in per_fit):
-        x, per_fit = _stack_predictors(x, lengths), (*per_fit, "x")
+        evenly = not getattr(model, "_is_pointwise", True)
+        x, per_fit = _stack_predictors(x, lengths, evenly), (*per_fit, "x")
     if uneven and _is_list(sigma) and len(sigma) == len(curves):
         sigma, per_fit = _stack_sigmas(sigma, curves), (*per_fit, "sigma")
 
@@ -93,14 +99,14 @@ def _extend(array: Any, length: int, filler: float | None = None) -> Any:
     return xp.concatenate([array, xp.full(shape, filler or 0, array.dtype)])
 
 
-def _more_edges(edges: Any, length: int) -> Any:
-    """The edges of bins, continued by bins as wide as the last."""
-    xp = namespace_of_tree(edges)
-    steps = xp.arange(1, length - len(edges) + 1).astype(edges.dtype)
-    return xp.concatenate([edges, edges[-1] + (edges[-1] - edges[-2]) * steps])
+def _continued(grid: Any, length: int) -> Any:
+    """A grid, or the edges of bins, continued at its last spacing."""
+    xp = namespace_of_tree(grid)
+    steps = xp.arange(1, length - len(grid) + 1).astype(grid.dtype)
+    return xp.concatenate([grid, grid[-1] + (grid[-1] - grid[-2]) * steps])
 
 
-def _stack_predictors(x: Any, lengths: list[int]) -> Any:
+def _stack_predictors(x: Any, lengths: list[int], evenly: bool = False) -> Any:
     """From a list with each curve's predictors, or from a dict or tuple of such lists."""
     if isinstance(x, Mapping):
         return {key: _stack_predictors(x[key], lengths) for key in x}
@@ -115,10 +121,12 @@ def _stack_predictors(x: Any, lengths: list[int]) -> Any:
         return read_array(x, "x")
 
     def stack(*parts: Any) -> Any:
-        if all(part.shape[:1] == (n,) for part, n in zip(parts, lengths, strict=True)):
+        if evenly and all(p.shape == (n,) and n > 1 for p, n in zip(parts, lengths, strict=True)):
+            parts = tuple(_continued(part, max(lengths)) for part in parts)
+        elif all(part.shape[:1] == (n,) for part, n in zip(parts, lengths, strict=True)):
             parts = tuple(_extend(part, max(lengths)) for part in parts)
         elif all(n and part.shape == (n + 1,) for part, n in zip(parts, lengths, strict=True)):
-            parts = tuple(_more_edges(part, max(lengths) + 1) for part in parts)
+            parts = tuple(_continued(part, max(lengths) + 1) for part in parts)
         if len({part.shape for part in parts}) > 1:
             pairs = enumerate(zip(parts, lengths, strict=True))
             i = next((i for i, (part, n) in pairs if part.shape[:1] != (n,)), 0)

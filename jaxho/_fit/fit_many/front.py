@@ -117,7 +117,7 @@ def fit_many(
     given, per_fit, index = ungroup(Inputs(x, ys, sigma, p0s, bounds, priors), per_fit)
 
     with numeric_columns(given.x) as x:
-        padded = pad_curves(x, given.y, given.sigma, per_fit, nan_policy)
+        padded = pad_curves(x, given.y, given.sigma, per_fit, nan_policy, model)
         given = given._replace(x=padded.x, y=padded.ys, sigma=padded.sigma)
         cube = read_cube(given, padded.per_fit, axis, where, index)
         request = Request(
