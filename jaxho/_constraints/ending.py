@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxho._constraints.penalty import Constraints, linearised
+from jaxho._constraints.penalty import Constraints, length, linearised
 from jaxho._core.arrays import finite_or_zero, largest, namespace
-from jaxho._core.problem import Point
+from jaxho._core.problem import Point, Problem
 from jaxho._core.state import Setup
 from jaxho._core.subproblem import sizes
-from jaxho._derivatives.tools import FinalPoint, is_differentiable
+from jaxho._derivatives.tools import FinalPoint, is_differentiable, model_jacobian
 from jaxho._run.watch import History, Watch
 
 
@@ -72,12 +72,14 @@ def final_of(ending: Ending) -> FinalPoint:
     return FinalPoint(point, ending.size, unit, is_differentiable(ending.status))
 
 
-def resize(setup: Setup, last: Ending, point: Point, began: Array, stale: Array) -> Ending:
+def resize(
+    setup: Setup, constraints: Constraints, last: Ending, point: Point, began: Array, stale: Array
+) -> Ending:
     """Bring the sizes of the unknowns up to date and, if they are `stale`, the columns."""
     xp, given = namespace(point.x), setup.settings.scale
     size = sizes(point.x, last.size if given is None else given)
     kept = last.columns * (size * xp.reciprocal(last.size)), xp.int32(0)
-    columns, evaluations = xp.when(stale, lambda: _column_lengths(setup, point, size), kept)
+    columns, evaluations = xp.when(stale, lambda: _columns(setup, constraints, point, size), kept)
     if given is None:
         # A start near zero says nothing of a size. Take the change that would explain the residual.
         implied = xp.minimum(size * point.norm * xp.reciprocal(columns), 1)
@@ -91,9 +93,15 @@ def resize(setup: Setup, last: Ending, point: Point, began: Array, stale: Array)
     )
 
 
-def _column_lengths(setup: Setup, point: Point, size: Array) -> tuple[Array, Array]:
+def _columns(
+    setup: Setup, constraints: Constraints, point: Point, size: Array
+) -> tuple[Array, Array]:
     """How far the residual moves for each unknown's `size`, and the evaluations spent on that."""
-    xp = namespace(size)
+    xp, problem = namespace(size), setup.problem
+    if constraints.dense and constraints.autodiff:  # a scale needs no repair of undefined entries
+        assert isinstance(problem, Problem)
+        matrix = problem.link.linearise(*xp.call(model_jacobian, problem, point.x))[1]
+        return finite_or_zero(length(matrix.T) * size), xp.int32(0)
     unit = xp.power_of_two(point.norm)
     linear = linearised(setup, point, size, unit)
     return finite_or_zero(linear.columns * unit), xp.asarray(linear.residual_evals, np.int32)

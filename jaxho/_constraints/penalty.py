@@ -168,7 +168,7 @@ def measure(
     usual, along = xp.maximum(point.norm, gentlest), steepest * weighted * xp.reciprocal(slope)
     weight = xp.where(along > 0, along, xp.where(usual > 0, usual, 1)) / reach
     # A value that is to be zero has no rounding error of its own, but the residual has.
-    unseen = xp.minimum((point.norm + length(columns * factors[2])) / weight, slope) + eps * reach
+    unseen = xp.minimum((point.norm + largest(columns * factors[2])) / weight, slope) + eps * reach
     own = terms + abs(values)
     return Scales(weight, reach, eps * xp.where(own > eps**0.5 * unseen, own, unseen))
 

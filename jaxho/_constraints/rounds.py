@@ -18,7 +18,7 @@ from jax import Array
 
 from jaxho._constraints.constraint import Limits
 from jaxho._constraints.ending import Ending, blank, join_histories, resize
-from jaxho._constraints.penalty import Constraints, Scales, length, measure, penalised
+from jaxho._constraints.penalty import Constraints, Scales, measure, penalised
 from jaxho._core.arrays import largest, namespace
 from jaxho._core.problem import Point, Problem
 from jaxho._core.state import Setup
@@ -150,7 +150,7 @@ def _review(now: _Round, state: Any, setup: Setup, constraints: Constraints) -> 
     x = xp.select(worse, now.last.point.x, state.point.x)
     point, values, age = setup.problem.evaluate(x, True), limits.function(x), now.age + state.steps
     stale = began | ((now.rounds == 0) & (age > 0)) | (age >= _STALE_STEPS)
-    last = resize(setup, now.last, point, began, stale & is_differentiable(status))
+    last = resize(setup, constraints, now.last, point, began, stale & is_differentiable(status))
     scales = measure(limits, setup.problem.box, point, values, last.size, last.columns)
 
     # The gap is the violation or, while a multiplier is not zero, the distance to its side.
@@ -173,10 +173,12 @@ def _review(now: _Round, state: Any, setup: Setup, constraints: Constraints) -> 
     blurred = stalled | (status == Status.PRECISION_LIMIT.value)
     slack = xp.maximum(settings.rtol, xp.where(blurred, eps**0.5, 0 * settings.rtol)) * point.norm
     slack = xp.maximum(slack, xp.where(root, settings.atol, 0))
-    slack = xp.maximum(slack, xp.where(stalled, length(scales.weight * xp.minimum(gap, leeway)), 0))
-    near = length(scales.weight * xp.where(lacking == 0, 0, gap)) <= slack
+    slack = xp.maximum(
+        slack, xp.where(stalled, largest(scales.weight * xp.minimum(gap, leeway)), 0)
+    )
+    near = largest(scales.weight * xp.where(lacking == 0, 0, gap)) <= slack
     near &= xp.all(eps * gap <= xp.maximum(settings.rtol, eps**0.5) * scales.rounding)
-    moved = length(last.columns * (x - now.last.point.x) / last.size)
+    moved = largest(last.columns * (x - now.last.point.x) / last.size)
     closed = ended & (now.aim == _CLOSING) & feasible & (moved <= _CLOSING_MARGIN * now.slack)
     closed &= (
         (now.status != Status.ROOT.value) | (point.norm <= settings.atol) | (settings.atol == 0)
