@@ -82,8 +82,11 @@ class _Findings(NamedTuple):
 
     scales: Scales
     violation: Array
+    shift: Array  # with the round's correction
+    gap: Array  # the violation or, while a multiplier is not zero, the distance to its side
     lacking: Array  # the gaps that exceed rounding, relative to their reach
-    stalled: Array
+    leeway: Array  # the violation that passes if no round can remove it
+    loosened: Array  # the constraints that were held on a side, and pull away from it
 
 
 def iterate(
@@ -141,103 +144,121 @@ def _sides(now: _Round, limits: Limits) -> Limits:
 
 def _review(now: _Round, state: Any, setup: Setup, constraints: Constraints) -> _Round:
     """Judge the point at which a round ended, and plan the next round."""
-    xp, limits, settings = namespace(setup.x0), constraints.limits, setup.settings
-    status, began, eps = state.status, now.aim == _START, _eps(setup, limits)
+    xp, settings, status = namespace(setup.x0), setup.settings, state.status
+    began, restoring, age = now.aim == _START, now.aim >= _RESTORING, now.age + state.steps
     ended = ~began & (status != Status.MAX_STEPS.value)
     solved = ended & (now.aim == _PENALISED)
-    # Of two attempts to meet the constraints, the better one counts.
-    worse = (now.aim == _RESTORING_FROM_START) & ~(state.point.norm < now.reached)
-    x = xp.select(worse, now.last.point.x, state.point.x)
-    point, values, age = setup.problem.evaluate(x, True), limits.function(x), now.age + state.steps
     stale = began | ((now.rounds == 0) & (age > 0)) | (age >= _STALE_STEPS)
-    last = resize(setup, constraints, now.last, point, began, stale & is_differentiable(status))
-    scales = measure(limits, setup.problem.box, point, values, last.size, last.columns)
+    last, found = _inspect(now, state, stale & is_differentiable(status), setup, constraints)
 
-    # The gap is the violation or, while a multiplier is not zero, the distance to its side.
-    violation, shift = abs(limits.excess(values)), limits.excess(values, last.shift)
-    gap, tolerance = abs(shift - last.shift), _MET * scales.rounding
-    lacking = xp.where(gap <= tolerance, 0, gap / scales.reach)
-    leeway = tolerance * eps**_CANCELLATION_POWER
-    unmet = xp.where(violation <= leeway, 0, violation)
-    feasible, met = xp.all(unmet == 0), xp.all(lacking == 0)
-    slow = _PROGRESS * largest(lacking) > largest(now.gap / scales.reach)
+    feasible, spoilt = xp.all(last.unmet == 0), solved & xp.any(found.loosened)
+    slow = _PROGRESS * largest(found.lacking) > largest(now.gap / found.scales.reach)
     stalled = solved & slow & (now.rounds >= len(_OPENING))
     stalls = xp.where(stalled, now.stalls + 1, xp.where(ended, 0, now.stalls))
-    # A constraint that was held on its side, and pulls away from it, is released for another try.
-    loosened = _sides(now, limits).excess(values, last.shift) != shift
-    spoilt = solved & xp.any(loosened)
-
-    root = status == Status.ROOT.value
-    exact = solved & ~spoilt & ((now.rtol <= settings.rtol) | root)
-    # Where rounding limits the iteration, costs tell points apart only to √eps.
-    blurred = stalled | (status == Status.PRECISION_LIMIT.value)
-    slack = xp.maximum(settings.rtol, xp.where(blurred, eps**0.5, 0 * settings.rtol)) * point.norm
-    slack = xp.maximum(slack, xp.where(root, settings.atol, 0))
-    slack = xp.maximum(
-        slack, xp.where(stalled, largest(scales.weight * xp.minimum(gap, leeway)), 0)
-    )
-    near = largest(scales.weight * xp.where(lacking == 0, 0, gap)) <= slack
-    near &= xp.all(eps * gap <= xp.maximum(settings.rtol, eps**0.5) * scales.rounding)
-    moved = largest(last.columns * (x - now.last.point.x) / last.size)
-    closed = ended & (now.aim == _CLOSING) & feasible & (moved <= _CLOSING_MARGIN * now.slack)
-    closed &= (
-        (now.status != Status.ROOT.value) | (point.norm <= settings.atol) | (settings.atol == 0)
-    )
     rounds, steps = now.rounds + ended.astype(np.int32), last.steps + state.steps
+    minimum = solved & ~spoilt & ((now.rtol <= settings.rtol) | (status == Status.ROOT.value))
+    slack, closable = _closable(last, found, status, stalled, setup, constraints)
     verdict = first_of(
         xp.int32(0),
         (~is_differentiable(status), status),
-        (exact & met, status),
-        (closed, now.status),
+        (minimum & xp.all(found.lacking == 0), status),
+        (ended & feasible & _has_closed(now, last, settings.atol), now.status),
         (ended & (now.aim == _RESTORING_FROM_START) & ~feasible, Status.INFEASIBLE),
         (steps >= settings.max_steps, Status.MAX_STEPS),
-        (ended & (now.aim >= _RESTORING) & feasible & (rounds >= _MAX_ROUNDS), Status.STALLED),
+        (ended & restoring & feasible & (rounds >= _MAX_ROUNDS), Status.STALLED),
     )
-    aim = xp.where(exact & near, _CLOSING, xp.where(stalls >= _MAX_STALLS, _RESTORING, _PENALISED))
-    aim = xp.where(rounds >= _MAX_ROUNDS, _RESTORING, aim)
+
+    aim = xp.where(stalls >= _MAX_STALLS, _RESTORING, _PENALISED)
+    aim = xp.where(rounds >= _MAX_ROUNDS, _RESTORING, xp.where(minimum & closable, _CLOSING, aim))
     further = xp.where(ended, xp.where(feasible, _PENALISED, _RESTORING_FROM_START), _RESTORING)
-    aim = xp.where(now.aim >= _RESTORING, further, aim)
+    shift = xp.where(solved, found.shift, xp.where(restoring, 0, last.shift))
     after = now._replace(
-        last=last._replace(
-            point=Point(x, point.norm, None).only_if(feasible),
-            status=verdict,
-            first_norm=xp.where(began, point.norm, last.first_norm),
-            norm=point.norm,
-            shift=xp.where(solved, shift, xp.where(now.aim >= _RESTORING, 0, last.shift)),
-            unmet=unmet,
-            output=point.output,
-        ),
-        aim=aim,
+        last=last._replace(point=last.point.only_if(feasible), status=verdict, shift=shift),
+        aim=xp.where(restoring, further, aim),
         finished=(verdict != 0) | (status == Status.UNFINISHED.value),
         rounds=rounds,
         stalls=stalls,
         age=xp.where(stale, 0, age),
-        gap=xp.where(now.aim >= _RESTORING, np.inf, xp.where(solved, gap, now.gap)),
+        gap=xp.where(restoring, np.inf, xp.where(solved, found.gap, now.gap)),
         reached=state.point.norm,
         status=status,
         slack=slack,
     )
-    planned = _plan(
-        after,
-        _Findings(scales, violation, lacking, stalled | (now.aim == _CLOSING)),
-        began,
-        setup,
-        constraints,
-    )
-    released = now.last._replace(point=after.last.point, shift=xp.where(loosened, 0, last.shift))
+    planned = _plan(after, found, began, stalled | (now.aim == _CLOSING), setup, constraints)
+    # A round that held too many constraints goes on without them, and more carefully.
+    released = now.last._replace(point=last.point, shift=xp.where(found.loosened, 0, last.shift))
     again = now._replace(last=released, rtol=xp.maximum(now.rtol / _PROGRESS, settings.rtol))
     after = xp.select(after.finished, after, xp.select(spoilt, again, planned))
-    return after._replace(
-        last=after.last._replace(
-            steps=steps,
-            jacobian_evals=last.jacobian_evals + state.jacobian_evals,
-            residual_evals=last.residual_evals + state.residual_evals + 1,
-        )
+    counted = after.last._replace(
+        steps=steps,
+        jacobian_evals=last.jacobian_evals + state.jacobian_evals,
+        residual_evals=last.residual_evals + state.residual_evals + 1,
     )
+    return after._replace(last=counted)
+
+
+def _inspect(
+    now: _Round, state: Any, stale: Array, setup: Setup, constraints: Constraints
+) -> tuple[Ending, _Findings]:
+    """Evaluate the residual and the constraints at the point where a round ended."""
+    xp, limits, began = namespace(setup.x0), constraints.limits, now.aim == _START
+    # Of two attempts to meet the constraints, the better one counts.
+    worse = (now.aim == _RESTORING_FROM_START) & ~(state.point.norm < now.reached)
+    x = xp.select(worse, now.last.point.x, state.point.x)
+    point, values = setup.problem.evaluate(x, True), limits.function(x)
+    last = resize(setup, constraints, now.last, point, began, stale)
+    scales = measure(limits, setup.problem.box, point, values, last.size, last.columns)
+    violation, shift = abs(limits.excess(values)), limits.excess(values, last.shift)
+    gap, tolerance = abs(shift - last.shift), _MET * scales.rounding
+    lacking = xp.where(gap <= tolerance, 0, gap / scales.reach)
+    leeway = tolerance * _eps(setup, limits) ** _CANCELLATION_POWER
+    loosened = _sides(now, limits).excess(values, last.shift) != shift
+    last = last._replace(
+        point=Point(x, point.norm, None),
+        first_norm=xp.where(began, point.norm, last.first_norm),
+        norm=point.norm,
+        unmet=xp.where(violation <= leeway, 0, violation),
+        output=point.output,
+    )
+    return last, _Findings(scales, violation, shift, gap, lacking, leeway, loosened)
+
+
+def _closable(
+    last: Ending,
+    found: _Findings,
+    status: Array,
+    stalled: Array,
+    setup: Setup,
+    constraints: Constraints,
+) -> tuple[Array, Array]:
+    """A change in the residual that the tolerances allow, and whether the gaps need no more."""
+    xp, eps = namespace(setup.x0), _eps(setup, constraints.limits)
+    (weight, _, rounding), rtol = found.scales, setup.settings.rtol
+    # Where rounding limits the iteration, costs tell points apart only to √eps.
+    blurred = stalled | (status == Status.PRECISION_LIMIT.value)
+    coarse = xp.maximum(rtol, eps**0.5)
+    slack = xp.where(blurred, coarse, rtol) * last.norm
+    slack = xp.maximum(slack, xp.where(status == Status.ROOT.value, setup.settings.atol, 0))
+    unavoidable = largest(weight * xp.minimum(found.gap, found.leeway))
+    slack = xp.maximum(slack, xp.where(stalled, unavoidable, 0))
+    small = (weight * found.gap <= slack) & (eps * found.gap <= coarse * rounding)
+    return slack, xp.all(small | (found.lacking == 0))
+
+
+def _has_closed(now: _Round, last: Ending, atol: Array) -> Array:
+    """Whether this was a round to close the gaps, and its point is still the minimum found."""
+    moved = largest(last.columns * (last.point.x - now.last.point.x) / last.size)
+    within = (now.status != Status.ROOT.value) | (last.norm <= atol) | (atol == 0)
+    return (now.aim == _CLOSING) & (moved <= _CLOSING_MARGIN * now.slack) & within
 
 
 def _plan(
-    now: _Round, found: _Findings, first: Array, setup: Setup, constraints: Constraints
+    now: _Round,
+    found: _Findings,
+    first: Array,
+    stalled: Array,
+    setup: Setup,
+    constraints: Constraints,
 ) -> _Round:
     """`now`, with the weights, shifts and tolerances for its aim."""
     xp, last, scales = namespace(setup.x0), now.last, found.scales
@@ -247,7 +268,7 @@ def _plan(
     top = xp.maximum(coarse**power, _LEAST_STRENGTH)
     stage = xp.minimum(now.rounds, len(_OPENING))
     opening, loose = xp.asarray([*_OPENING, (np.inf, 0)], top.dtype)[stage]
-    at_fault = found.stalled & (_PROGRESS * found.lacking >= largest(found.lacking))
+    at_fault = stalled & (_PROGRESS * found.lacking >= largest(found.lacking))
     strength = xp.where(at_fault, _PROGRESS * last.strength, last.strength)
     strength = xp.clip(strength, xp.minimum(opening, top), eps ** (2 * power))
     # At a start far from its constraint, the gradient may be no guide.

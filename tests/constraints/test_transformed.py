@@ -40,18 +40,19 @@ def closed_form(values):
 VALUES = np.array([3.0, 4.0, 0.5, 2.0])
 
 
+MIX = np.array([1.0, -0.7, 1.9, 0.3])
+
+
+def gradient(function):
+    """That of a mix of all the results."""
+    return jax.grad(lambda values: MIX @ function(values))
+
+
 def test_first_and_second_derivatives():
     def both(function):
-        return jax.jit(jax.jacfwd(lambda v: (jax.jacrev(function)(v),) * 2, has_aux=True))(VALUES)
+        return jax.jit(lambda values: jax.jvp(gradient(function), (values,), (MIX[::-1],)))(VALUES)
 
-    for found, expected in zip(both(in_disc), both(closed_form), strict=True):
-        np.testing.assert_allclose(found, expected, atol=1e-9)
-
-
-def test_derivatives_in_float32():
-    found = jax.jit(jax.jacrev(in_disc))(VALUES.astype(np.float32))
-    assert found.dtype == np.float32
-    np.testing.assert_allclose(found, jax.jit(jax.jacrev(closed_form))(VALUES), atol=2e-4)
+    np.testing.assert_allclose(both(in_disc), both(closed_form), atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -59,25 +60,29 @@ def test_derivatives_in_float32():
 )
 def test_derivatives_without_a_basis(options, monkeypatch):
     monkeypatch.setattr(penalty, "_MAX_BASIS", 0 if "jacobian" in options else 2)
-    found = jax.jit(jax.jacrev(lambda values: in_disc(values, **options)))(VALUES)
-    np.testing.assert_allclose(found, jax.jit(jax.jacrev(closed_form))(VALUES), atol=1e-5)
+    found = jax.jit(gradient(lambda values: in_disc(values, **options)))(VALUES)
+    np.testing.assert_allclose(found, jax.jit(gradient(closed_form))(VALUES), atol=1e-5)
 
 
-def test_a_batch_with_bounds_and_lanes_that_fail():
+def test_a_float32_batch_with_bounds_and_lanes_that_fail():
     def on_line(lower, upper, cap):
         line, bounds = Constraint(jnp.sum, lower, upper), (0, [9, cap])
         sol = jaxho.solve(
-            lambda x: x - TARGET, np.zeros(2), constraints=[line], bounds=bounds, **PLAIN
+            lambda x: x - TARGET,
+            np.zeros(2, np.float32),
+            constraints=[line],
+            bounds=bounds,
+            **PLAIN,
         )
         return sol.x[0], sol
 
-    sides = np.array([[3.0, 3, 9], [3, 3, 1], [8, 9, 9], [30, 40, 9], [2, 1, 9]])
+    sides = np.array([[3.0, 3, 9], [3, 3, 1], [8, 9, 9], [30, 40, 9], [2, 1, 9]], np.float32)
     slopes, sols = jax.jit(jax.vmap(jax.grad(on_line, (0, 1, 2), has_aux=True)))(*sides.T)
     assert sols.success.tolist() == [True] * 3 + [False] * 2
     assert sols.status[3:].tolist() == [Status.INFEASIBLE, Status.INVALID_BOUNDS]
-    np.testing.assert_allclose(sols.x[:4], [[1, 2], [2, 1], [3.5, 4.5], [9, 9]], rtol=1e-11)
+    np.testing.assert_allclose(sols.x[:4], [[1, 2], [2, 1], [3.5, 4.5], [9, 9]], rtol=2e-5)
     expected = [[0.25, 0.25, 0], [0.5, 0.5, -1], [0.5, 0, 0], [0, 0, 0], [0, 0, 0]]
-    np.testing.assert_allclose(np.transpose(slopes), expected, atol=1e-12)
+    np.testing.assert_allclose(np.transpose(slopes), expected, atol=1e-5)
     assert "constraints[0] by 12" in sols.message[3] and "constraints" not in sols.message[0]
 
 
