@@ -134,9 +134,11 @@ def test_float32_stays_float32():
     assert {leaf.dtype.name for leaf in jax.tree.leaves((fit.params, fit.stderr))} == {"float32"}
 
 
-def test_a_tie_that_leaves_its_bounds_is_no_success():
-    fit = jaxho.fit(PAIR, X, Y, tied=TIED, bounds={"b_width": (0.1, 0.5)})
-    assert fit.solution.status == jaxho.Status.INFEASIBLE and "puts b_width out" in fit.report()
+def test_the_bounds_of_a_tied_parameter_hold_or_the_fit_fails():
+    fit = jaxho.fit(PAIR, X, Y, tied=TIED, bounds={"b_width": (0.1, 0.5), "a_width": (0.2, 2)})
+    assert fit.success and fit.params["b_width"] == fit.params["a_width"] == 0.5
+    fit = jaxho.fit(PAIR, X, Y, tied=TIED, bounds={"b_centre": (1, 6.4)})
+    assert fit.solution.status == jaxho.Status.INFEASIBLE and "puts b_centre out" in fit.report()
 
 
 def test_bounds_by_name():

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxho._arguments.layout import Layout, working_dtype
-from jaxho._arguments.options import Options
+from jaxho._arguments.options import Options, read_bounds
 from jaxho._arguments.unknowns import read_flags
 from jaxho._core.arrays import namespace_of_tree
 from jaxho._fit.reading.inputs import Inputs, bounds_by_name, merge, split_batch
@@ -59,6 +59,9 @@ def complete_start(
         is_partial = given.p0 is None or hasattr(model, "guess")
         layout = None if is_partial else _layout(given.p0, axes)
         given = given._replace(bounds=bounds_by_name(given.bounds, layout))
+    if isinstance(tied, Mapping) and given.bounds is not None:
+        keys = getattr(model, "parameters", given.p0 if isinstance(given.p0, Mapping) else ())
+        given = given._replace(bounds=_pass_on(read_bounds(given.bounds), tied, keys))
     rest = fixed, noise, options.choices.loss, per_fit, shared
     start = guessed.complete(model, given, *rest)
     if tied is None or (isinstance(tied, Mapping) and not tied):
@@ -81,6 +84,21 @@ def complete_start(
         flags = flags | read_flags(start.fixed, layout, "fixed")
     held = list(itertools.compress(layout.names(), flags))
     return Start(start.p0, start.bounds, held, tuple(standardisers), ties, others)
+
+
+def _pass_on(bounds: Any, tied: Mapping[str, Any], keys: Collection[str]) -> tuple[Any, Any]:
+    """`bounds`, where a key that is tied to equal another bounds that one too."""
+    equal = [(a, b) for a, b in tied.items() if isinstance(b, str) and a in keys and b in keys]
+    xp, sides = namespace_of_tree(bounds), []
+    for side, tighter in zip(bounds, (xp.maximum, xp.minimum), strict=True):
+        if isinstance(side, Mapping):
+            side = dict(side)
+            for name, source in equal * len(equal):  # often enough for any chain
+                own, other = side.get(name), side.get(source)
+                if own is not None:
+                    side[source] = own if other is None else tighter(own, other)
+        sides.append(side)
+    return sides[0], sides[1]
 
 
 def _layout(p0: Any, batch_axes: int) -> Layout:
