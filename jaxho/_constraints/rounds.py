@@ -158,13 +158,15 @@ def _review(now: _Round, state: Any, setup: Setup, constraints: Constraints) -> 
     rounds, steps = now.rounds + ended.astype(np.int32), last.steps + state.steps
     minimum = solved & ~spoilt & ((now.rtol <= settings.rtol) | (status == Status.ROOT.value))
     slack, closable = _closable(last, found, status, stalled, setup, constraints)
+    # An attempt from the start that is broken off goes on only if it has got much further.
+    given_up = ended | ~(_PROGRESS * state.point.norm < now.reached)
     verdict = first_of(
         xp.int32(0),
         (~is_differentiable(status), status),
         (minimum & xp.all(found.lacking == 0), status),
         (ended & feasible & _has_closed(now, last, settings.atol), now.status),
-        (ended & (now.aim == _RESTORING_FROM_START) & ~feasible, Status.INFEASIBLE),
         (steps >= settings.max_steps, Status.MAX_STEPS),
+        (given_up & (now.aim == _RESTORING_FROM_START) & ~feasible, Status.INFEASIBLE),
         (ended & restoring & feasible & (rounds >= _MAX_ROUNDS), Status.STALLED),
     )
 
