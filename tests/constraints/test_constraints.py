@@ -72,6 +72,7 @@ def test_no_unit_or_origin_matters(units, origin, of_residual, of_constraint, dt
         constraints=[disc],
     )
     assert sol.success
+    # Far from zero, x keeps half its digits, and costs tell points apart to half of those.
     tolerance = eps**0.25 if origin.any() else eps**0.55
     np.testing.assert_allclose((sol.x - origin) / units, [0.6, 0.8], atol=tolerance)
     assert sol.multipliers[0] * of_constraint / of_residual**2 == pytest.approx(2, rel=1e-2)
@@ -192,12 +193,14 @@ def test_scipys_constraints(matrix):
         (jaxho.BlackBox(lambda x: x - TARGET), lambda x: math.hypot(*x), "auto"),
         (lambda x: x - TARGET, jaxho.BlackBox(lambda x: math.hypot(*x)), "auto"),
         (lambda x: x - TARGET, jnp.linalg.norm, lambda x: np.eye(2)),
+        (lambda x: x - TARGET, jnp.linalg.norm, jaxho.Broyden()),
     ],
 )
 def test_other_sources_of_derivatives(residual, function, jacobian):
     sol = solve(residual, np.ones(2), constraints=[Constraint(function, 1, 1)], jacobian=jacobian)
+    tolerance = 1e-3 if isinstance(jacobian, jaxho.Broyden) else 1e-6  # it learns no curvature
     assert sol.success and np.linalg.norm(sol.x) == pytest.approx(1, abs=1e-14)
-    np.testing.assert_allclose([*sol.x, *sol.multipliers], [0.6, 0.8, 4], rtol=1e-6)
+    np.testing.assert_allclose([*sol.x, *sol.multipliers], [0.6, 0.8, 4], rtol=tolerance)
 
 
 def test_a_solve_that_is_cut_short_says_so():
