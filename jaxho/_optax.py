@@ -15,7 +15,7 @@ from jaxho._arguments.options import read_bounds, read_options
 from jaxho._arguments.residuals import Task, make_task, read_args, read_start
 from jaxho._core import iteration
 from jaxho._core.corrections import Correction
-from jaxho._core.dampings import Damping
+from jaxho._core.dampings import Control, Damping
 from jaxho._core.on_jax import select
 from jaxho._core.problem import Box
 from jaxho._jax.programs import call_compiled
@@ -90,7 +90,7 @@ def levenberg_marquardt(
             layout = Layout.of(params, dtype)
             typical = layout.unflatten(jnp.abs(layout.flatten(params)))
         zero, none = jnp.zeros((), dtype), jnp.int32(0)
-        return LevenbergMarquardtState(none, zero + jnp.inf, none, (typical, zero))
+        return LevenbergMarquardtState(none, zero + jnp.inf, none, (typical, Control(zero, zero)))
 
     def update(
         updates: Any,
@@ -120,28 +120,26 @@ def _update(
     task: Task, before: LevenbergMarquardtState, params: Any
 ) -> tuple[Any, LevenbergMarquardtState]:
     setup, layout = detach(task.setup), task.unknowns
-    typical, root_damping = jax.lax.stop_gradient(before.carried)
-    carried = layout.flatten(typical), root_damping.astype(layout.dtype)
+    typical, control = jax.lax.stop_gradient(before.carried)
+    carried = layout.flatten(typical), Control(*(part.astype(layout.dtype) for part in control))
     if setup.problem.box is not None:
         lower, upper = (
             layout.flatten(_each_part(_representable, params, layout, bound, setup.x0))
             for bound in setup.problem.box
         )
         setup = setup._replace(problem=dataclasses.replace(setup.problem, box=Box(lower, upper)))  # type: ignore[type-var]
-    # The caller sees every step, so none may go uphill.
-    method = setup.method.fallback or setup.method
-    setup = setup._replace(method=method._replace(climbs=False))
-    state = iteration.start(setup)._replace(typical=carried[0], root_damping=carried[1])
+    setup = setup._replace(method=setup.method._replace(secants=False))  # the data may change
+    state = iteration.start(setup)._replace(typical=carried[0], control=carried[1])
     state = select(iteration.running(state), iteration.step(setup, state), state)
-    state = iteration.finish(setup, state)
+    state = iteration.finish(state)
     moved = state.steps > 0
     # A batch that allows no step says nothing of the damping that the next one needs.
-    typical, root_damping = select(moved, (state.typical, state.root_damping), carried)
+    typical, control = select(moved, (state.typical, state.control), carried)
     after = LevenbergMarquardtState(
         optax.safe_increment(before.count),
         state.point.norm**2 / 2,
         state.status,
-        (layout.unflatten(typical), root_damping),
+        (layout.unflatten(typical), control),
     )
     end, box = jnp.where(moved, state.point.x, setup.x0), setup.problem.box or ()
     return _each_part(_difference, params, layout, end, setup.x0, *box), after

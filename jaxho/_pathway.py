@@ -11,7 +11,7 @@ from jaxho._arguments.residuals import Task, make_task, read_args, read_start
 from jaxho._core import iteration
 from jaxho._core.arrays import namespace, to_device
 from jaxho._core.corrections import Correction
-from jaxho._core.subproblem import damped_step, linearise
+from jaxho._core.subproblem import linearise
 from jaxho._jax.context import is_traced, is_transformed
 from jaxho._jax.programs import call_compiled
 from jaxho._run.drive import detach
@@ -53,17 +53,18 @@ def pathway_terms(
     options = read_options(correction=correction, x_scale=1.0, jacobian=source)
     task, _ = make_task(residual, read_start(x, "x"), read_args(args), None, options)
     if is_transformed():
-        return call_compiled(_terms, task, fraction, damping)
+        return call_compiled(_terms, task, correction, fraction, damping)
     with np.errstate(all="ignore"):
-        return to_device(_terms(task, fraction, damping))
+        return to_device(_terms(task, correction, fraction, damping))
 
 
-def _terms(task: Task, fraction: Any, damping: Any) -> Any:
+def _terms(task: Task, correction: Correction, fraction: Any, damping: Any) -> Any:
     xp, dtype = namespace(task.setup.x0), task.unknowns.dtype
     setup = detach(task.setup) if xp.traced else task.setup
     fraction, damping = (xp.stop_gradient(xp.asarray(v, dtype)) for v in (fraction, damping))
     state = iteration.start(setup)
     sub = linearise(setup, state)
-    first, _, model = damped_step(sub, damping / sub.unit**2, guarded=False)
-    terms = setup.method.correction.terms(model, fraction * first)
+    model = sub.model(damping / sub.unit**2, sub.free, None)
+    first = model.invert(sub.inverse.projected_residual)
+    terms = correction.terms(model, fraction * first)
     return task.unknowns.unflatten(xp.where(xp.isfinite(state.point.norm), terms, np.nan))

@@ -2,12 +2,12 @@
 
 import dataclasses
 
-from jaxho._arguments.options import DEFAULT_CORRECTION, DEFAULT_DAMPING, Choices
+from jaxho._arguments.options import Choices
 from jaxho._core.corrections import Autodiff, Chord
-from jaxho._core.dampings import Adaptive, Bold, Sparing
+from jaxho._core.dampings import Adaptive, LineSearch, Sweep, TrustRegion
 from jaxho._core.linear import Lineariser
 from jaxho._core.problem import Traits
-from jaxho._core.state import Method
+from jaxho._core.state import Fallback, Method
 from jaxho._jax.jacobians import prefers_forward
 from jaxho._linear.broyden import Updated
 from jaxho._linear.dense import Dense
@@ -18,6 +18,8 @@ from jaxho._linear.sparse import Coloured, Sparse
 from jaxho._linear.sparse_model import FEW_UNKNOWNS
 
 LEAN_CORRECTION = Chord(8)
+# By default, `solve` hands a step to `Autodiff(4)` and the sweep after this many lone trials.
+_FAILURES_BEFORE_SWEEP = 3
 # Past this many unknowns, one problem keeps a device busy, and lanes gain nothing.
 _MAX_LOCKSTEP_UNKNOWNS = 48
 
@@ -38,22 +40,27 @@ def choose_method(choices: Choices, known: Traits, shape: tuple[int, int], lean:
     lean = lean or choices.source == "matrix-free" or isinstance(choices.source, Sparse)
     correction = choices.correction
     if correction is None:
-        correction = LEAN_CORRECTION if lean else DEFAULT_CORRECTION if known.forward else Chord(4)
+        correction = LEAN_CORRECTION if lean else Autodiff(4) if known.forward else Chord(4)
     if isinstance(correction, Autodiff) and correction.order > 1 and not known.forward:
         raise TypeError(
             "Autodiff corrections need forward-mode derivatives, which this model lacks. "
             f"Use Chord({correction.order}) or Stencil({correction.order}), or leave the default."
         )
-    damping = choices.damping or (Adaptive() if lean else DEFAULT_DAMPING)
+    damping = choices.damping or (Adaptive() if lean else Sweep())
     if isinstance(choices.source, Sparse) and shape[1] > FEW_UNKNOWNS:
-        damping = choices.damping or Sparing()
-    lineariser = _lineariser(choices, known, shape)
-    chosen = Method(lineariser, correction, damping)
-    if choices.broyden:  # an estimate of J shows nothing of the curvature
-        return chosen
-    if not (lean or known.opaque or choices.correction or choices.damping):
-        return Method(lineariser, LEAN_CORRECTION, Adaptive(), accelerated=True, fallback=chosen)
-    return chosen._replace(accelerated=damping.lazy)
+        damping = choices.damping or LineSearch()
+    lineariser, fallback = _lineariser(choices, known, shape), None
+    if not (lean or known.opaque or choices.correction or choices.damping or choices.broyden):
+        fallback = Fallback(correction, Sweep(), _FAILURES_BEFORE_SWEEP)
+        correction, damping = LEAN_CORRECTION, Adaptive()
+    elif isinstance(damping, Sweep):
+        fallback, correction = Fallback(correction, damping, 0), LEAN_CORRECTION
+    secants = isinstance(damping, Adaptive) and not choices.broyden
+    if damping == Adaptive() and isinstance(lineariser, Dense):
+        damping = TrustRegion()
+    method = Method(lineariser, correction, damping, fallback, secants)
+    chosen = choices.correction or choices.damping or choices.broyden or known.opaque
+    return method if chosen else method._replace(quick=lockstep(method, shape[1]))
 
 
 def lockstep(method: Method, unknowns: int) -> Method | None:
@@ -63,7 +70,7 @@ def lockstep(method: Method, unknowns: int) -> Method | None:
     source = method.lineariser.source
     if isinstance(source, Automatic):
         source = dataclasses.replace(source, repair=False)
-    return Method(NormalEquations(source), Chord(1), Bold(), retries=False)
+    return Method(NormalEquations(source), Chord(1), TrustRegion(), probes=False)
 
 
 def _lineariser(choices: Choices, known: Traits, shape: tuple[int, int]) -> Lineariser:

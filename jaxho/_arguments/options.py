@@ -14,8 +14,8 @@ from jax import Array
 from jaxho._arguments.layout import Layout
 from jaxho._arguments.losses import Loss, name_loss, read_axes, read_rho
 from jaxho._core.arrays import namespace_of_tree
-from jaxho._core.corrections import Autodiff, Correction
-from jaxho._core.dampings import Damping, Sweep
+from jaxho._core.corrections import Correction
+from jaxho._core.dampings import Damping
 from jaxho._core.state import Settings
 from jaxho._core.status import Status, first_of
 from jaxho._core.stopping import default_negligible, default_rtol
@@ -26,8 +26,6 @@ from jaxho._linear.sparse import Sparse
 from jaxho._run.watch import Watch
 
 MAX_STEPS = 1000
-DEFAULT_CORRECTION = Autodiff(4)
-DEFAULT_DAMPING = Sweep()
 _JACOBIANS = ("auto", "forward", "reverse", "2-point", "3-point", "matrix-free")
 # What other libraries call some of the options.
 _ELSEWHERE = {

@@ -17,6 +17,11 @@ from jaxho._jax.context import is_traced
 
 T = TypeVar("T")
 
+# Constants that serve on either layer, and let the host skip NumPy's array machinery.
+NO: Any = np.False_
+YES: Any = np.True_
+NONE: Any = np.int32(0)
+
 _ON_HOST = (np.ndarray, np.generic, float, int, complex)
 
 

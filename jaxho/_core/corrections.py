@@ -7,17 +7,20 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxho._core.arrays import finite_or_zero, namespace, norm
-from jaxho._core.problem import Point, lower_of
+from jaxho._core.arrays import NO, NONE, YES, finite_or_zero, namespace, norm
+from jaxho._core.linear import Trial
 from jaxho._core.stencil_weights import phases
 from jaxho._jax.jacobians import VectorFunction
+
+# A trial is dropped if ‖c2‖ exceeds this share of ‖c1‖: the series is about to diverge.
+_MAX_BEND = 0.375
 
 
 class DampedModel(NamedTuple):
@@ -27,33 +30,29 @@ class DampedModel(NamedTuple):
     damped inverse: a correction may only combine them linearly and pass them to `invert`.
 
     Attributes:
-        probe: `(d, wanted)` to the point x + d and the projection of f(x + d) − f − J·d.
-        evaluate: the same, to the point alone, which can be far cheaper.
+        probe: `(d, wanted)` to the trial of x + d and the projection of f(x + d) − f − J·d.
+        evaluate: the same, to the trial alone, which can be far cheaper.
         derive: `(function, steps)` to the projection of `function(f, x, *steps)`. It is
             traced by JAX, and gets the steps in the units of x.
         invert: a projection of v to the step −(JᵀJ + λDᵀD)⁻¹Jᵀv.
-        bend_is_small: `(c1, c2)` to whether the series can be trusted.
-        no_point: a stand-in with an infinite norm.
+        failed: stands for a trial that was dropped.
     """
 
-    probe: Callable[[Array, Array], tuple[Point, Array]]
-    evaluate: Callable[[Array, Array], Point]
+    probe: Callable[[Array, Array], tuple[Trial, Array]]
+    evaluate: Callable[[Array, Array], Trial]
     derive: Callable[[Callable[..., Array], Sequence[Array]], Array]
     invert: Callable[[Array], Array]
-    bend_is_small: Callable[[Array, Array], Array]
-    no_point: Point
+    failed: Trial
 
 
-class Trial(NamedTuple):
-    """The end of a corrected step, with an infinite norm if it was dropped."""
+def _better(first: Trial, second: Trial) -> Trial:
+    """The lower of two trials, or the first in a tie, with the evaluations of both."""
+    best = namespace(first.point.x).select(second.reduction > first.reduction, second, first)
+    return Trial(best.point, best.reduction, first.evaluations + second.evaluations)
 
-    point: Point
-    evaluations: Array
 
-
-def count(wanted: Array, points: int = 1) -> Array:
-    """The evaluations that a probe of `points` points costs."""
-    return points * wanted.astype(np.int32)
+def _bends_gently(first: Array, second: Array, guarded: Any) -> Array:
+    return namespace(first).logical_not(guarded) | (norm(second) <= _MAX_BEND * norm(first))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,21 +69,28 @@ class Correction(abc.ABC):
     def terms(self, model: DampedModel, first: Array) -> Array:
         """c1 … cn, stacked."""
 
-    @abc.abstractmethod
-    def trial(self, model: DampedModel, first: Array, wanted: Array) -> Trial:
-        """Evaluate the corrected step."""
+    def trial(
+        self, model: DampedModel, first: Array, wanted: Array, guarded: Any, enough: Array | None
+    ) -> Trial:
+        """Evaluate the corrected step, unless it is `guarded` and bends sharply.
 
-    def lazy_trial(self, model: DampedModel, first: Array, wanted: Array, enough: Array) -> Trial:
-        """Evaluate the plain step, and correct it only if its norm is above `enough`."""
+        Given a reduction that is `enough`, the straight step is tried first, and may suffice.
+        """
+        xp = namespace(first)
         if self.order == 1:
-            return Trial(model.evaluate(first, wanted), count(wanted))
-        plain, nonlinear = model.probe(first, wanted)
-        plain = plain.only_if(model.bend_is_small(first, model.invert(nonlinear)))
-        more = wanted & (plain.norm > enough)
-        bent = namespace(first).when(
-            more, lambda: self.trial(model, first, more), Trial(plain, count(more))
-        )
-        return Trial(lower_of(plain, bent.point), count(wanted) + bent.evaluations)
+            return model.evaluate(first, wanted)
+        if enough is None:
+            return self._corrected(model, first, wanted, guarded)
+        straight, nonlinear = model.probe(first, wanted)
+        gentle = _bends_gently(first, model.invert(nonlinear), guarded)
+        more = wanted & ~(straight.reduction >= enough)
+        bent = xp.when(more, lambda: self._corrected(model, first, more, guarded), model.failed)
+        return _better(straight.only_if(gentle), bent)
+
+    def _corrected(self, model: DampedModel, first: Array, wanted: Array, guarded: Any) -> Trial:
+        terms = self.terms(model, first)
+        wanted = wanted & _bends_gently(first, terms[1], guarded)
+        return model.evaluate(terms.sum(axis=0), wanted).only_if(wanted)
 
 
 # Each order about triples the traced program.
@@ -113,34 +119,50 @@ class Autodiff(Correction):
             )
 
     def terms(self, model: DampedModel, first: Array) -> Array:
-        terms = [first]
-        while len(terms) < self.order:
-            terms.append(model.invert(model.derive(_next_coefficient, terms)))
-        return namespace(first).stack(terms)
+        xp = namespace(first)
+        if self.order == 1:
+            return first[None]
+        if not xp.traced:  # the host compiles one derivative, which serves every order
+            terms = [first] + [0 * first] * (self.order - 2)
+            for k in range(1, self.order):
+                terms[k : k + 1] = [self._next_term(model, terms, k)]
+            return xp.stack(terms)
 
-    def trial(self, model: DampedModel, first: Array, wanted: Array) -> Trial:
-        terms = self.terms(model, first)
-        if self.order > 1:
-            wanted = wanted & model.bend_is_small(first, terms[1])
-        point = model.evaluate(terms.sum(axis=0), wanted)
-        return Trial(point.only_if(wanted), count(wanted))
+        def add(terms: Array, k: Array) -> tuple[Array, None]:
+            return terms.at[k].set(self._next_term(model, list(terms), k)), None
+
+        terms = xp.zeros((self.order, first.size), first.dtype).at[0].set(first)
+        return xp.scan(add, terms, np.arange(1, self.order))[0]
+
+    def _next_term(self, model: DampedModel, terms: list[Array], k: Any) -> Array:
+        coefficient = jax.tree_util.Partial(_taylor_coefficient, k + 1)
+        return model.invert(model.derive(coefficient, terms[: self.order - 1]))
 
 
-def _next_coefficient(residual: VectorFunction, x: Array, *terms: Array) -> Array:
-    """The first Taylor coefficient of the residual along `terms` that they leave open."""
+def _taylor_coefficient(order: Array, residual: VectorFunction, x: Array, *terms: Array) -> Array:
+    """A Taylor coefficient of the residual along `terms`. One tower of `jvp` holds them all."""
 
-    def along(t: Array) -> Array:
-        return residual(x + t * functools.reduce(lambda rest, term: rest * t + term, terms[::-1]))
+    def along(t: Array) -> list[Array]:
+        return [residual(x + t * functools.reduce(lambda rest, c: rest * t + c, terms[::-1]))]
 
-    def differentiate(function: VectorFunction) -> VectorFunction:
-        return lambda t: jax.jvp(function, (t,), (jnp.ones_like(t),))[1]
+    def differentiate(lower: Callable[[Array], list[Array]]) -> Callable[[Array], list[Array]]:
+        def higher(t: Array) -> list[Array]:
+            def top(t: Array) -> tuple[Array, list[Array]]:
+                found = lower(t)
+                return found[-1], found
 
-    order = len(terms) + 1
-    derivative: VectorFunction = along
-    for _ in range(order):
-        derivative = differentiate(derivative)
+            _, slope, found = jax.jvp(top, (t,), (jnp.ones_like(t),), has_aux=True)
+            return [*found, slope]
+
+        return higher
+
+    tower: Callable[[Array], list[Array]] = along
+    for _ in range(len(terms) + 1):
+        tower = differentiate(tower)
+    derivatives = tower(jnp.zeros((), x.dtype))
+    coefficients = [derivatives[k] / math.factorial(k) for k in range(2, len(derivatives))]
     # A row without this derivative, such as sqrt(p·x) at x = 0, goes uncorrected.
-    return finite_or_zero(derivative(jnp.zeros((), x.dtype))) / math.factorial(order)
+    return finite_or_zero(jax.lax.select_n(jnp.int32(order - 2), *coefficients))
 
 
 # The iteration has settled once a term is this share of the first.
@@ -150,8 +172,7 @@ _SETTLED = 0.1
 class _Iterate(NamedTuple):
     step: Array
     change: Array  # the length of the last term
-    best: Point
-    evaluations: Array
+    best: Trial
     going: Array
 
 
@@ -180,31 +201,37 @@ class Chord(Correction):
         _, later = xp.scan(advance, xp.zeros_like(first), xp.ones(self.order - 1, bool))
         return xp.concatenate([first[None], later])
 
-    def trial(self, model: DampedModel, first: Array, wanted: Array) -> Trial:
-        return self.lazy_trial(model, first, wanted, namespace(first).zeros((), first.dtype))
-
-    def lazy_trial(self, model: DampedModel, first: Array, wanted: Array, enough: Array) -> Trial:
+    def trial(
+        self, model: DampedModel, first: Array, wanted: Array, guarded: Any, enough: Array | None
+    ) -> Trial:
         if self.order == 1:
-            return Trial(model.evaluate(first, wanted), count(wanted))
-
-        size = norm(first)
+            return model.evaluate(first, wanted)
+        xp, size = namespace(first), norm(first)
 
         def advance(now: _Iterate) -> _Iterate:
-            point, nonlinear = model.probe(now.step, now.going)
-            bend = model.invert(nonlinear)
-            change = norm(first + bend - now.step)
-            trusted = (now.evaluations > 0) | model.bend_is_small(first, bend)
-            best = lower_of(now.best, point.only_if(trusted))
-            evaluations = now.evaluations + 1
-            contracting = (change < now.change) & (change > 0)
-            # With a large residual the iteration settles on a point that is no lower.
-            contracting &= (enough == 0) | (point.norm < now.best.norm) | (change > _SETTLED * size)
-            going = trusted & contracting & (best.norm > enough) & (evaluations < self.order)
-            return _Iterate(first + bend, change, best, evaluations, going)
+            trial, nonlinear = model.probe(now.step, now.going)
+            sufficient = NO if enough is None else trial.reduction >= enough
+            tested = guarded & (now.best.evaluations == 0)
 
-        start = _Iterate(first, size, model.no_point, count(wanted, 0), wanted)
-        end = namespace(first).while_loop(lambda now: now.going, advance, start)
-        return Trial(end.best, end.evaluations)
+            def following() -> _Iterate:
+                step = first + model.invert(nonlinear)
+                change = norm(step - now.step)
+                trusted = ~tested | (change <= _MAX_BEND * size)
+                best = _better(now.best, trial.only_if(trusted))
+                contracting = (change < now.change) & (change > 0)
+                if enough is not None:  # with a large residual it settles on no lower point
+                    contracting &= (trial.reduction > now.best.reduction) | (
+                        change > _SETTLED * size
+                    )
+                going = trusted & contracting & ~sufficient & (best.evaluations < self.order)
+                return _Iterate(step, change, best, going)
+
+            if xp.traced or tested is not NO or sufficient is not YES:
+                return following()
+            return _Iterate(now.step, now.change, _better(now.best, trial), NO)
+
+        start = _Iterate(first, size, model.failed, wanted)
+        return xp.while_loop(lambda now: now.going, advance, start).best
 
 
 # Here a trial takes 46 evaluations, and the weights magnify rounding ten thousand times.
@@ -239,29 +266,30 @@ class Stencil(Correction):
         if self.also is not None and not 1 <= operator.index(self.also) < self.order:
             raise ValueError(f"also must be an order below {self.order}, not {self.also}.")
 
-    def _sample(self, model: DampedModel, first: Array, wanted: Array) -> tuple[Array, ...]:
+    def _sample(
+        self, model: DampedModel, first: Array, wanted: Array, guarded: Any
+    ) -> tuple[Array, ...]:
         """The terms, whether they are still wanted after the guard, and their cost."""
         xp, terms, values = namespace(first), [first], []
-        evaluations = count(wanted, 0)
+        evaluations = NONE
         for phase in phases(self.order):
             steps = _combine(phase.points, xp.stack(terms))
             values.append(xp.map_trials(functools.partial(_nonlinear, model, wanted), steps))
-            evaluations = evaluations + count(wanted, len(steps))
+            evaluations = evaluations + len(steps) * wanted.astype(np.int32)
             terms.append(model.invert(_combine([phase.weights], xp.concatenate(values))[0]))
             if len(terms) == 2:
-                wanted = wanted & model.bend_is_small(*terms)
+                wanted = wanted & _bends_gently(first, terms[1], guarded)
         return xp.stack(terms), wanted, evaluations
 
     def terms(self, model: DampedModel, first: Array) -> Array:
-        return self._sample(model, first, namespace(first).asarray(True))[0]
+        return self._sample(model, first, namespace(first).asarray(True), False)[0]
 
-    def trial(self, model: DampedModel, first: Array, wanted: Array) -> Trial:
-        terms, wanted, evaluations = self._sample(model, first, wanted)
-        point = model.evaluate(terms.sum(axis=0), wanted)
+    def _corrected(self, model: DampedModel, first: Array, wanted: Array, guarded: Any) -> Trial:
+        terms, wanted, evaluations = self._sample(model, first, wanted, guarded)
+        trial = model.evaluate(terms.sum(axis=0), wanted)
         if self.also is not None:
-            point = lower_of(point, model.evaluate(terms[: self.also].sum(axis=0), wanted))
-        ends = 1 if self.also is None else 2
-        return Trial(point.only_if(wanted), evaluations + count(wanted, ends))
+            trial = _better(trial, model.evaluate(terms[: self.also].sum(axis=0), wanted))
+        return trial.only_if(wanted)._replace(evaluations=trial.evaluations + evaluations)
 
 
 def _nonlinear(model: DampedModel, wanted: Array, step: Array) -> Array:

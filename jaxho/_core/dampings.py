@@ -1,66 +1,145 @@
-"""Damping rules: which values of λ a step tries."""
+"""Damping rules: which λ a step tries, and where it looks next."""
 
 import dataclasses
 import operator
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxho._core.arrays import namespace
+from jaxho._core.arrays import NO, YES, namespace, norm
+from jaxho._core.linear import Inverse, Linear
 
-# After a success λ falls at most twentyfold, and at worst doubles.
+# A trial has done well if it gains this share of what was predicted,
+_GOOD = 0.75
+# and is accepted with this share, or with the second if it is undamped and might be too long.
+_FAIR, _FAIR_UNDAMPED = 0.1, 0.5
+# It needs no correction with this share. A correction costs far less than the next Jacobian,
+# unless each one needs a pass over J.
+_ENOUGH, _ENOUGH_IF_COSTLY = 0.999, 0.75
+# Steps are judged by their largest change to an unknown, relative to its size. A short undamped
+# one is tried first. A moderate one cannot leap, so its gain decides however it bends. A long one
+# can land where the model no longer responds, so its cost must have been foreseen to this share.
+_SHORT_STEP, _MODERATE_STEP, _LONG_STEP, _FORESEEN = 0.5, 1.0, 3.0, 0.1
+# A step that was foreseen to this share shows a model so linear that any undamped step is tried.
+_LINEAR = 1e-3
+# After a good step the radius grows by a factor in this range, the more the better the prediction,
+_GROWTH = 2.5, 100.0
+# but not so that an unknown changes by more than this many times its size.
+_MAX_GROWN_STEP = 1.5
+# More damping than this share of the largest eigenvalue would turn the step to steepest descent,
+# which forgets how the unknowns should move together. The step is shortened instead.
+_MAX_DAMPING = 1e-2
+# A step may exceed the radius by this factor, since λ is found only roughly.
+_SLACK = 1.5
+# Without a radius: after a success λ falls at most twentyfold, and at worst doubles.
 _FASTEST_FALL, _FASTEST_RISE = 0.05, 2
-# Within a step it falls by a factor between these from one trial to the next.
-_RETRY_FALLS = 10, 1e3
 # Failures in a row raise it ever faster, up to this factor.
 _MAX_RAISE = 100
+_MAX_TRIALS = 1001
+# The published sweep: this many trials, up to this factor on either side of λ.
+_PAPER_TRIALS, _PAPER_SPAN = 21, 1e4
+# A λ this far above an eigenvalue still all but freezes its direction.
+_GAP_MARGIN = 100
+# As shares of the largest eigenvalue: a λ that changes no step, one that changes few, and the
+# one to go on with once such a step has failed. Raising λ by degrees takes a factorisation each.
+_NEGLIGIBLE, _SLIGHT, _FIRST_RETRY = 1e-16, 1e-10, 1e-4
+# Before that, a line search halves the step down to this share; later, λ rises by this factor.
+_LEAST_FRACTION, _RISE = 1 / 32, 8
+
+
+class Control(NamedTuple):
+    """What a rule steers by. Both are zero before the first step."""
+
+    root_damping: Array  # √λ; between steps it has the units of the residual
+    radius: Array  # of the trust region
+
+
+class Outcome(NamedTuple):
+    """How a trial went, or the best trial of a sweep."""
+
+    damping: Array
+    predicted: Array  # the fall in the sum of squares, by the linear model
+    least_predicted: Array  # that of the most damped trial
+    actual: Array
+    length: Array  # of the straight step, in multiples of the scale
+    relative: Array  # its largest change to an unknown, over the size of that
+    failures: Array  # of earlier trials in this step
+    undamped: Array  # it was tried first, whatever the rule's λ
+    least_damped: Any = YES
+
+    def gains(self, share: Any) -> Array:
+        """Whether the actual reduction is this share of the predicted one."""
+        return self.actual >= share * self.predicted
 
 
 @dataclasses.dataclass(frozen=True)
 class Damping:
-    """The base of all rules: one trial, steered by how well its gain was predicted."""
+    """The base of all rules: one λ, steered by how well the reduction was predicted.
 
-    lazy: ClassVar[bool] = False  # correct only a step that disappoints
+    The methods are for the solver.
+    """
+
     descends: ClassVar[bool] = True  # accept only a step that lowers the cost
     guarded: ClassVar[bool] = True  # drop a trial that bends too sharply
-    halves: ClassVar[bool] = False  # a failed step may be tried at half its length: see `halve`
 
-    def factors(self) -> np.ndarray:
-        """The multiples of λ that are tried together, in rising order."""
-        return np.ones(1)
+    def first(self, inverse: Inverse, per_unit: Array) -> Array:
+        """The first λ, for residuals that are multiplied by `per_unit`."""
+        return inverse.max_eigenvalue / 10
 
-    def first(self, top: Array, unit: Array) -> Array:
-        """The first λ, from the largest eigenvalue of JᵀJ. Both are in `unit`²."""
-        return top / 10
+    def prepare(self, carried: Control, inverse: Inverse, per_unit: Array) -> Control:
+        """The control for the first trial of a step."""
+        xp, damping = namespace(per_unit), (carried.root_damping * per_unit) ** 2
+        return _at(xp.where(carried.radius == 0, self.first(inverse, per_unit), damping), inverse)
 
-    def after_success(self, chosen: Array, lowest: Array, ratio: Array, below: Array) -> Array:
-        """The next λ.
+    def damping(self, control: Control, inverse: Inverse) -> Array:
+        return control.root_damping**2
 
-        Args:
-            chosen: λ of the winning trial.
-            lowest: whether that was the least damped trial.
-            ratio: its gain, as a share of the predicted gain.
-            below: the largest eigenvalue of JᵀJ under `chosen`.
-        """
-        return chosen * namespace(chosen).clip(2 * (1 - ratio), _FASTEST_FALL, _FASTEST_RISE)
+    def fraction(self, control: Control, step: Array) -> Any:
+        """The share of the damped `step` to take."""
+        return 1
 
-    def further(self, chosen: Array, below: Array) -> Array:
-        """A lower λ for the same step, after `chosen` has done well. `below` is as above."""
-        # Between two distant eigenvalues λ hardly changes the step, so it crosses the gap fast.
-        return namespace(chosen).clip(below, chosen / _RETRY_FALLS[1], chosen / _RETRY_FALLS[0])
+    def tries_undamped(self, control: Control, relative: Array) -> Any:
+        """Whether to begin with an undamped step of this `relative` length."""
+        return NO
 
-    def halve(self, fraction: Array, damping: Array, top: Array) -> Array:
-        """Whether to halve this `fraction` of the step, which failed, and keep λ."""
-        raise NotImplementedError
+    def guards(self, relative: Array) -> Any:
+        """Whether to drop a step of this `relative` length if it bends sharply."""
+        return np.bool_(self.guarded)
 
-    def least_retry(self, damping: Array, top: Array) -> Array:
-        """A lower limit on the next λ, when every trial at `damping` has failed."""
-        return 0 * top
+    def enough(self, predicted: Array, linear: Linear) -> Array:
+        """The reduction at which a step needs no further correction."""
+        return predicted + np.inf
 
-    def after_failure(self, damping: Array, failures: Array) -> Array:
-        """The next λ, when every trial failed for the `failures`-th time in a row."""
-        return damping * namespace(damping).minimum(4 * failures**2, _MAX_RAISE)
+    def accepts(self, outcome: Outcome, cost: Array, noise: Array, self_scaled: bool) -> Any:
+        """Whether to take a step that lowers the sum of squares from `cost` ± `noise`."""
+        return YES
+
+    def lengthens(self, before: Control, after: Control) -> Any:
+        """Whether the control `after` a success is worth a trial on the same linear model."""
+        return NO
+
+    def after_success(self, control: Control, outcome: Outcome, inverse: Inverse) -> Control:
+        xp, ratio = namespace(control.radius), outcome.actual / outcome.predicted
+        factor = xp.clip(2 * (1 - ratio), _FASTEST_FALL, _FASTEST_RISE)
+        return _at(control.root_damping**2 * factor, inverse)
+
+    def after_failure(self, control: Control, outcome: Outcome, inverse: Inverse) -> Control:
+        xp, failures = namespace(control.radius), outcome.failures.astype(control.radius.dtype) + 1
+        raised = outcome.damping * xp.minimum(4 * failures**2, _MAX_RAISE)
+        return _at(xp.maximum(raised, control.root_damping**2), inverse)
+
+    def from_bottom(self, control: Control, inverse: Inverse) -> Control:
+        """The control at which damping begins to matter."""
+        return _at(inverse.min_eigenvalue, inverse)
+
+
+def _at(damping: Array, inverse: Inverse) -> Control:
+    """The control for this λ, kept to where it still changes the step and the step still moves."""
+    xp, info = namespace(damping), np.finfo(damping.dtype)
+    low, high = inverse.min_eigenvalue * info.eps**0.5, inverse.max_eigenvalue / info.eps
+    damping = xp.clip(xp.clip(damping, low, high), info.tiny, info.max)
+    return Control(xp.sqrt(damping), xp.asarray(1, damping.dtype))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,14 +151,104 @@ class Adaptive(Damping):
     after another. This needs the fewest evaluations, which suits CPUs and costly models.
     """
 
-    lazy: ClassVar[bool] = True
+    def tries_undamped(self, control: Control, relative: Array) -> Any:
+        return relative <= _SHORT_STEP
+
+    def guards(self, relative: Array) -> Any:
+        return relative > _MODERATE_STEP
+
+    def enough(self, predicted: Array, linear: Linear) -> Array:
+        return predicted * (_ENOUGH if linear.stores_matrix else _ENOUGH_IF_COSTLY)
+
+    def accepts(self, outcome: Outcome, cost: Array, noise: Array, self_scaled: bool) -> Any:
+        xp, predicted = namespace(cost), outcome.predicted
+        fair = outcome.gains(_FAIR) & (~outcome.undamped | outcome.gains(_FAIR_UNDAMPED))
+        if not self_scaled:
+            return fair
+        error = abs(outcome.actual - predicted) - noise
+        foreseen = error <= _FORESEEN * xp.minimum(predicted, abs(cost - predicted))
+        return fair & ((outcome.relative <= _LONG_STEP) | foreseen)
 
 
-_MAX_TRIALS = 1001
-# The published sweep: this many trials, up to this factor on either side of λ.
-_PAPER_TRIALS, _PAPER_SPAN = 21, 1e4
-# A λ this far above an eigenvalue still all but freezes its direction.
-_GAP_MARGIN = 100
+@dataclasses.dataclass(frozen=True)
+class TrustRegion(Adaptive):
+    """`Adaptive`, for a factorisation whose `damping_for` gives the λ of a step of any length.
+
+    The carried λ only reports on the last step. It is negative if that showed a linear model.
+    """
+
+    def prepare(self, carried: Control, inverse: Inverse, per_unit: Array) -> Control:
+        radius = namespace(per_unit).where(carried.radius == 0, _SHORT_STEP, carried.radius)
+        return Control(carried.root_damping * per_unit, radius)
+
+    def damping(self, control: Control, inverse: Any) -> Array:
+        most = _MAX_DAMPING * inverse.max_eigenvalue
+        return namespace(most).minimum(inverse.damping_for(control.radius), most)
+
+    def fraction(self, control: Control, step: Array) -> Any:
+        return namespace(step).minimum(_SLACK * control.radius / norm(step), 1)
+
+    def tries_undamped(self, control: Control, relative: Array) -> Any:
+        return (relative <= _SHORT_STEP) | namespace(relative).signbit(control.root_damping)
+
+    def lengthens(self, before: Control, after: Control) -> Any:
+        return (after.radius > _SLACK * before.radius) & (after.root_damping != 0)
+
+    def after_success(self, control: Control, outcome: Outcome, inverse: Inverse) -> Control:
+        xp, damped = namespace(control.radius), outcome.damping > 0
+        error = abs(outcome.actual - outcome.predicted)
+        growth = xp.clip((1 - _GOOD) * outcome.predicted / error, *_GROWTH)
+        growth = xp.where(outcome.failures > 0, 2, growth)
+        base = xp.where(damped, control.radius, outcome.length)
+        longest = _MAX_GROWN_STEP * xp.fmin(base, outcome.length) / outcome.relative
+        grown = xp.fmin(growth * base, longest)
+        grown = xp.where(damped, grown, xp.maximum(grown, control.radius))
+        radius = xp.where(outcome.gains(_GOOD), grown, control.radius)
+        root = xp.sqrt(outcome.damping)
+        return Control(xp.where(error < _LINEAR * outcome.predicted, -root, root), radius)
+
+    def after_failure(self, control: Control, outcome: Outcome, inverse: Inverse) -> Control:
+        xp, radius = namespace(control.radius), control.radius
+        tried = xp.fmin(xp.where(outcome.undamped, np.inf, radius), outcome.length)
+        # A step that has failed many times is far too long.
+        shorter = xp.where(outcome.failures < 4, tried / 2, tried / 10)
+        return Control(
+            control.root_damping, xp.maximum(xp.fmin(radius, shorter), np.finfo(radius.dtype).tiny)
+        )
+
+    def from_bottom(self, control: Control, inverse: Inverse) -> Control:
+        return Control(control.root_damping, control.radius + np.inf)
+
+
+@dataclasses.dataclass(frozen=True)
+class LineSearch(Adaptive):
+    """Gauss–Newton for as long as that succeeds, and any step that lowers the cost.
+
+    This is for large problems, where each damping costs a factorisation. Among thousands of
+    unknowns some always bend sharply, so a guard would drop most trials. Halving a step needs no
+    factorisation. Nor does it freeze the soft directions, along which a long chain has to unbend.
+    The radius is the share of the step to take.
+    """
+
+    def first(self, inverse: Inverse, per_unit: Array) -> Array:
+        return inverse.max_eigenvalue * _NEGLIGIBLE
+
+    def fraction(self, control: Control, step: Array) -> Any:
+        return control.radius
+
+    def guards(self, relative: Array) -> Any:
+        return NO
+
+    def accepts(self, outcome: Outcome, cost: Array, noise: Array, self_scaled: bool) -> Any:
+        return ~outcome.undamped | outcome.gains(_GOOD)
+
+    def after_failure(self, control: Control, outcome: Outcome, inverse: Inverse) -> Control:
+        xp, top, damping = namespace(control.radius), inverse.max_eigenvalue, outcome.damping
+        slight = damping <= _SLIGHT * top
+        raised = _at(xp.where(slight, _FIRST_RETRY * top, _RISE * damping), inverse)
+        halved = Control(control.root_damping, control.radius / 2)
+        after = xp.select(slight & (control.radius > _LEAST_FRACTION), halved, raised)
+        return xp.select(outcome.undamped, control, after)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,24 +280,27 @@ class Sweep(Damping):
         return _PAPER_SPAN ** min(1.0, ((self.trials - 1) / (_PAPER_TRIALS - 1)) ** 0.5)
 
     def factors(self) -> np.ndarray:
+        """The multiples of λ that are tried together, in rising order."""
         return self._span ** (np.linspace(-1, 1, self.trials) ** 3)
 
-    def first(self, top: Array, unit: Array) -> Array:
-        return top if self.trials > 1 else super().first(top, unit)
+    def first(self, inverse: Inverse, per_unit: Array) -> Array:
+        return inverse.max_eigenvalue if self.trials > 1 else super().first(inverse, per_unit)
 
-    def after_success(self, chosen: Array, lowest: Array, ratio: Array, below: Array) -> Array:
+    def after_success(self, control: Control, outcome: Outcome, inverse: Inverse) -> Control:
         if self.trials == 1:
-            return super().after_success(chosen, lowest, ratio, below)
+            return super().after_success(control, outcome, inverse)
         # Between two distant eigenvalues λ hardly changes the step: cross the gap at once.
-        xp = namespace(chosen)
+        xp, chosen = namespace(control.radius), outcome.damping
+        below = inverse.below(chosen)
         across = xp.minimum(chosen, below * self._span * _GAP_MARGIN)
-        return xp.where(lowest & (below > 0), across, chosen)
+        return _at(xp.where(outcome.least_damped & (below > 0), across, chosen), inverse)
 
-    def after_failure(self, damping: Array, failures: Array) -> Array:
+    def after_failure(self, control: Control, outcome: Outcome, inverse: Inverse) -> Control:
         if self.trials == 1:
-            return super().after_failure(damping, failures)
+            return super().after_failure(control, outcome, inverse)
         # A small sweep is narrow, so it moves by its whole width and not by half.
-        return damping * self._span ** (1 if 2 * self.trials >= _PAPER_TRIALS else 2)
+        raised = outcome.damping * self._span ** (1 if 2 * self.trials >= _PAPER_TRIALS else 2)
+        return _at(namespace(raised).maximum(raised, control.root_damping**2), inverse)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,11 +310,11 @@ class _PaperSweep(Sweep):
     def __repr__(self) -> str:
         return "Sweep.paper()"
 
-    def first(self, top: Array, unit: Array) -> Array:
-        return 1 / unit**2
+    def first(self, inverse: Inverse, per_unit: Array) -> Array:
+        return per_unit**2
 
-    def after_success(self, chosen: Array, lowest: Array, ratio: Array, below: Array) -> Array:
-        return chosen
+    def after_success(self, control: Control, outcome: Outcome, inverse: Inverse) -> Control:
+        return _at(outcome.damping, inverse)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -155,59 +327,5 @@ class Undamped(Damping):
     descends: ClassVar[bool] = False
     guarded: ClassVar[bool] = False
 
-    def factors(self) -> np.ndarray:
-        return np.zeros(1)
-
-
-# The first λ as a share of the largest eigenvalue, and the limits on its change in a step.
-_FIRST_SHARE = 1e-4
-_QUICKEST_FALL, _QUICKEST_RISE = 0.01, 2
-
-
-@dataclasses.dataclass(frozen=True)
-class Bold(Damping):
-    """Starts close to Gauss–Newton: a fit that this upsets gets a second stage."""
-
-    guarded: ClassVar[bool] = False
-
-    def first(self, top: Array, unit: Array) -> Array:
-        return top * _FIRST_SHARE
-
-    def after_success(self, chosen: Array, lowest: Array, ratio: Array, below: Array) -> Array:
-        factor = 4 * (1 - ratio) * abs(1 - ratio)
-        return chosen * namespace(chosen).clip(factor, _QUICKEST_FALL, _QUICKEST_RISE)
-
-
-# As shares of the largest eigenvalue: a λ that changes no step, one that changes few, and the
-# one to go on with once such a step has failed. Raising λ by degrees takes a factorisation each.
-_NEGLIGIBLE, _SLIGHT, _FIRST_RETRY = 1e-16, 1e-10, 1e-4
-# Before that, the step is halved down to this share.
-_LEAST_FRACTION = 1 / 32
-# Failures in a row raise λ by powers of this.
-_RISE = 8
-
-
-@dataclasses.dataclass(frozen=True)
-class Sparing(Damping):
-    """Gauss–Newton for as long as that succeeds, and any step that lowers the cost.
-
-    Among thousands of unknowns some always bend sharply, so a guard would drop most trials.
-    Halving a step needs no factorisation. Nor does it freeze the soft directions, as damping
-    does, along which a long chain has to unbend.
-    """
-
-    lazy: ClassVar[bool] = True
-    guarded: ClassVar[bool] = False
-    halves: ClassVar[bool] = True
-
-    def first(self, top: Array, unit: Array) -> Array:
-        return top * _NEGLIGIBLE
-
-    def after_failure(self, damping: Array, failures: Array) -> Array:
-        return damping * _RISE ** namespace(damping).minimum(failures, 3)
-
-    def halve(self, fraction: Array, damping: Array, top: Array) -> Array:
-        return (fraction > _LEAST_FRACTION) & (damping <= _SLIGHT * top)
-
-    def least_retry(self, damping: Array, top: Array) -> Array:
-        return top * _FIRST_RETRY * (damping <= _SLIGHT * top)
+    def damping(self, control: Control, inverse: Inverse) -> Array:
+        return 0 * control.radius

@@ -11,22 +11,44 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jax import Array
 
-from jaxho._core.arrays import norm
+from jaxho._core.arrays import NO, YES, namespace, norm
 from jaxho._core.problem import Point, Rows, Traits
 from jaxho._jax.jacobians import VectorFunction
 
 # How many rounding units of error a well-written model is allowed.
 ROUNDING_MARGIN = 4.0
+# In the scaled J, a column may be this many times as long as the residual. Few are, unless their
+# unknown is far from its zero or the fit is nearly exact.
+_MAX_WEIGHT = 30
+
+
+class Trial(NamedTuple):
+    """An evaluated step."""
+
+    point: Point
+    reduction: Array  # the fall in the sum of squares; minus infinity if the trial was dropped
+    evaluations: Array
+
+    @classmethod
+    def of(cls, point: Point, reduction: Array, wanted: Array) -> "Trial":
+        return cls(point, reduction, wanted.astype(np.int32)).only_if(reduction > -np.inf)
+
+    def only_if(self, condition: Any) -> "Trial":
+        reduction = namespace(self.point.x).where(condition, self.reduction, -np.inf)
+        return Trial(self.point, reduction, self.evaluations)
 
 
 class Newton(NamedTuple):
     """What the undamped model says of the current point."""
 
     step: Array
-    decrement: Array  # the norm of the part of the residual that the step removes
+    projected: Array  # the norm of the part of the residual that the step removes
     noise_only: Array  # whether rounding explains all of that part
-    reliable: Array  # whether the factorisation is accurate enough to say so
-    recedes: Array | bool = False  # the minimum is at infinity, and its cost as good as reached
+    rounding: Array  # the norm of the rounding error in it
+    reliable: Any = YES  # whether the factorisation is accurate enough to say so
+    deficient: Any = YES  # J may have a null space
+    nullity: Any = np.float32(0)  # the dimension of that space, give or take a constant
+    recedes: Any = NO  # the minimum is at infinity, and its cost as good as reached
 
 
 class CovarianceRoot(NamedTuple):
@@ -45,15 +67,15 @@ class Inverse(Protocol):
     """
 
     @property
-    def target(self) -> Array:
+    def projected_residual(self) -> Array:
         """The projected residual."""
 
     @property
-    def top(self) -> Array:
+    def max_eigenvalue(self) -> Array:
         """The largest eigenvalue of JᵀJ, or an estimate."""
 
     @property
-    def bottom(self) -> Array:
+    def min_eigenvalue(self) -> Array:
         """The smallest eigenvalue that can be resolved."""
 
     def below(self, damping: Array) -> Array:
@@ -62,7 +84,13 @@ class Inverse(Protocol):
     def damped(self, damping: Array) -> VectorFunction:
         """The map from a projection of v to −(JᵀJ + λI)⁻¹Jᵀv."""
 
-    def gain(self, step: Array) -> Array:
+    def step(self, damping: Array, curvature: Array | None) -> tuple[Array, Any]:
+        """The damped step d, with any `curvature` S added to JᵀJ if the sum is definite; and dᵀSd.
+
+        S is given only if the lineariser `takes_curvature`.
+        """
+
+    def predicted_reduction(self, step: Array) -> Array:
         """The predicted fall in the sum of squares."""
 
     def newton(self) -> Newton:
@@ -72,19 +100,14 @@ class Inverse(Protocol):
         """The part of `step` along eigenvectors of JᵀJ whose eigenvalues are below `floor`."""
 
 
-class CurvedInverse(Inverse, Protocol):
-    """The factorisation of a lineariser that `takes_curvature`."""
-
-    def curved(self, damping: Array, curvature: Array) -> tuple[VectorFunction, Array]:
-        """`damped`, with `curvature` added to JᵀJ if the sum is definite; and whether it is."""
-
-
 class Linear(abc.ABC):
     """The residual r and its Jacobian J at one point.
 
     Attributes:
         gradient: Jᵀr.
         columns: the norms of the columns of J.
+        scatter: the norm of as much of r as the unknowns can reach.
+        rounding: an estimate of the norm of the rounding error in r.
         noise: an estimate of the rounding error in the sum of squares.
         accuracy: the relative error of the entries of J.
         jacobian_evals, residual_evals: what this cost.
@@ -97,6 +120,10 @@ class Linear(abc.ABC):
 
     gradient: Array
     columns: Array
+    point: Point
+    unit: Array
+    scatter: Array
+    rounding: Array
     noise: Array
     accuracy: float = 0.0
     jacobian_evals: Array | int = 1
@@ -105,29 +132,41 @@ class Linear(abc.ABC):
     shares_factor: bool = True
     estimated: Array | bool = False
     judges_only: Array | bool = False
-    wrong_pattern: Array | np.bool_ = np.False_
+    wrong_pattern: Array | np.bool_ = NO
 
     @abc.abstractmethod
     def factor(self, weights: Array) -> Inverse:
         """Factor J with its columns times `weights`. A zero holds that unknown still."""
 
     @abc.abstractmethod
-    def probe(self, inverse: Any, x: Array, wanted: Array) -> tuple[Point, Array]:
+    def probe(self, inverse: Any, x: Array, wanted: Array) -> tuple[Trial, Array]:
         """Evaluate `x`, and project what the linear model missed there."""
 
     @abc.abstractmethod
     def derive(self, inverse: Any, function: Callable[..., Array], steps: Sequence[Array]) -> Array:
         """Project `function(residual function, x, *steps)`, which needs JAX."""
 
-    def evaluate(self, inverse: Any, x: Array, wanted: Array) -> Point:
-        """The point of `probe` alone."""
+    def evaluate(self, inverse: Any, x: Array, wanted: Array) -> Trial:
+        """The trial of `probe` alone."""
         return self.probe(inverse, x, wanted)[0]
 
-    def scale(self, size: Array, first_norm: Array) -> Array:
-        """The units in which steps are damped, unless the caller chose them."""
-        return size
+    def trial(self, point: Point, wanted: Array) -> Trial:
+        """The trial of `point`, with a reduction that is as accurate as the two norms are."""
+        before, after = self.point.norm / self.unit, point.norm / self.unit
+        return Trial.of(point, (before - after) * (before + after), wanted)
 
-    def newton(self, inverse: Any, damping: Array, rtol: Array) -> Newton:
+    def scale(self, size: Array, columns: Array, lightest: Array, first_norm: Array) -> Array:
+        """The units in which steps are damped, given the norms of J's `columns` per `size`.
+
+        An unknown far from its zero would hardly be damped in units of its size, and would
+        hide the other columns from the factorisation. So no column may outweigh both a
+        multiple of the residual and the `lightest` column.
+        """
+        xp = namespace(size)
+        most = xp.maximum(_MAX_WEIGHT * self.point.norm * (1 / self.unit), lightest)
+        return size * xp.fmin(most / columns, 1)
+
+    def newton(self, inverse: Any, root_damping: Array, rtol: Array) -> Newton:
         """`inverse.newton()`, unless the step's first `damping` shows that `rtol` is far off."""
         return inverse.newton()
 

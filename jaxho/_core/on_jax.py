@@ -1,10 +1,11 @@
 """The array layer inside a traced program. Names not defined here are those of `jax.numpy`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
@@ -12,11 +13,13 @@ from jax.typing import ArrayLike
 T = TypeVar("T")
 
 traced = True
-while_loop, scan, stop_gradient = lax.while_loop, lax.scan, lax.stop_gradient
+scan, stop_gradient = lax.scan, lax.stop_gradient
 barrier = lax.optimization_barrier
 
 # Up to this many rows or columns, a fused multiply-and-sum beats a library call.
 FUSED_WIDTH = 16
+# A joint sum is not vectorised, which up to this many entries costs less than another kernel.
+_JOINT_ENTRIES = 1024
 
 
 def __getattr__(name: str) -> Any:
@@ -26,6 +29,64 @@ def __getattr__(name: str) -> Any:
 def select(condition: ArrayLike, yes: T, no: T) -> T:
     """`where` on every leaf of two pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
+
+
+def while_loop(going: Callable[[T], Array], advance: Callable[[T], T], carry: T) -> T:
+    """`lax.while_loop`, with the scalars in one vector: XLA makes a kernel of each output.
+
+    Counts stay exact up to 2²⁴ in float32.
+    """
+    structure: Any
+    leaves, structure = jax.tree.flatten(carry)
+    kinds = [jax.typeof(leaf) for leaf in leaves]
+    places = [i for i, kind in enumerate(kinds) if not kind.shape and kind.dtype.kind in "fib"]
+    floats = [kinds[i].dtype for i in places if kinds[i].dtype.kind == "f"]
+    if not floats or len(places) < 2:
+        return lax.while_loop(going, advance, carry)
+    dtype, count = np.result_type(*floats), len(places)
+
+    def pack(tree: T) -> tuple[Array, list[Array]]:
+        leaves, slots = jax.tree.leaves(tree), np.eye(count, dtype=bool)
+        # XLA fuses a chain of selections where it would not fuse a long concatenation.
+        vector = lax.full((count,), 0, dtype)
+        for slot, i in zip(slots, places, strict=True):
+            value = lax.broadcast(lax.convert_element_type(leaves[i], dtype), (count,))
+            vector = lax.select(slot, value, vector)
+        return vector, [leaf for i, leaf in enumerate(leaves) if i not in places]
+
+    def unpack(packed: tuple[Array, list[Array]]) -> T:
+        scalars, rest = iter(jnp.unstack(packed[0])), iter(packed[1])
+        return structure.unflatten(
+            lax.convert_element_type(next(scalars), kind.dtype) if i in places else next(rest)
+            for i, kind in enumerate(kinds)
+        )
+
+    return unpack(
+        lax.while_loop(lambda p: going(unpack(p)), lambda p: pack(advance(unpack(p))), pack(carry))
+    )
+
+
+def sums(*arrays: Array) -> Sequence[Array]:
+    """The sums of several like arrays along the last axis, in one kernel if they are small."""
+    return _sums(arrays, arrays[0].ndim - 1)
+
+
+def column_sums(*arrays: Array) -> Sequence[Array]:
+    """Likewise along the first axis."""
+    return _sums(arrays, 0)
+
+
+def _sums(arrays: Sequence[Array], axis: int) -> Sequence[Array]:
+    if arrays[0].size > _JOINT_ENTRIES:
+        return [jnp.sum(array, axis) for array in arrays]
+    return jnp.unstack(jnp.sum(jnp.stack(arrays), axis + 1))
+
+
+def maxima(*arrays: Array) -> Sequence[Array]:
+    """The largest entry of each of several like vectors, in one kernel."""
+    dtype = jnp.result_type(*arrays)
+    found = jnp.unstack(jnp.max(jnp.stack([array.astype(dtype) for array in arrays]), -1))
+    return [largest.astype(array.dtype) for largest, array in zip(found, arrays, strict=True)]
 
 
 @jax.custom_batching.custom_vmap
@@ -126,14 +187,15 @@ def _unbatched_on_cpu(function: Callable[[Array], T], matrix: Array) -> T:
     return lax.platform_dependent(matrix, cpu=sequential_vmap(function), default=function)
 
 
+def lone_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The thin SVD of one matrix, by LAPACK or its counterpart on the device."""
+    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+    return left, values, right
+
+
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """The thin SVD, by LAPACK or its counterpart on the device. It has no derivative."""
-
-    def thin(matrix: Array) -> tuple[Array, Array, Array]:
-        left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
-        return left, values, right
-
-    return _unbatched_on_cpu(thin, matrix)
+    """`lone_svd`, for a matrix that has no derivative and may be one of a batch."""
+    return _unbatched_on_cpu(lone_svd, matrix)
 
 
 def lower_root(matrix: Array) -> Array:

@@ -48,6 +48,18 @@ def all(array: Any, axis: Any = None) -> Any:
     return np.logical_and.reduce(array, axis)
 
 
+def sums(*arrays: Any) -> list[Any]:
+    return [np.add.reduce(array, -1) for array in arrays]
+
+
+def column_sums(*arrays: Any) -> list[Any]:
+    return [np.add.reduce(array, 0) for array in arrays]
+
+
+def maxima(*arrays: Any) -> list[Any]:
+    return [np.maximum.reduce(array, -1) for array in arrays]
+
+
 def asarray(value: Any, dtype: Any = None) -> Any:
     return np.asarray(value, dtype)[()]
 

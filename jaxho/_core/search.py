@@ -1,225 +1,299 @@
-"""The search for a better point on one linear model."""
+"""The search for a lower point on one linear model.
 
+Every trial is a turn of one loop, and turns differ only in the step that they propose: first the
+undamped step, then ever more damped ones, and at a doubtful stop the probes. So a compiled solve
+holds one copy of the model for all of them.
+"""
+
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
-from jaxho._core import bounds
-from jaxho._core.arrays import namespace
-from jaxho._core.linear import ROUNDING_MARGIN
-from jaxho._core.problem import Point
-from jaxho._core.secant import Proposal
-from jaxho._core.state import Method, State
-from jaxho._core.stopping import Optimality
-from jaxho._core.subproblem import Subproblem, hold_outbound, within_range
-from jaxho._core.trials import Undamped, Winner, no_winner, run_sweep, run_trials
+from jaxho._core import bounds, probes
+from jaxho._core.arrays import NO, NONE, YES
+from jaxho._core.corrections import DampedModel
+from jaxho._core.dampings import Control, Outcome
+from jaxho._core.linear import ROUNDING_MARGIN, Trial
+from jaxho._core.secant import Hints
+from jaxho._core.state import Fallback, Setup
+from jaxho._core.stopping import Tests
+from jaxho._core.subproblem import Subproblem
 
-# An accelerated method first tries an undamped step. Then λ rises from where it was. If gains
-# vanish before a trial succeeds, it may have been too high all along, so it rises once more
-# from the bottom of the spectrum. Where costs no longer tell points apart, one undamped step
-# is tried instead. If the very first damping does well, λ falls while that gains more.
-_PHASES: list[Any] = list(np.arange(7, dtype=np.int32))
-_UNDAMPED, _RISING, _RISING_AGAIN, _POLISHING, _EXHAUSTED, _FALLING, _DONE = _PHASES
-
-# At a point that already passes for stationary, damping gets this many tries.
-_TRIES_WHEN_STATIONARY = 3
-# A method with a fallback hands a step over after this many failures.
-_FAILURES_BEFORE_FALLBACK = 3
-# The estimate of the curvature is set aside after this many.
-_FAILURES_WITH_CURVATURE = 2
-# The next step starts at least this far above a λ that was too low for this one.
-_SAFE_RISE = 4
-# An undamped step is tried first if it changes no unknown by more than this share.
-_LONGEST_UNDAMPED = 0.5
-# One that aims at a root may be this long, since the gain then tells whether it came close.
-_LONGEST_TO_ROOT = 1.0
-# A trial has done well if it gains this share of what was predicted.
-_FAIR_RATIO = 0.75
-# An extrapolation must gain more than the plain step would, which is 15/16 at a double root.
-_EXTRAPOLATION_GAIN = 0.95
-# Less damping is worth a trial while the model promises under this share of its undamped gain.
+# The stages of a search. If gains vanish before a damped trial succeeds, the damping may have been
+# too high all along, so it rises once more from the bottom. The probes count on from the last.
+_UNDAMPED, _DAMPED, _AGAIN, _PROBING = np.arange(4, dtype=np.int32)
+# The estimate of the curvature is set aside after this many failures. As many suffice to show that
+# no damping helps at a point that already passes for stationary.
+_FEW_FAILURES = 2
+# This many take any step to the rounding unit.
+_MAX_FAILURES = 60
+# The model rounds coarsely inside if the cost does not change at all over a short step that was to
+# gain this share of what the undamped one promises. That is then the limit of precision.
+_COARSE_GAIN, _COARSE_STEP = 1e-4, 1e-3
+# A longer step is worth a trial while this one promises under this share of the undamped gain.
 _NEARLY_UNDAMPED = 0.9
-# Most steps need no more attempts than this, so lanes in lockstep wait for no more.
-_ATTEMPTS_BEFORE_PAUSE = 2
 
 
-class Search(NamedTuple):
-    """The progress of a search, and in the end its result."""
+class Found(NamedTuple):
+    """The result of a search."""
 
-    point: Point
-    damping: Array
-    lower: Array  # the next λ while it falls
-    phase: Array
+    trial: Trial  # with the evaluations of all trials; the current point if none was accepted
+    moved: Array
+    control: Control  # zero after a probe, since that starts the solve afresh
+    plateau: Array
+    coarse: Array
+
+
+class _Turn(NamedTuple):
+    best: Trial
+    moved: Array
+    control: Control
+    stage: Array
     failures: Array
-    accepted: Array
-    evaluations: Array
-    fraction: Array | None  # of the step, if the rule halves it
-    paused: Array | None  # the next step is to go on with it, from the same state
-
-    @property
-    def polished(self) -> Array:
-        return self.accepted & (self.phase == _POLISHING)
-
-    @property
-    def exhausted(self) -> Array:
-        return self.phase == _EXHAUSTED
+    coarse: Array
+    findings: probes.Findings
+    going: Array
 
 
-def new_search(method: Method, point: Point, damping: Array) -> Search:
-    xp = namespace(damping)
-    no, none = xp.asarray(False), xp.int32(0)
-    whole = xp.ones_like(damping) if method.damping.halves and method.retries else None
-    paused = no if method.yields else None
-    return Search(point, damping, damping, xp.asarray(_RISING), none, no, none, whole, paused)
+class _Search(NamedTuple):
+    """What all turns of a search have in common."""
 
+    setup: Setup
+    sub: Subproblem
+    hints: Hints
+    tests: Tests
+    probes_wanted: Array
 
-def search(
-    sub: Subproblem,
-    method: Method,
-    optimality: Optimality,
-    proposal: Proposal | None,
-    state: State,
-    wanted: Array,
-) -> Search:
-    """Try dampings until a step is accepted or none is left to try."""
-    xp, damping = sub.xp, sub.damping
-    phase, proposal = _RISING, proposal if method.accelerated else None
-    if proposal is not None:
-        longest = xp.where(proposal.solves, _LONGEST_TO_ROOT, _LONGEST_UNDAMPED)
-        phase = xp.where(proposal.length <= longest, _UNDAMPED, _RISING)
-    phase = xp.where(optimality.unresolved, _POLISHING, phase)
-    start = new_search(method, sub.point, damping)._replace(phase=phase, failures=state.failures)
-    if not method.retries:
-        return xp.select(wanted, _attempt(sub, method, optimality, None, start, wanted), start)
-    sub = hold_outbound(sub, xp.where(optimality.unresolved, 0, damping))
-
-    def going(now: Search) -> Array:
-        return wanted & (~now.accepted | (now.phase == _FALLING)) & ~now.exhausted
-
-    def advance(now: Search) -> Search:
-        after = _attempt(sub, method, optimality, proposal, now, going(now))
-        if now.fraction is None:
-            return after
-        # If the very first step fails, its direction is no guide.
-        halve = (now.phase == _RISING) & ~after.accepted & ~optimality.stationary
-        halve &= (state.steps > 0) & method.damping.halve(
-            now.fraction, now.damping, sub.inverse.top
+    def advance(self, now: _Turn) -> _Turn:
+        """Propose a step, correct and evaluate it, and decide what follows."""
+        sub, method, xp = self.sub, self.setup.method, self.sub.xp
+        direct, probing = now.stage == _UNDAMPED, (now.stage >= _PROBING) & method.probes
+        damping = xp.where(direct | probing, 0, method.damping.damping(now.control, sub.inverse))
+        probe: Any = probes.nowhere(sub) if xp.traced and method.probes else None
+        if method.probes:
+            probe = xp.when(
+                probing, lambda: probes.probe(sub, self.tests, now.stage - _PROBING), probe
+            )
+        descent = functools.partial(self._descent, now, damping)
+        step, curving = (
+            xp.either(probing, lambda: (probe.step, 0 * damping), descent) if probe else descent()
         )
-        halved = now._replace(fraction=now.fraction / 2, evaluations=after.evaluations)
-        return xp.select(halve, halved, after._replace(fraction=start.fraction))
+        step, moving = sub.within_bounds(step)
+        outcome = self._forecast(sub, step, damping, curving, direct, now.failures)
+        model = sub.model(damping, moving, probe and probe.held)
+        trial, outcome = self._trial(now, model, step, outcome, probing)
+        changed = xp.any(trial.point.x != sub.point.x)
 
-    if state.search is None:
-        return xp.while_loop(going, advance, start)
-    end, _ = xp.while_loop(
-        lambda carry: going(carry[0]) & (carry[1] < _ATTEMPTS_BEFORE_PAUSE),
-        lambda carry: (advance(carry[0]), carry[1] + 1),
-        (xp.select(state.search.paused, state.search, start), xp.int32(0)),
-    )
-    return end._replace(paused=going(end))
+        def probed() -> _Turn:
+            lower, findings = probes.judge(
+                sub, now.findings, probe, trial.reduction, changed, self._least_reduction()
+            )
+            going = ~lower & ~probe.last
+            return now._replace(moved=lower, stage=now.stage + 1, findings=findings, going=going)
 
+        def descended() -> _Turn:
+            return self._after_descent(now, trial, outcome, changed, curving != 0)
 
-def _attempt(
-    sub: Subproblem,
-    method: Method,
-    optimality: Optimality,
-    proposal: Proposal | None,
-    now: Search,
-    wanted: Array,
-) -> Search:
-    """Run one set of trials, and decide what follows."""
-    xp, rule = sub.xp, method.damping
-    polishing, direct, falling = (now.phase == p for p in (_POLISHING, _UNDAMPED, _FALLING))
-    undamped, extrapolating = Undamped(polishing, polishing), xp.asarray(False)
-    if proposal is not None:
-        extrapolating, lost = direct & proposal.multiple_root, direct & proposal.unresolved
-        curvature = proposal.curvature
+        after = xp.either(probing, probed, descended) if method.probes else descended()
+        better = after.moved & (~now.moved | (trial.reduction > now.best.reduction))
+        best, spent = xp.select(better, trial, now.best), now.best.evaluations + trial.evaluations
+        return after._replace(best=Trial(best.point, best.reduction, spent))
+
+    def _descent(self, now: _Turn, damping: Array) -> tuple[Array, Array]:
+        """The straight step d at this damping, and dᵀSd for any estimate S of the curvature."""
+        sub, xp, (curvature, shift, at_root, _) = self.sub, self.sub.xp, self.hints
         if curvature is not None:
-            trusted = (now.failures < _FAILURES_WITH_CURVATURE) & (now.phase != _RISING_AGAIN)
-            curvature = xp.where(trusted, curvature, 0)
-            curvature = curvature if xp.traced or curvature.any() else None
-        shift, bare = xp.where(direct, proposal.shift, 0), polishing | extrapolating | lost
-        undamped = Undamped(polishing | direct, bare, shift, curvature)
-    winner = _trials(sub, method, now, undamped._replace(fraction=now.fraction), wanted)
-    gain = sub.cost_change(winner.point)
-    ratio = gain / winner.predicted
-    accepted = _is_successful(sub, winner.point, gain, rule.descends, polishing)
-    if proposal is not None:
-        fair = ratio >= _FAIR_RATIO
-        enough = xp.where(extrapolating, gain >= _EXTRAPOLATION_GAIN * sub.norm**2, fair)
-        accepted = accepted & (~direct | enough) & (~falling | (winner.point.norm < now.point.norm))
-        accepted |= lost & (gain >= -sub.linear.noise) & xp.any(winner.point.x != sub.point.x)
+            curvature = xp.where(
+                (now.failures < _FEW_FAILURES) & (now.stage < _AGAIN), curvature, 0
+            )
+        step, curving = sub.inverse.step(damping, curvature)
 
-    def succeeded() -> Search:
-        below = sub.inverse.below(winner.damping)
-        onward = rule.after_success(winner.damping, winner.least_damped, ratio, below)
-        onward = xp.where(polishing | (not rule.descends), now.damping, onward)
-        after = now._replace(point=winner.point, damping=onward, failures=xp.int32(0))
-        if proposal is None or not (sub.linear.shares_factor and sub.linear.stores_matrix):
-            return after
-        more = (falling | ((now.phase == _RISING) & (now.failures == 0))) & fair
-        more &= winner.predicted < _NEARLY_UNDAMPED * (optimality.decrement / sub.unit) ** 2
-        lower = within_range(sub, rule.further(winner.damping, below))
-        more &= lower < winner.damping
-        phase = xp.where(more, _FALLING, xp.where(falling, _DONE, now.phase))
-        return after._replace(lower=lower, phase=phase)
+        def undamped() -> tuple[Array, Array]:
+            return step if shift is None else xp.where(at_root, step + shift, step), curving
 
-    def failed() -> Search:
-        after = _after_failure(sub, method, optimality, now, winner.least_gain)
-        if proposal is None:
-            return after
-        back = now._replace(phase=_DONE, damping=xp.maximum(now.damping, _SAFE_RISE * now.lower))
-        return xp.select(direct, now._replace(phase=_RISING), xp.select(falling, back, after))
+        def damped() -> tuple[Array, Array]:
+            fraction = self.setup.method.damping.fraction(now.control, step)
+            return step * fraction, curving * fraction**2
 
-    after = xp.either(accepted, succeeded, failed)
-    evaluations = now.evaluations + winner.evaluations
-    return after._replace(accepted=accepted | now.accepted, evaluations=evaluations)
+        return xp.either(now.stage == _UNDAMPED, undamped, damped)
+
+    def _forecast(
+        self,
+        sub: Subproblem,
+        step: Array,
+        damping: Array,
+        curving: Any,
+        direct: Any,
+        failures: Array,
+    ) -> Outcome:
+        """What the linear model says of a step."""
+        predicted = sub.inverse.predicted_reduction(step) - curving
+        at_root = direct & self.hints.at_singular_root
+        predicted = sub.xp.where(at_root, sub.newton.projected**2, predicted)
+        length, relative = sub.lengths(step)
+        return Outcome(damping, predicted, predicted, predicted, length, relative, failures, direct)
+
+    def _trial(
+        self, now: _Turn, model: DampedModel, step: Array, outcome: Outcome, probing: Array
+    ) -> tuple[Trial, Outcome]:
+        """The corrected step, or else the best trial of a sweep."""
+        sub, xp, method, fallback = (
+            self.sub,
+            self.sub.xp,
+            self.setup.method,
+            self.setup.method.fallback,
+        )
+        bare = outcome.undamped & (self.tests.unresolved | self.hints.at_singular_root)
+        enough = xp.where(bare, -np.inf, method.damping.enough(outcome.predicted, sub.linear))
+        if sub.linear.shares_factor:
+            enough = xp.where(probing, self._least_reduction(), enough)
+        else:  # a large problem cannot afford to refit every probe
+            enough = xp.where(probing, -np.inf, enough)
+        guarded = method.damping.guards(outcome.relative) & ~probing & ~bare
+        hard: Any = NO
+        if fallback is not None:
+            hard = ~outcome.undamped & ~probing & (now.failures >= fallback.failures)
+
+        def lone() -> tuple[Trial, Outcome]:
+            trial = method.correction.trial(model, step, now.going & ~hard, guarded, enough)
+            return trial, outcome._replace(actual=trial.reduction)
+
+        # If a check inside the model raises an error at a trial point, that trial has failed.
+        failed = (
+            model.failed._replace(evaluations=NONE + 1),
+            outcome._replace(actual=model.failed.reduction),
+        )
+        opaque = sub.problem.traits.opaque
+        found = xp.skip_unless(~hard, lambda: xp.unless_it_fails(lone, failed, opaque), failed)
+        if fallback is None:
+            return found
+        return xp.when(
+            hard,
+            lambda: xp.unless_it_fails(
+                lambda: self._sweep(fallback, outcome, hard), failed, opaque
+            ),
+            found,
+        )
+
+    def _sweep(self, fallback: Fallback, lone: Outcome, wanted: Array) -> tuple[Trial, Outcome]:
+        """The best of the trials around the damping of a `lone` one, side by side."""
+        sub, xp, rule = self.sub, self.sub.xp, fallback.sweep
+
+        def corrected(lane: tuple[Array, Array]) -> tuple[Trial, Array, Array, Array]:
+            step, moving = sub.within_bounds(sub.inverse.step(lane[0], None)[0])
+            model = sub.model(lane[0], moving, None)
+            trial = fallback.correction.trial(model, step, lane[1], rule.guarded, None)
+            return trial, sub.inverse.predicted_reduction(step), *sub.lengths(step)
+
+        dampings = lone.damping * rule.factors().astype(lone.damping.dtype)
+        lanes = xp.map_trials(corrected, (dampings, xp.broadcast_to(wanted, dampings.shape)))
+        index = xp.argmax(lanes[0].reduction)
+        trial, predicted, length, relative = jax.tree.map(lambda leaf: leaf[index], lanes)
+        won = trial.reduction > 0
+        outcome = lone._replace(
+            damping=xp.where(won, dampings[index], lone.damping),
+            predicted=predicted,
+            least_predicted=lanes[1][-1],
+            actual=trial.reduction,
+            length=xp.where(won, length, lone.length),
+            relative=relative,
+            least_damped=index == 0,
+        )
+        return trial._replace(evaluations=xp.sum(lanes[0].evaluations, dtype=np.int32)), outcome
+
+    def _after_descent(
+        self, now: _Turn, trial: Trial, outcome: Outcome, changed: Array, curved: Array
+    ) -> _Turn:
+        """Accept the trial, or go on to more damping or the next stage."""
+        sub, xp, tests, rule = self.sub, self.sub.xp, self.tests, self.setup.method.damping
+        direct, promised = outcome.undamped, sub.newton.projected**2
+        accepted = (
+            changed
+            & self._is_acceptable(trial, outcome)
+            & (~now.moved | (trial.reduction > now.best.reduction))
+        )
+
+        def succeeded() -> _Turn:
+            after = rule.after_success(now.control, outcome, sub.inverse)
+            after = xp.select(direct & tests.unresolved, now.control, after)
+            # A step that did well at the first try is tried at greater length too.
+            longer = (
+                (now.stage == _DAMPED) & (now.failures == 0) & rule.lengthens(now.control, after)
+            )
+            longer &= outcome.predicted < _NEARLY_UNDAMPED * promised
+            return now._replace(moved=YES, control=after, going=longer)
+
+        def failed() -> _Turn:
+            after = rule.after_failure(now.control, outcome, sub.inverse)
+            # That the hints misled says nothing of the plain step.
+            after = xp.select(direct & (curved | self.hints.at_singular_root), now.control, after)
+            gain, eps = outcome.least_predicted, sub.problem.traits.eps
+            spent = ~(gain > eps * sub.linear.scatter**2) | (~changed & (trial.reduction == 0))
+            spent |= tests.stationary & (now.failures >= _FEW_FAILURES) & (gain < sub.linear.noise)
+            spent |= (now.failures >= _MAX_FAILURES) | (not rule.descends)
+            spent = xp.where(direct, sub.is_blind, spent)
+            again = spent & (now.stage == _DAMPED) & ~tests.stationary & rule.descends
+            stage = xp.where(direct & ~spent, _DAMPED, xp.where(again, _AGAIN, _PROBING))
+            stage = xp.where(direct | spent, stage, now.stage)
+            unfelt = (trial.reduction == 0) & (outcome.predicted > _COARSE_GAIN * promised)
+            return now._replace(
+                control=xp.select(again, rule.from_bottom(now.control, sub.inverse), after),
+                stage=xp.where(now.moved, now.stage, stage),
+                failures=xp.where(direct | spent, 0, now.failures + 1),
+                coarse=now.coarse | (unfelt & (outcome.relative < _COARSE_STEP)),
+                going=((stage < _PROBING) | self.probes_wanted) & ~tests.last & ~now.moved,
+            )
+
+        return xp.either(accepted, succeeded, failed)
+
+    def _is_acceptable(self, trial: Trial, outcome: Outcome) -> Array:
+        sub, xp, rule, box = self.sub, self.sub.xp, self.setup.method.damping, self.sub.problem.box
+        noise, reduction = sub.linear.noise, trial.reduction
+        accepted = reduction > (0 if rule.descends else -np.inf)
+        accepted &= rule.accepts(outcome, sub.norm**2, noise, self.setup.settings.scale is None)
+        hidden = ROUNDING_MARGIN * noise + sub.problem.traits.eps**0.5 * sub.linear.scatter**2
+        accepted |= outcome.undamped & self.tests.unresolved & (reduction >= -hidden)
+        if box is not None:
+            # The last hair's breadth to a bound gains nothing measurable, but frees the rest.
+            landed = (bounds.side(box, trial.point.x) != 0) & (bounds.side(box, sub.point.x) == 0)
+            accepted |= xp.any(landed) & (abs(reduction) <= noise)
+        return accepted
+
+    def _least_reduction(self) -> Array:
+        """The fall in the sum of squares that tells a better minimum from the same one."""
+        linear, share = self.sub.linear, self.sub.problem.traits.eps**0.5
+        return (share + self.setup.settings.rtol**2) * linear.scatter**2 + linear.noise
 
 
-def _trials(
-    sub: Subproblem, method: Method, now: Search, undamped: Undamped, wanted: Array
-) -> Winner:
-    xp, fallback = sub.xp, method.fallback
-    damping = xp.where(now.phase == _FALLING, now.lower, now.damping)
-    if fallback is None:
-        return run_trials(sub, method, damping, undamped, wanted)
-    hard = wanted & (now.failures >= _FAILURES_BEFORE_FALLBACK) & ~undamped.chosen
-    usual, none = wanted & ~hard, no_winner(sub, damping)
-    winner = xp.skip_unless(usual, lambda: run_trials(sub, method, damping, undamped, usual), none)
-    return xp.when(hard, lambda: run_sweep(sub, fallback, damping, hard), winner)
+def search(setup: Setup, sub: Subproblem, carried: Control, hints: Hints, tests: Tests) -> Found:
+    """Try steps until one is accepted, or none is left to try."""
+    xp, method, rule = sub.xp, setup.method, setup.method.damping
+    control = rule.prepare(carried, sub.inverse, sub.per_unit)
+    direct = tests.unresolved | sub.is_blind | rule.tries_undamped(control, hints.relative)
+    if sub.problem.box is not None:
+        damping = xp.where(direct, 0, rule.damping(control, sub.inverse))
+        sub = sub.holding_outbound(damping)
+    unclear = tests.doubtful | ~(tests.converged | tests.stationary)
+    probes_wanted = unclear & method.probes & xp.logical_not(sub.linear.estimated)
 
-
-def _is_successful(
-    sub: Subproblem, point: Point, gain: Array, descends: bool, polishing: Array
-) -> Array:
-    xp, noise, box = sub.xp, sub.linear.noise, sub.problem.box
-    hidden = xp.maximum(ROUNDING_MARGIN * noise, sub.problem.traits.eps**0.5 * sub.norm**2)
-    accepted = (gain > (0 if descends else -np.inf)) | (polishing & (gain >= -hidden))
-    if box is not None:
-        # The last hair's breadth to a bound gains nothing measurable, but frees the rest.
-        landed = (bounds.side(box, point.x) != 0) & (bounds.side(box, sub.point.x) == 0)
-        accepted = accepted | (xp.any(landed) & (gain >= -noise))
-    return accepted & xp.any(point.x != sub.point.x)
-
-
-def _after_failure(
-    sub: Subproblem, method: Method, optimality: Optimality, now: Search, least_gain: Array
-) -> Search:
-    """Raise λ, or go on to the next phase if that cannot help."""
-    xp, rule, eps = sub.xp, method.damping, sub.problem.traits.eps
-    failures, stationary = now.failures + 1, optimality.stationary
-    raised = rule.after_failure(now.damping, failures.astype(now.damping.dtype))
-    raised = within_range(sub, xp.maximum(raised, rule.least_retry(now.damping, sub.inverse.top)))
-    tried = stationary & (failures >= _TRIES_WHEN_STATIONARY) & (now.damping > sub.inverse.bottom)
-    spent = ~(least_gain > eps * sub.norm**2) | ~(raised > now.damping) | (not rule.descends)
-    spent = spent | (now.phase == _POLISHING) | tried
-
-    again = (now.phase == _RISING) & ~stationary & rule.descends
-    polish = (now.phase < _POLISHING) & stationary
-    following = xp.where(again, _RISING_AGAIN, xp.where(polish, _POLISHING, _EXHAUSTED))
-    restart = within_range(sub, sub.inverse.bottom)
-    return now._replace(
-        damping=xp.where(spent, xp.where(again, restart, now.damping), raised),
-        phase=xp.where(spent, following, now.phase),
-        failures=xp.where(spent, 0, failures),
+    start = _Turn(
+        best=Trial(sub.point, sub.norm.dtype.type(0), NONE),
+        moved=NO,
+        control=control,
+        stage=xp.where(tests.finished, _PROBING, xp.where(direct, _UNDAMPED, _DAMPED)),
+        failures=NONE,
+        coarse=NO,
+        findings=probes.Findings(NO, NO, NO),
+        going=(tests.status == 0) & (~tests.finished | probes_wanted),
     )
+    advance = _Search(setup, sub, hints, tests, probes_wanted).advance
+    end = xp.while_loop(lambda now: now.going, advance, start)
+    plateau = end.findings.plateau | (tests.lost_rank & ~end.findings.curved)
+    kept = (~end.moved | (end.stage < _PROBING)).astype(sub.unit.dtype)
+    control = Control(
+        end.control.root_damping * sub.unit * kept, xp.where(kept > 0, end.control.radius, 0)
+    )
+    return Found(end.best, end.moved, control, plateau if method.probes else unclear, end.coarse)

@@ -8,22 +8,24 @@ steps gives the multiple that covers all of it.
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
-from jaxho._core.arrays import largest, namespace, norm
+from jaxho._core.arrays import NO, namespace
 from jaxho._core.problem import Point
-from jaxho._core.state import Method, Secants, State
+from jaxho._core.state import Method, Secant, State
 from jaxho._core.subproblem import Subproblem, sizes
 
-# S is a square matrix, and each trial inverts one of its size.
+# S is a square matrix, and each trial solves a system of its size.
 _MAX_UNKNOWNS = 64
-# The residual is large if a step leaves this share of it.
-_LARGE = 0.9
-# A root is near if the undamped model would remove this share of it.
+# The residual is large if the last step left this share of it, and the next can remove no more,
+_LARGE = 0.95
+# or the last needed a λ above this share of the largest eigenvalue. A narrow valley does not.
+_HEAVY_DAMPING = 1e-4
+# A root is near if the undamped step would remove this share of the residual,
 _NEAR_ROOT = 0.999
-# The model has one, if it would remove this share.
-_AT_ROOT = 1 - 1e-6
-# A root is close once ‖r‖ is this share of its first value, or of 1 if that is less.
+# and ‖r‖ is down to this share of its first value, or of 1 if that is less. From afar, any
+# polynomial looks like a multiple root at the origin.
 _CLOSE = 0.1
 # A multiplicity is measured only over steps that change no unknown by more than this share.
 _LOCAL = 0.3
@@ -34,94 +36,84 @@ _MULTIPLICITIES = 1.2, 20.0
 _SHORTFALL = 1e-5
 # An update is skipped if its cosine with the step is below this, since it divides by that.
 _LEAST_COSINE = 1e-4
-# A quasi-Newton step whose gain is lost in rounding is taken on trust, this many times in a row.
-_MAX_UNRESOLVED = 4
 
 
-class Proposal(NamedTuple):
-    """The undamped step, improved by secants. It is tried before any damped one."""
+class Hints(NamedTuple):
+    """What a search may add to the linear model. Steps are in multiples of the scale."""
 
-    curvature: Array | None  # S, for steps in multiples of the scale
-    shift: Array  # takes the Gauss–Newton step to a multiple root; zero if none is in sight
-    length: Array  # the largest relative change in the step
-    solves: Array  # the linear model has a root, as that of a square system does
-    unresolved: Array  # S is in use, and with it the gain is below the rounding error
-
-    @property
-    def multiple_root(self) -> Array:
-        return namespace(self.shift).any(self.shift != 0)
+    curvature: Array | None  # S, or zeros
+    shift: Array | None  # from the Gauss–Newton step to a singular root
+    at_singular_root: Array  # the shift is worth taking
+    relative: Array  # the largest change of an unknown in the undamped step, over its size
 
 
-def no_secants(method: Method, x: Array) -> Secants:
-    xp, zero = namespace(x), namespace(x).zeros_like(x)
-    fits = method.accelerated and method.lineariser.takes_curvature and x.size <= _MAX_UNKNOWNS
-    return Secants(zero, zero, xp.zeros((x.size, x.size), x.dtype) if fits else None, xp.int32(0))
+def first(method: Method, point: Point) -> Secant | None:
+    """The record before any step, if the method keeps one."""
+    if not method.secants:
+        return None
+    xp, x = namespace(point.x), point.x
+    zero, unknown = xp.zeros_like(x), xp.asarray(np.inf, x.dtype)
+    if not method.lineariser.takes_curvature or x.size > _MAX_UNKNOWNS:
+        return Secant(zero, zero, unknown, None, None)
+    return Secant(zero, zero, unknown, zero, xp.zeros((x.size, x.size), x.dtype))
 
 
-def propose(
-    sub: Subproblem, state: State, newton: Array, decrement: Array
-) -> tuple[Proposal, Secants]:
-    """Learn from the last step. `newton` is the Gauss–Newton step, in the units of x."""
-    xp, old, taken = sub.xp, state.secants, sub.point.x - state.previous.x
-    assert old is not None
-
-    def extrapolation() -> Array:
-        multiples = taken / (old.newton - newton)
-        multiple = (_MULTIPLICITIES[0] < multiples) & (multiples < _MULTIPLICITIES[1])
-        shift = xp.where(multiple, ((1 - _SHORTFALL) * multiples - 1) * newton, 0)
-        leads = largest(shift / sub.size) > (_MULTIPLICITIES[0] - 1) * largest(newton / sub.size)
-        return xp.where(leads & (largest(taken / sub.size) <= _LOCAL), shift, 0)
-
-    near_root, zero = decrement > _NEAR_ROOT * sub.norm, xp.zeros_like(newton)
-    # From afar, any polynomial looks like a multiple root at the origin.
-    close = sub.point.norm <= _CLOSE * xp.minimum(state.first_norm, 1)
-    shift = xp.either(near_root & close, extrapolation, lambda: zero)
-    length, solves = largest((newton + shift) / sub.size), decrement > _AT_ROOT * sub.norm
-    proposal = Proposal(None, shift / sub.scale, length, solves, xp.asarray(False))
-    secants = Secants(newton, zero, None, xp.int32(0))
-    if old.curvature is None:
-        return proposal, secants
-
-    def quasi_newton() -> tuple[Proposal, Secants]:
-        estimate, units = _updated(sub, state, old), xp.where(sub.free, sub.scale / sub.size, 0)
-        curvature = estimate * sub.norm**2 * units[:, None] * units[None, :]
-        invert, definite = sub.inverse.curved(0 * decrement, curvature)
-        step = invert(sub.inverse.target) * units
-        lost = definite & (-xp.sum(step * sub.gradient) <= sub.linear.noise)
-        return (
-            Proposal(
-                curvature, zero, largest(step), solves, lost & (old.unresolved < _MAX_UNRESOLVED)
-            ),
-            secants._replace(curvature=estimate, unresolved=xp.where(lost, old.unresolved + 1, 0)),
-        )
-
-    large = (
-        (sub.point.norm > _LARGE * state.previous.norm) & xp.any(taken != 0) & ~(near_root & close)
+def learn(sub: Subproblem, state: State) -> tuple[Hints, Secant | None]:
+    """The hints for this step, and the record with what the last step has added to it."""
+    xp, old, norm, projected = sub.xp, state.secant, sub.point.norm, sub.newton.projected
+    newton = sub.newton.step * sub.scale
+    plain = abs(newton) * sub.per_size
+    if old is None:
+        return Hints(None, None, NO, xp.max(plain)), None
+    near_root = (projected > _NEAR_ROOT * sub.norm) & (
+        norm <= _CLOSE * xp.minimum(state.first_norm, 1)
     )
-    none = xp.zeros_like(old.curvature)
-    plain = proposal._replace(curvature=none), secants._replace(curvature=none)
-    return xp.when(large, quasi_newton, plain)
+
+    def extrapolated() -> Hints:
+        multiples = old.move / (old.newton - newton)
+        multiple = (_MULTIPLICITIES[0] < multiples) & (multiples < _MULTIPLICITIES[1])
+        extra = xp.where(multiple, (1 - _SHORTFALL) * multiples - 1, 0)
+        added, whole, last = xp.maxima(extra * plain, plain, abs(old.move) * sub.per_size)
+        leads = near_root & (added > (_MULTIPLICITIES[0] - 1) * whole) & (last <= _LOCAL)
+        return Hints(None, extra * sub.newton.step, leads, whole)
+
+    hints = extrapolated() if xp.traced or near_root else Hints(None, None, NO, xp.max(plain))
+    record = Secant(old.move, newton, norm, old.slope, old.curvature)
+    if old.curvature is None:
+        return hints, record
+    heavy = (state.control.root_damping * sub.per_unit) ** 2 > (
+        _HEAVY_DAMPING * sub.inverse.max_eigenvalue
+    )
+    large = (norm > _LARGE * old.norm) & ((projected < _LARGE * sub.norm) | heavy)
+    if not (xp.traced or large):
+        return hints, record._replace(curvature=0 * old.curvature)
+    estimate = xp.where(large & ~hints.at_singular_root, _updated(sub, state.typical, old), 0)
+    units = xp.where(sub.free, sub.scale * sub.per_size, 0) * sub.norm
+    curvature = estimate * units[:, None] * units[None, :]
+    return hints._replace(curvature=curvature), record._replace(curvature=estimate)
 
 
-def at_new_point(sub: Subproblem, secants: Secants | None, point: Point) -> Secants | None:
+def after_step(sub: Subproblem, record: Secant | None, point: Point) -> Secant | None:
     """Apply this step's J to the residual where it ends, since the next step has only its own."""
-    if secants is None or secants.curvature is None:
-        return secants
-    slope = sub.linear.pull(point) * sub.growth / sub.size
-    return secants._replace(slope=slope * (sub.unit / point.norm) ** 2)
+    if record is None:
+        return None
+    slope = None if record.slope is None else sub.linear.pull(point) * sub.growth
+    if slope is not None:  # relative to the square of the new norm, which is the next step's
+        slope = slope * (sub.unit / point.norm) ** 2
+    return Secant(point.x - sub.point.x, record.newton, record.norm, slope, record.curvature)
 
 
-def _updated(sub: Subproblem, state: State, old: Secants) -> Array:
-    """S / ‖r‖² for steps relative to the sizes, such that it maps the last step to ΔJᵀr."""
-    xp, before = sub.xp, state.previous
-    assert old.curvature is not None
-    growth = sub.size / sizes(before.x, state.typical)
+def _updated(sub: Subproblem, typical: Array, old: Secant) -> Array:
+    """The estimate of S, changed so that it maps the last step to the change in Jᵀ times r."""
+    assert old.curvature is not None and old.slope is not None
+    xp, step = sub.xp, old.move * sub.per_size
+    growth = sub.size / sizes(sub.point.x - old.move, typical)
     estimate = old.curvature * growth[:, None] * growth[None, :]
-    step = (sub.point.x - before.x) / sub.size
-    turn = sub.gradient / sub.norm**2 - old.slope * sub.size
+    turn = sub.linear.gradient * sub.growth / sub.norm**2 - old.slope * growth
     missed = turn - xp.matvec(estimate, step)
-    product = xp.sum(missed * step)
-    useful = abs(product) > _LEAST_COSINE * norm(missed) * norm(step)
     # Over a tiny step, the turn is no more than the error in J.
-    useful &= xp.any(abs(missed) * sub.norm > sub.linear.accuracy * sub.columns)
-    return xp.where(useful, estimate + missed[:, None] * (missed / product)[None, :], estimate)
+    visible = xp.where(abs(missed) * sub.norm > sub.linear.accuracy * sub.columns, missed, 0)
+    error, length = visible * sub.scale * sub.per_size, old.move * sub.per_scale
+    product, error, length = xp.sums(missed * step, error * error, length * length)
+    useful = (product**2 > _LEAST_COSINE**2 * error * length) & (error > 0)
+    return xp.where(useful, estimate + missed[:, None] * missed[None, :] / product, estimate)

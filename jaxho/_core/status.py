@@ -51,7 +51,9 @@ _MESSAGES = {
         "Converged as far as floating-point precision allows: "
         "rounding hides any further gain before rtol is met."
     ),
-    Status.UNFINISHED: "Interrupted. Continue from the returned point, or run it again.",
+    Status.UNFINISHED: (
+        "Interrupted, or skipped by `where`. Continue from the returned point, or run it again."
+    ),
     Status.MAX_STEPS: (
         "Reached max_steps before converging. Continue from the returned point, "
         "raise max_steps, or try a higher order such as correction=Chord(12)."

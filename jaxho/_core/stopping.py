@@ -1,6 +1,8 @@
 """When to stop, and whether to call it a success.
 
-Every test asks the undamped model. A short damped step or a small gradient proves
+The measure is the projected residual: the part of r that an undamped step would remove, against
+the scatter of r (the relative offset of Bates and Watts, 1981). It depends neither on the units
+of the unknowns nor on where they have their zero. A short step or a small gradient proves
 nothing: on the floor of a narrow valley both occur far from the solution.
 """
 
@@ -9,55 +11,47 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxho._core.arrays import largest, namespace
-from jaxho._core.secant import Proposal, propose
-from jaxho._core.state import Secants, Settings, Setup, State
+from jaxho._core.arrays import NO, NONE
+from jaxho._core.problem import Point
+from jaxho._core.secant import Hints
+from jaxho._core.state import Settings, Setup, State
 from jaxho._core.status import Status, first_of
 from jaxho._core.subproblem import Subproblem
 
-# Closing steps converge linearly at worst, and this many exhaust what they can gain.
-_MAX_POLISH = 16
-# Quasi-Newton steps do not improve steadily, so this many may fail to.
-_MAX_SETBACKS = 2
 # An unknown is insensitive if changing it by its size moves r by less than this many √eps
 # of ‖r‖: the cost then changes by little more than its rounding error.
 _INSENSITIVE = 10
 # That says nothing once rounding is this share of the cost, as it is near a root.
 _NOISY_COST = 1e-2
-# A gain lost in rounding passes for none if the step removes under this share of ‖r‖.
-_SMALL_DECREMENT = 0.1
-# In low precision, a step must still be this short to pass for none.
-_SHORT_STEP = 1e-3
-# A step is the last if the rate so far would take it this far below rtol.
-_MARGIN = 0.5
-# That rate is believed once it starts from a decrement under this share of ‖r‖.
+# Changes under this many rounding units are none, in an unknown or in its slope.
+_UNCHANGED = 1e3
+# The rate of convergence is believed once the projected residual is under this share of r.
 _SETTLED = 1e-3
+# A gain that is lost in rounding passes for none if the step removes under this share of r.
+_NEGLIGIBLE_GAIN = 1e-2
 # Terms that cancel inside a model make its rounding error up to this many times what J implies.
-_CANCELLATION = 100
-# A step is idle if it gains under this many rtol of the cost, and this share of the promised gain.
+_CANCELLATION = 25
+# A step is idle if it gains under this many rtol of the cost, and this share of what was promised.
 _IDLE_GAIN, _IDLE_SHARE = 1e-1, 1e-3
-# A fit is given up after this many in a row. A few from far starts recover after half as many.
+# This many in a row end a solve. A few from far starts recover after half as many.
 _MAX_IDLE = 20
 
 
-class Optimality(NamedTuple):
-    """What the undamped model promises from the current point."""
+class Tests(NamedTuple):
+    """What the undamped model says of the current point."""
 
-    decrement: Array  # the norm of the residual that its step would remove
-    length: Array  # the largest relative change in that step
-    small: Array  # the step is within rtol
-    converged: Array  # the tolerances are met
-    unresolved: Array  # its gain is below the rounding error of the cost
+    projected: Array  # the norm of the projected residual; the least so far, if `unresolved`
+    status: Array  # of a fault or a root, which end the solve at once
+    converged: Array  # the tolerance is met, or will be after the last step
+    finished: Array  # no step is worth a trial
+    last: Array  # one more undamped step is all that is left to do
+    unresolved: Array  # the cost cannot show that step's gain, so it is taken on trust
     stationary: Array  # close enough to pass, should no step succeed
-    singular: Array  # the gradient vanishes although the model promises much
-    exact: Array  # the residual is so near its rounding error that no point can be much lower
-    root: Array  # it is zero for any purpose, though steps still shrink it
-    last: Array  # the next step will meet the tolerances
-    setbacks: Array  # closing steps that made things worse. Costs are too close to tell
-    regressed: Array  # the last one did, and no more are to follow
-    finite: Array
-    reliable: Array
-    sensitivity: Array  # ‖column of J‖ / ‖r‖ where that is next to nothing, otherwise infinite
+    level: Array  # the gradient vanishes, although the model may promise much
+    insensitive: Array  # for each unknown
+    unmoved: Array  # likewise: its gradient has vanished all the way, as it does by symmetry
+    doubtful: Array  # a stop here could be a saddle or a plateau
+    lost_rank: Array  # J has a wider null space than it once had
 
 
 def default_rtol(eps: float) -> float:
@@ -70,123 +64,93 @@ def default_negligible(eps: float) -> float:
     return float(eps**1.5)
 
 
-def assess(
-    setup: Setup, sub: Subproblem, state: State
-) -> tuple[Optimality, Proposal | None, Secants | None]:
-    """Judge the current point by the undamped step, and propose an improvement to that step."""
-    settings, before = setup.settings, state.polish
-    xp, eps, norm, noise = sub.xp, sub.problem.traits.eps, sub.norm, sub.linear.noise
-    newton, magnitude = sub.linear.newton(sub.inverse, sub.damping, settings.rtol), abs(sub.point.x)
-    decrement, step = newton.decrement, xp.where(sub.free, newton.step * sub.scale, 0)
-    length = largest(step / sub.size)
-    small = xp.all(abs(step) <= settings.rtol * magnitude + eps**2 * sub.size)
-
-    # Near a root a small step still removes most of the residual. Take one, or as many as
-    # keep paying while atol is not met.
-    paying = (settings.atol > 0) & (decrement * sub.unit < state.polish.decrement / 2)
-    finished = small & ((decrement <= norm / 2) | (state.was_small & ~paying))
+def assess(setup: Setup, sub: Subproblem, state: State, hints: Hints) -> Tests:
+    """Judge the current point by its Gauss–Newton step."""
+    xp, eps, settings, linear = sub.xp, sub.problem.traits.eps, setup.settings, sub.linear
+    newton, x, norm, noise = sub.newton, sub.point.x, sub.norm, linear.noise
+    exact, scatter = noise >= _NOISY_COST * norm**2, linear.scatter
+    insensitive = sub.free & (sub.columns <= _INSENSITIVE * eps**0.5 * norm) & ~exact
+    slopes = xp.where(sub.free, abs(linear.gradient) / linear.columns, 0)
+    unmoved = (abs(x - setup.x0) <= _UNCHANGED * eps * sub.scale) & sub.free
+    unmoved &= slopes <= _UNCHANGED * eps * norm
+    moves = sub.free & ~(abs(newton.step * sub.scale) <= eps * (abs(x) + eps * sub.size))
+    steepest, moving, suspect = xp.maxima(
+        xp.where(insensitive | ~(slopes < np.inf), 0, slopes), moves, insensitive | unmoved
+    )
 
     # A column too small for the factorisation to see must not pass for a solved one.
-    insensitive = sub.free & (sub.columns <= _INSENSITIVE * eps**0.5 * norm)
-    exact = noise >= _NOISY_COST * norm**2
-    insensitive = insensitive & ~exact
-    slopes = abs(sub.gradient) * xp.reciprocal(sub.columns)
-    steepest = xp.max(xp.where(sub.free & ~insensitive, slopes, 0))
-    seen = steepest <= 2 * decrement + eps**0.5 * norm + noise / norm
+    seen = (steepest / 2 - newton.projected) * norm <= noise
+    projected, before = xp.where(seen, newton.projected, steepest), state.projected * sub.per_unit
+    converged = (projected <= settings.rtol * scatter) | newton.recedes
+    rounded = seen & (~moving | newton.noise_only)
+    unresolved, shrinking = projected**2 <= noise, projected < before
+    doubtful = (suspect | newton.deficient) & ~exact
+    # Where convergence is this fast, another Jacobian would only confirm it.
+    fast = (before <= _SETTLED * scatter) & (projected**2 <= settings.rtol * scatter * before / 2)
+    # While atol is not met, steps at the rounding unit go on for as long as they pay.
+    paying = (settings.atol > 0) & (projected < before / 2)
+    last = (fast | (rounded & ~paying)) & ~doubtful & ~converged
+    at_floor = ~shrinking & (rounded | (unresolved & (projected <= eps ** (1 / 3) * scatter)))
 
-    unresolved = decrement**2 <= noise
-    close = (decrement <= eps**0.25 * norm) | (unresolved & (decrement <= _SMALL_DECREMENT * norm))
-    stationary = close | newton.noise_only | (length <= min(eps ** (1 / 3), _SHORT_STEP))
-
+    stationary = rounded | (projected <= eps**0.25 * scatter)
+    stationary |= unresolved & (projected <= _NEGLIGIBLE_GAIN * scatter)
+    stationary |= (norm <= _CANCELLATION * linear.rounding) & (
+        projected <= _CANCELLATION * newton.rounding
+    )
     # Where J loses rank at a minimum, the model promises a gain that is not there. Then a
     # level gradient counts, provided that rounding cannot be why the trials failed.
-    rounding = eps * xp.sum(sub.columns * magnitude / sub.size)
-    singular = (steepest <= eps**0.25 * norm) & (rounding <= eps ** (1 / 3) * norm)
-
+    level = (steepest <= eps**0.25 * scatter) & (linear.rounding <= eps ** (1 / 3) * norm)
     # A start can be far off, so residuals above 1 say nothing of what is small.
-    reference = xp.minimum(state.first_norm, 1) / sub.unit
-    floor = norm <= _CANCELLATION * xp.minimum(rounding, eps * reference)
-    proposal, secants, root, level = None, None, xp.asarray(False), xp.asarray(False)
-    if state.secants is not None:
-        proposal, secants = propose(sub, state, step, decrement)
-        root = proposal.multiple_root & (length <= _SHORT_STEP)
-        root = root & (norm <= settings.negligible * reference)
-        # If a column of J vanishes at a minimum, only the quasi-Newton model sees that minimum.
-        level = proposal.unresolved & xp.any(insensitive) & (steepest <= eps**0.5 * norm)
-
-    better = (decrement * sub.unit < before.decrement) | (length < before.length)
-    setback = (before.steps > 0) & ~better
-    setbacks = before.setbacks + setback.astype(np.int32)
-    hopeful = (setbacks <= _MAX_SETBACKS) & ~newton.noise_only & setup.method.accelerated
-    # Where convergence is this fast, another Jacobian would only confirm it.
-    rate = decrement * sub.unit / before.decrement
-    last = before.decrement <= _SETTLED * sub.point.norm
-    last &= rate * decrement <= _MARGIN * settings.rtol * norm
-    last &= seen & stationary & (decrement <= eps**0.4 * norm) & setup.method.accelerated
-    optimality = Optimality(
-        decrement=decrement * sub.unit,
-        length=length,
-        small=small,
-        converged=level
-        | (seen & ((decrement <= settings.rtol * norm) | finished | newton.recedes)),
-        unresolved=seen & (unresolved | (stationary & (state.polish.steps > 0))),
-        stationary=seen & stationary,
-        singular=singular | floor,
-        exact=exact | floor,
-        root=root,
-        last=last,
-        setbacks=setbacks,
-        regressed=setback & ~hopeful,
-        finite=xp.all(xp.isfinite(sub.columns)),
-        reliable=newton.reliable,
-        sensitivity=xp.where(insensitive, sub.columns / norm, np.inf),
+    negligible = sub.point.norm <= settings.negligible * xp.minimum(state.first_norm, 1)
+    status = first_of(
+        NONE,
+        (linear.wrong_pattern, Status.INVALID_PATTERN),
+        (sub.largest_column == np.inf, Status.NONFINITE_JACOBIAN),
+        (hints.at_singular_root & negligible, Status.ROOT),
     )
-    return optimality, proposal, secants
+    return Tests(
+        projected=xp.where(unresolved, xp.minimum(projected, before), projected) * sub.unit,
+        status=status,
+        converged=converged | (fast & last) | (exact & rounded),
+        finished=converged | at_floor | (state.idle >= _MAX_IDLE) | linear.judges_only,
+        last=last,
+        unresolved=(unresolved & shrinking) | last,
+        stationary=stationary,
+        level=level,
+        insensitive=insensitive,
+        unmoved=unmoved,
+        doubtful=doubtful,
+        lost_rank=doubtful & (newton.nullity > state.least_nullity),
+    )
 
 
-def _at_floor(stationary: Array) -> Array:
-    ends = np.int32(Status.PRECISION_LIMIT), np.int32(Status.STALLED)
-    return namespace(stationary).where(stationary, *ends)
+def verdict(sub: Subproblem, tests: Tests, moved: Array, plateau: Array, coarse: Array) -> Array:
+    """The status after a search, from what `search.Found` says of it."""
+    stopped = ~moved | tests.last
+    if stopped is NO:
+        return tests.status
+    passes = tests.converged | tests.stationary | tests.level | coarse
+    return first_of(
+        tests.status,
+        (stopped & plateau, Status.NO_RESPONSE),
+        (stopped & ~(passes & sub.newton.reliable), Status.STALLED),
+        (stopped & tests.converged, Status.CONVERGED),
+        (stopped, Status.PRECISION_LIMIT),
+    )
 
 
-def before_search(optimality: Optimality, status: Array, state: State) -> Array:
-    """The status once the point has been judged."""
-    converged, unresolved = optimality.converged, optimality.unresolved
+def count_idle(settings: Settings, sub: Subproblem, before: Array, reduction: Array) -> Array:
+    """Count the steps of a drift down a valley that levels out, as in a fit to pure noise."""
+    xp, eps = sub.xp, sub.problem.traits.eps
+    least = _IDLE_GAIN * xp.maximum(settings.rtol, eps**0.5) * sub.linear.scatter**2
+    idle = (reduction < least) & (reduction < _IDLE_SHARE * sub.newton.projected**2)
+    return xp.where(idle & (before < _MAX_IDLE), before + 1, 0)
+
+
+def at_limits(settings: Settings, status: Array, point: Point, steps: Array) -> Array:
+    """`status`, after the tests that need no Jacobian."""
     return first_of(
         status,
-        (~optimality.finite, Status.NONFINITE_JACOBIAN),
-        (~optimality.reliable & (converged | unresolved), Status.STALLED),
-        (converged, Status.CONVERGED),
-        (optimality.root, Status.ROOT),
-        (optimality.regressed, _at_floor(state.polish.stationary)),
-        ((state.polish.steps >= _MAX_POLISH) & unresolved, _at_floor(optimality.stationary)),
-    )
-
-
-def after_search(status: Array, optimality: Optimality, exhausted: Array | bool) -> Array:
-    """The status once the search has ended."""
-    if exhausted is False:
-        return status
-    passes = optimality.reliable & (optimality.stationary | optimality.singular)
-    return first_of(status, (exhausted, _at_floor(passes)))
-
-
-def after_drift(settings: Settings, sub: Subproblem, optimality: Optimality, state: State) -> State:
-    """Give up on a drift down a valley that levels out, as a fit to pure noise does."""
-    assert state.idle is not None
-    promised = (optimality.decrement / sub.unit) ** 2
-    least = sub.xp.minimum(_IDLE_GAIN * settings.rtol * sub.norm**2, _IDLE_SHARE * promised)
-    idle = sub.xp.where(sub.cost_change(state.point) < least, state.idle + 1, 0)
-    status = first_of(state.status, (idle >= _MAX_IDLE, Status.STALLED))
-    return state._replace(idle=sub.xp.where(status == 0, idle, 0), status=status)
-
-
-def at_limits(settings: Settings, state: State) -> Array:
-    """The status by the tests that need no Jacobian."""
-    spent = state.steps >= settings.max_steps
-    return first_of(
-        state.status,
-        (state.point.norm <= settings.atol, Status.ROOT),
-        (spent & (state.polish.steps > 0) & state.polish.stationary, Status.PRECISION_LIMIT),
-        (spent, Status.MAX_STEPS),
+        (point.norm <= settings.atol, Status.ROOT),
+        (steps >= settings.max_steps, Status.MAX_STEPS),
     )

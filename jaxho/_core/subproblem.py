@@ -1,4 +1,4 @@
-"""The subproblem of one step: the scaled, factored linear model, and its damped steps."""
+"""The subproblem of one step: the scaled, factored linear model, and the steps that it offers."""
 
 from typing import Any, NamedTuple
 
@@ -6,15 +6,12 @@ import numpy as np
 from jax import Array
 
 from jaxho._core import bounds
-from jaxho._core.arrays import namespace, norm
+from jaxho._core.arrays import NONE, largest, namespace, norm
 from jaxho._core.corrections import DampedModel
-from jaxho._core.dampings import Damping
-from jaxho._core.linear import ROUNDING_MARGIN, Linear
+from jaxho._core.linear import ROUNDING_MARGIN, Linear, Newton, Trial
 from jaxho._core.problem import Point, Rows
 from jaxho._core.state import Setup, State
 
-# A trial is dropped if ‖c2‖ exceeds this share of ‖c1‖: the series is about to diverge.
-_MAX_BEND = 0.375
 # A start counts as zero if doubling it would change the residual by less than this share.
 _NEGLIGIBLE_START = 1e-4
 
@@ -27,23 +24,72 @@ class Subproblem(NamedTuple):
     point: Point
     linear: Linear
     inverse: Any  # an `Inverse`
+    newton: Newton
     unit: Array  # residuals are in multiples of this
+    per_unit: Array
     norm: Array  # ‖r‖, in that unit
     typical: Array
     size: Array  # the natural size of each unknown
+    per_size: Array
     growth: Array  # that size, over the one that `linear` was given
     scale: Array  # 1 / D
+    per_scale: Array
     free: Array  # not held on a bound
-    weights: Array  # from the columns of `linear` to those of `inverse`
     columns: Array  # norms of the columns of J, per `size`
-    gradient: Array  # Jᵀr, per `size`
-    self_scaled: bool  # the caller gave no x_scale
-    damping: Array  # the λ to try first
+    largest_column: Array
 
-    def cost_change(self, point: Point) -> Array:
-        """The fall in the sum of squares from here to `point`."""
-        other = point.norm / self.unit
-        return (self.norm - other) * (self.norm + other)
+    @property
+    def is_blind(self) -> Array:
+        """Whether the model shows no response at all, so that any far point is a mere guess."""
+        return self.largest_column <= self.problem.traits.eps**2 * self.norm
+
+    def lengths(self, step: Array) -> tuple[Array, Array]:
+        """The norm of `step`, and the largest change that it makes to an unknown over its size."""
+        return norm(step), largest(step * (self.scale * self.per_size))
+
+    def holding_outbound(self, damping: Array) -> "Subproblem":
+        """Also hold the unknowns that the gradient frees, but that the step would push outside."""
+        xp, step = self.xp, self.inverse.step(damping, None)[0]
+        free = self.free & ~bounds.blocked(self.problem.box, self.point.x, step)
+        weights = xp.where(free, self.scale * self.per_size * self.growth, 0)
+        changed = xp.any(free != self.free)
+        inverse = xp.when(changed, lambda: self.linear.factor(weights), self.inverse)
+        return self._replace(inverse=inverse, free=free)
+
+    def within_bounds(self, step: Array) -> tuple[Array, Array]:
+        """`step`, cut to fit into the box, and which unknowns are still free at its end."""
+        xp, box, scale = self.xp, self.problem.box, self.scale
+        if box is None:
+            return step, self.free
+        step = xp.where(self.free, step, 0) * scale
+        step, landed = bounds.confine(
+            box,
+            self.point.x,
+            step,
+            lambda move: self.inverse.predicted_reduction(move * self.per_scale),
+        )
+        # Overshoot a bound by a rounding error, so that `move` ends exactly on it.
+        overshoot = 1 + ROUNDING_MARGIN * self.problem.traits.eps
+        return xp.where(landed, step * overshoot, step) * self.per_scale, self.free & ~landed
+
+    def model(self, damping: Array, moving: Array, held: Array | None) -> DampedModel:
+        """What a correction needs at this damping. It changes the `moving` unknowns not `held`."""
+        xp, x, box, linear = self.xp, self.point.x, self.problem.box, self.linear
+        invert, moving = self.inverse.damped(damping), moving if held is None else moving & ~held
+
+        def reach(step: Array) -> Array:
+            end = bounds.move(box, x, step * self.scale)
+            return xp.where(xp.isfinite(end), end, x)  # the model never sees a NaN
+
+        return DampedModel(
+            probe=lambda step, wanted: linear.probe(self.inverse, reach(step), wanted),
+            evaluate=lambda step, wanted: linear.evaluate(self.inverse, reach(step), wanted),
+            derive=lambda function, steps: linear.derive(
+                self.inverse, function, [step * self.scale for step in steps]
+            ),
+            invert=lambda projected: xp.where(moving, invert(projected), 0),
+            failed=Trial(self.point, x.dtype.type(-np.inf), NONE),
+        )
 
 
 def sizes(x: Array, typical: Array) -> Array:
@@ -64,126 +110,42 @@ def linearise(setup: Setup, state: State) -> Subproblem:
     problem, point, given = setup.problem, state.point, setup.settings.scale
     xp, unit, guess = namespace(point.x), residual_unit(state), sizes(point.x, state.typical)
     linear = setup.method.lineariser(problem, point, state.memory, guess, unit)
-    length = point.norm / unit
+    per_unit, per_guess, first = 1 / unit, 1 / guess, state.control.radius == 0
+    length = point.norm * per_unit
 
-    def first_sizes() -> tuple[Array, Array]:
+    def first_typical() -> Array:
         # A zero or tiny start says nothing of an unknown's size. Take the change that would
         # account for the whole residual instead, but no more than 1: the slope may be flat.
         implied = guess * length / linear.columns
-        negligible = (state.root_damping == 0) & ~(state.typical > _NEGLIGIBLE_START * implied)
-        typical = xp.where(negligible, xp.fmax(state.typical, xp.fmin(implied, 1)), state.typical)
-        return typical, sizes(point.x, typical)
+        negligible = first & ~(state.typical > _NEGLIGIBLE_START * implied)
+        return xp.where(negligible, xp.fmax(state.typical, xp.fmin(implied, 1)), state.typical)
 
-    typical, size = xp.skip_unless(state.root_damping == 0, first_sizes, (state.typical, guess))
-    scale = linear.scale(size, state.first_norm) if given is None else given
-    growth = size / guess
+    typical = xp.skip_unless(first, first_typical, state.typical)
+    size = guess if typical is state.typical else sizes(point.x, typical)
+    growth = size * per_guess
+    columns = linear.columns * growth
+    heaviest, lightest = xp.maxima(xp.where(columns < np.inf, columns, np.inf), -columns)
+    scale = linear.scale(size, columns, -lightest, state.first_norm) if given is None else given
     free = ~bounds.blocked(problem.box, point.x, -linear.gradient)
-    weights = xp.where(free, scale / guess, 0)
-    sub = Subproblem(
+    inverse = linear.factor(xp.where(free, scale * per_guess, 0))
+    newton = linear.newton(inverse, state.control.root_damping * per_unit, setup.settings.rtol)
+    return Subproblem(
         xp=xp,
         problem=problem,
         point=point,
         linear=linear,
-        inverse=linear.factor(weights),
+        inverse=inverse,
+        newton=newton,
         unit=unit,
+        per_unit=per_unit,
         norm=length,
         typical=typical,
         size=size,
+        per_size=1 / size,
         growth=growth,
         scale=scale,
+        per_scale=1 / scale,
         free=free,
-        weights=weights,
-        columns=linear.columns * growth,
-        gradient=linear.gradient * growth,
-        self_scaled=given is None,
-        damping=state.root_damping,
-    )
-    return sub._replace(damping=_first_damping(sub, setup.method.damping, state))
-
-
-def _first_damping(sub: Subproblem, rule: Damping, state: State) -> Array:
-    carried, first = (state.root_damping / sub.unit) ** 2, rule.first(sub.inverse.top, sub.unit)
-    return within_range(sub, sub.xp.where(state.root_damping > 0, carried, first))
-
-
-def within_range(sub: Subproblem, damping: Array) -> Array:
-    """Outside these limits the step no longer changes, or no longer moves."""
-    eps, info = sub.problem.traits.eps, np.finfo(damping.dtype)
-    damping = sub.xp.clip(damping, sub.inverse.bottom * eps**0.5, sub.inverse.top / eps)
-    return sub.xp.clip(damping, info.tiny, info.max)
-
-
-def hold_outbound(sub: Subproblem, damping: Array) -> Subproblem:
-    """Also hold the unknowns that the gradient frees but the step would push outside."""
-    xp, box = sub.xp, sub.problem.box
-    if box is None:
-        return sub
-    step = sub.inverse.damped(damping)(sub.inverse.target)
-    outbound = sub.free & bounds.blocked(box, sub.point.x, step)
-    weights = xp.where(outbound, 0, sub.weights)
-    inverse = xp.when(xp.any(outbound), lambda: sub.linear.factor(weights), sub.inverse)
-    return sub._replace(inverse=inverse, free=sub.free & ~outbound, weights=weights)
-
-
-def damped_step(
-    sub: Subproblem,
-    damping: Array,
-    guarded: Any,
-    shift: Array | None = None,
-    curvature: Array | None = None,
-    fraction: Array | None = None,
-) -> tuple[Array, Array, DampedModel]:
-    """The damped step c1 plus any `shift`, its predicted gain, and the model to correct it in."""
-    xp, x, box, scale = sub.xp, sub.point.x, sub.problem.box, sub.scale
-    if curvature is None:
-        invert = sub.inverse.damped(damping)
-    else:
-        invert, definite = sub.inverse.curved(damping, curvature)
-    first, moving = invert(sub.inverse.target), sub.free
-    first = first if shift is None else first + shift
-    first = first if fraction is None else first * fraction
-    if box is not None:
-        step = xp.where(moving, first, 0) * scale
-        step, landed = bounds.confine(box, x, step, lambda d: sub.inverse.gain(d / scale))
-        # Overshoot a bound by a rounding error, so that `move` ends exactly on it.
-        first = step / scale
-        first = xp.where(landed, first * (1 + ROUNDING_MARGIN * sub.problem.traits.eps), first)
-        moving = moving & ~landed
-
-    def reach(step: Array, wanted: Array) -> tuple[Array, Array]:
-        end = bounds.move(box, x, step * scale)
-        usable = wanted & xp.all(xp.isfinite(end), axis=-1)
-        # Lanes of a `vmap` run even when not wanted: give them a point known to be safe.
-        return xp.select(usable, end, x), usable
-
-    def probe(step: Array, wanted: Array) -> tuple[Point, Array]:
-        end, usable = reach(step, wanted)
-        point, nonlinear = sub.linear.probe(sub.inverse, end, wanted)
-        return point.only_if(usable & (point.norm < np.inf)), nonlinear
-
-    def evaluate(step: Array, wanted: Array) -> Point:
-        end, usable = reach(step, wanted)
-        point = sub.linear.evaluate(sub.inverse, end, wanted)
-        return point.only_if(usable & (point.norm < np.inf))
-
-    gain = sub.inverse.gain(first)
-    if curvature is not None:
-        gain = gain - xp.where(definite, xp.sum(first * xp.matvec(curvature, first)), 0)
-    return (
-        first,
-        gain,
-        DampedModel(
-            probe=probe,
-            evaluate=evaluate,
-            derive=lambda function, steps: sub.linear.derive(
-                sub.inverse, function, [step * scale for step in steps]
-            ),
-            invert=invert
-            if box is None
-            else lambda projected: xp.where(moving, invert(projected), 0),
-            bend_is_small=lambda c1, c2: (
-                xp.logical_not(guarded) | (norm(c2) <= _MAX_BEND * norm(c1))
-            ),
-            no_point=sub.point.only_if(np.False_),
-        ),
+        columns=columns,
+        largest_column=heaviest,
     )

@@ -1,35 +1,59 @@
 """The linear model with the whole Jacobian in memory. One SVD serves every damping."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxho._core.arrays import finite_or_zero, namespace, norm
-from jaxho._core.linear import ROUNDING_MARGIN, CovarianceRoot, Linear, Lineariser, Newton
+from jaxho._core import on_jax
+from jaxho._core.arrays import finite_or_zero, namespace
+from jaxho._core.linear import ROUNDING_MARGIN, CovarianceRoot, Linear, Lineariser, Newton, Trial
 from jaxho._core.problem import Point, Problem, Rows, Traits
+from jaxho._jax.batching import Members, with_batch_rule
 from jaxho._jax.jacobians import VectorFunction
+from jaxho._linear import stacks
 from jaxho._linear.sources import Automatic, Jacobian, Source
 
-Decomposition = Callable[[Array], tuple[Array, Array, Array]]
-
+# A direction may be a null one if its singular value is under this many √eps of its columns.
+_WEAK = 10
 # For a covariance, a singular value counts as zero below this many errors of J's entries.
 RANK_MARGIN = 30
 # An unknown with more than this share in a null direction is undetermined in any case.
 MAX_TILT = 1e-2
+# On CUDA, JAX's SVD of a batch of matrices this narrow builds a square U for each.
+_NARROW = 32
 # Two matrix products beat LAPACK's reflections from this ratio of rows to columns on,
 _TALL = 4
 # and from this many multiplications in each.
 _GRAM_OPERATIONS = 1e6
 
 
-def library_svd(matrix: Array) -> tuple[Array, Array, Array]:
+def _narrow_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """A batch of these goes to LAPACK one by one on a CPU, and to Jacobi rotations elsewhere."""
+
+    def rotated(matrices: Array) -> tuple[Array, Array, Array]:
+        wide = matrices.shape[1] < matrices.shape[2]
+        left, values, right = stacks.svd((matrices.swapaxes(1, 2) if wide else matrices).T)
+        left, right = (right, left) if wide else (left, right)
+        return left.T, values.T, jnp.moveaxis(right, -1, 0)
+
+    def batched(members: Members) -> tuple[Array, Array, Array]:
+        one_by_one = functools.partial(lax.map, on_jax.lone_svd)
+        return lax.platform_dependent(members.own[0], cpu=one_by_one, default=rotated)
+
+    return with_batch_rule(on_jax.lone_svd, batched, matrix)
+
+
+def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin SVD. That of a large, tall matrix comes from JᵀJ if its condition allows."""
     xp, (rows, columns) = namespace(matrix), matrix.shape
+    direct = _narrow_svd if xp.traced and min(rows, columns) <= _NARROW else xp.svd
     if rows < _TALL * columns or rows * columns**2 < _GRAM_OPERATIONS:
-        return xp.svd(matrix)
+        return direct(matrix)
     gram, eps = xp.matmul(matrix.T, matrix), np.finfo(matrix.dtype).eps
     squares = xp.diagonal(gram)
     # A column of zeros gets a stand-in, whose left vector comes out as zero.
@@ -40,7 +64,7 @@ def library_svd(matrix: Array) -> tuple[Array, Array, Array]:
     # Two thirds of the digits of the factors are then right. The gradient loses none.
     limit = eps ** (-1 / 3)
     accurate = (inflation < limit) & (xp.max(values) < limit * xp.min(values))
-    return xp.when(~accurate, lambda: xp.svd(matrix), (xp.matmul(matrix, inverse), values, right))
+    return xp.when(~accurate, lambda: direct(matrix), (xp.matmul(matrix, inverse), values, right))
 
 
 class Spectral(NamedTuple):
@@ -49,40 +73,55 @@ class Spectral(NamedTuple):
     left: Array
     values: Array
     right: Array
-    target: Array
-    target_noise: Array
+    projected_residual: Array
+    max_eigenvalue: Array
+    undamped: Newton
 
     @classmethod
     def of(
         cls,
         matrix: Array,
+        columns: Array,
         residual: Array,
         row_noise: Array,
         eps: float,
-        decompose: Decomposition = library_svd,
+        idle_rows: Any = 0,
     ) -> "Spectral":
-        """Factor `matrix`, given the rounding error in each row of `residual`."""
+        """Factor `matrix`, given the norms of its `columns` and the rounding in each row.
+
+        `idle_rows` counts the rows that are zero in both `matrix` and `residual`.
+        """
         xp = namespace(matrix)
-        left, values, right = decompose(matrix)
+        left, values, right = thin_svd(matrix)
         # Each direction is judged against the columns that it mixes, so a column that is
         # merely small does not count as dependent.
-        columns = norm(matrix, axis=0)
-        mixed = xp.matvec(abs(right), columns)
-        floor = eps * xp.maximum(ROUNDING_MARGIN * mixed, eps**0.5 * xp.max(values))
+        mixed, live = xp.sums(abs(right) * columns, xp.where(columns > 0, right * right, 0))
+        largest = xp.max(values)
+        floor = eps * xp.maximum(ROUNDING_MARGIN * mixed, eps**0.5 * largest)
         # A column of zeros, such as that of a held unknown, still leaves a value of noise.
-        kept = (values > floor) & (xp.matvec(right**2, (columns > 0).astype(right.dtype)) > 0.5)
-        target = xp.where(kept, xp.vecmat(residual, left), 0)
-        target_noise = xp.vecmat(row_noise, abs(left))
-        return cls(left, xp.where(kept, values, 0), right, target, target_noise)
+        kept, live = (values > floor) & (live > 0.5), live > 0.5
+        projected, noise = xp.column_sums(left * residual[:, None], abs(left) * row_noise[:, None])
+        projected, weak = xp.where(kept, projected, 0), live & (values <= _WEAK * eps**0.5 * mixed)
+        square, rounding, signals, weak, lost = xp.sums(
+            projected * projected,
+            noise * noise,
+            *(flags.astype(values.dtype) for flags in (abs(projected) > noise, weak, live & ~kept)),
+        )
+        newton = Newton(
+            step=xp.vecmat(xp.where(kept, -projected / values, 0), right),
+            projected=xp.sqrt(square),
+            noise_only=signals == 0,
+            rounding=xp.sqrt(rounding),
+            deficient=(weak > 0) | (len(values) < len(columns)),
+            nullity=lost
+            - idle_rows,  # a row that is met and has left, as a hinge can, loses nothing
+        )
+        return cls(left, xp.where(kept, values, 0), right, projected, largest * largest, newton)
 
     @property
-    def top(self) -> Array:
-        return namespace(self.values).max(self.values) ** 2
-
-    @property
-    def bottom(self) -> Array:
+    def min_eigenvalue(self) -> Array:
         xp = namespace(self.values)
-        return xp.min(xp.where(self.values > 0, self.values**2, self.top))
+        return xp.min(xp.where(self.values > 0, self.values**2, self.max_eigenvalue))
 
     def below(self, damping: Array) -> Array:
         xp, squares = namespace(self.values), self.values**2
@@ -93,29 +132,36 @@ class Spectral(NamedTuple):
 
     def damped(self, damping: Array) -> VectorFunction:
         xp = namespace(self.values)
-        filtered = -xp.reciprocal(self.values + damping[..., None] * xp.reciprocal(self.values))
+        squares = self.values * self.values + damping[..., None]
+        filtered = xp.where(self.values > 0, -self.values / squares, 0)
         return lambda projected: xp.vecmat(filtered * projected, self.right)
 
-    def curved(self, damping: Array, curvature: Array) -> tuple[VectorFunction, Array]:
-        # In a basis where JᵀJ + λI is the identity, so that J's condition is not squared.
-        xp, squares = namespace(self.values), self.values**2 + damping
-        lengths = xp.where(self.values > 0, 1 / xp.sqrt(squares), 0)
-        basis, identity = lengths[:, None] * self.right, xp.eye(lengths.size, dtype=lengths.dtype)
-        hessian = identity + xp.matmul(basis, xp.matmul(curvature, basis.T))
-        inverse, definite = xp.invert_definite(hessian)
-        images = xp.where(definite, xp.matmul(inverse, basis), basis)
-        return lambda projected: -xp.vecmat(lengths * self.values * projected, images), definite
+    def damping_for(self, radius: Array) -> Array:
+        """The least λ at which the step is within `radius` along every singular vector."""
+        xp, values = namespace(self.values), self.values
+        return xp.maximum(xp.max(values * (abs(self.projected_residual) / radius - values)), 0)
 
-    def gain(self, step: Array) -> Array:
+    def step(self, damping: Array, curvature: Array | None) -> tuple[Array, Any]:
+        xp = namespace(self.values)
+        if curvature is None or not (xp.traced or curvature.any()):
+            return self.damped(damping)(self.projected_residual), 0 * damping
+        # In a basis where JᵀJ + λI is the identity, so that J's condition is not squared.
+        lengths = xp.where(self.values > 0, 1 / xp.sqrt(self.values**2 + damping), 0)
+        basis, identity = lengths[:, None] * self.right, xp.eye(lengths.size, dtype=lengths.dtype)
+        plain = -lengths * self.values * self.projected_residual
+        inverse, definite = xp.invert_definite(
+            identity + xp.matmul(basis, xp.matmul(curvature, basis.T))
+        )
+        step = xp.where(definite, xp.matvec(inverse, plain), plain)
+        return xp.vecmat(step, basis), xp.sum(step * (plain - step))
+
+    def predicted_reduction(self, step: Array) -> Array:
         xp = namespace(step)
         change = self.values * xp.matvec(self.right, step)
-        return -xp.sum(change * (2 * self.target + change), axis=-1)
+        return -xp.sum(change * (2 * self.projected_residual + change), axis=-1)
 
     def newton(self) -> Newton:
-        xp = namespace(self.values)
-        step = xp.vecmat(-xp.reciprocal(self.values) * self.target, self.right)
-        noise_only = xp.all(abs(self.target) <= self.target_noise)
-        return Newton(step, norm(self.target), noise_only, xp.asarray(True))
+        return self.undamped
 
     def null_part(self, step: Array, floor: Array) -> Array:
         xp = namespace(step)
@@ -155,12 +201,15 @@ class DenseLinear(Linear):
         self.matrix = matrix * (size * (1 / unit))[None, :]
         self.residual_evals = jacobian.evaluations
 
-    def probe(self, inverse: Any, x: Array, wanted: Array) -> tuple[Point, Array]:
+    def probe(self, inverse: Any, x: Array, wanted: Array) -> tuple[Trial, Array]:
         output = self.problem.output(x, wanted)
         residual = self.problem.link(output) * (1 / self.unit)
-        predicted = self.xp.matvec(self.matrix, (x - self.point.x) / self.size)
-        point = Point(x, self.unit * norm(residual), None if self.point.output is None else output)
-        return point, inverse.project(residual - self.residual - predicted)
+        predicted = self.xp.matvec(self.matrix, (x - self.point.x) * (1 / self.size))
+        change = residual - self.residual  # exactly zero in a row that the step leaves alone
+        square, reduction = self.xp.sums(residual * residual, -change * (residual + self.residual))
+        kept = None if self.point.output is None else output
+        point = Point(x, self.unit * self.xp.sqrt(square), kept)
+        return Trial.of(point, reduction, wanted), inverse.project(change - predicted)
 
     def derive(self, inverse: Any, function: Callable[..., Array], steps: Sequence[Array]) -> Array:
         vector = self.xp.call(along_steps, function, self.problem, self.point.x, each=tuple(steps))
@@ -173,19 +222,28 @@ class SpectralLinear(DenseLinear):
     def __init__(self, lineariser: "Dense", *arguments: Any) -> None:
         super().__init__(*arguments)
         xp, self.lineariser = self.xp, lineariser
-        self.gradient = xp.vecmat(self.residual, self.matrix)
-        self.accuracy = ROUNDING_MARGIN * lineariser.source.accuracy(self.problem.traits.eps)
-        self.columns = norm(self.matrix, axis=0)
+        eps, matrix, residual = self.problem.traits.eps, self.matrix, self.residual
+        self.accuracy = ROUNDING_MARGIN * lineariser.source.accuracy(eps)
+        self.gradient, squares = xp.column_sums(matrix * residual[:, None], matrix * matrix)
+        self.columns, slopes, magnitude = xp.sqrt(squares), abs(matrix), abs(residual)
         # Rounding x alone moves row i by eps·Σ|Jij·xj|; the model can do no better.
-        terms = xp.matvec(abs(self.matrix), abs(self.point.x) / self.size)
-        magnitude = abs(self.residual)
-        self.row_noise = ROUNDING_MARGIN * self.problem.traits.eps * (terms + magnitude)
-        self.noise = xp.sum(self.row_noise * magnitude)
+        terms, reach = xp.sums(slopes * (abs(self.point.x) * (1 / self.size)), slopes)
+        # A row that nothing moves, however large, adds no rounding to any change in the cost.
+        self.reachable = xp.where(reach > 0, residual, 0)
+        self.row_noise = ROUNDING_MARGIN * eps * (terms + abs(self.reachable))
+        self.noise, rounding, scatter, self.idle_rows = xp.sums(
+            self.row_noise * magnitude,
+            self.row_noise**2,
+            xp.minimum(magnitude, reach) ** 2,
+            (magnitude + reach == 0).astype(reach.dtype),
+        )
+        self.rounding, self.scatter = xp.sqrt(rounding), xp.sqrt(scatter)
 
     def factor(self, weights: Array) -> Spectral:
         # LAPACK may not return from a matrix that is not finite.
-        matrix, eps = finite_or_zero(self.matrix * weights[None, :]), self.problem.traits.eps
-        return Spectral.of(matrix, self.residual, self.row_noise, eps, self.lineariser.decompose)
+        matrix, columns = finite_or_zero(self.matrix * weights), self.columns * weights
+        rest = self.reachable, self.row_noise, self.problem.traits.eps, self.idle_rows
+        return Spectral.of(matrix, columns, *rest)
 
     def pull(self, other: Point) -> Array:
         return self.xp.vecmat(self.problem.link(other.output) * (1 / self.unit), self.matrix)
@@ -220,8 +278,6 @@ class FromSource(Lineariser):
 class Dense(FromSource):
     """A dense Jacobian, factored by an SVD."""
 
-    decompose: Decomposition = library_svd
-
     @property
     def keeps_output(self) -> bool:
         return True
@@ -234,7 +290,7 @@ class Dense(FromSource):
         return SpectralLinear(self, *arguments)
 
     def for_covariance(self) -> Lineariser:
-        return Dense(self.source.most_accurate(), self.decompose)
+        return Dense(self.source.most_accurate())
 
     def for_derivatives(self, traits: Traits) -> Lineariser:
-        return Dense(Automatic(traits.forward, repair=False), self.decompose)
+        return Dense(Automatic(traits.forward, repair=False))

@@ -37,8 +37,8 @@ class Elimination(NamedTuple):
     coupling: Array  # C, for the right vectors of T: (shared, own, blocks)
     floor: Array  # each block's least damping
     weights: Array
-    target: Array
-    top: Array
+    projected_residual: Array
+    max_eigenvalue: Array
     rounding: Array
 
     @classmethod
@@ -62,11 +62,11 @@ class Elimination(NamedTuple):
         coupling, rest, _ = stacks.split_off(own.left, beside)
         shared = _shared_factor(rest.reshape(parts.shared, residual.size), lengths, eps)
         coupling = xp.matmul(shared.right, coupling.reshape(parts.shared, own.values.size))
-        top = xp.max(parts.join(lengths**2 / parts.blocks, own.values**2))
+        max_eigenvalue = xp.max(parts.join(lengths**2 / parts.blocks, own.values**2))
         coupling = coupling.reshape(parts.shared, *own.values.shape)
         floor = caution * _most(own.values) ** 2
-        found = cls(own, shared, coupling, floor, weights, weights, top, rounding)
-        return found._replace(target=found.project(residual))
+        found = cls(own, shared, coupling, floor, weights, weights, max_eigenvalue, rounding)
+        return found._replace(projected_residual=found.project(residual))
 
     @property
     def parts(self) -> Partition:
@@ -74,18 +74,18 @@ class Elimination(NamedTuple):
 
     def _eigenvalues(self) -> Array:
         """Estimates for JᵀJ. A shared direction is longer by what the blocks do to follow it."""
-        xp, parts = namespace(self.top), self.parts
+        xp, parts = namespace(self.max_eigenvalue), self.parts
         following = self.coupling * xp.reciprocal(self.own.values)
         lengths = parts.blocks + xp.sum(dots(following, following), axis=-1)
         return parts.join(self.shared.values**2 / lengths, self.own.values**2)
 
     @property
-    def bottom(self) -> Array:
-        xp, squares = namespace(self.top), self._eigenvalues()
-        return xp.min(xp.where(squares > 0, squares, self.top))
+    def min_eigenvalue(self) -> Array:
+        xp, squares = namespace(self.max_eigenvalue), self._eigenvalues()
+        return xp.min(xp.where(squares > 0, squares, self.max_eigenvalue))
 
     def below(self, damping: Array) -> Array:
-        xp, squares = namespace(self.top), self._eigenvalues()
+        xp, squares = namespace(self.max_eigenvalue), self._eigenvalues()
         return xp.max(xp.where(squares < damping, squares, 0))
 
     def project(self, vectors: Array) -> Array:
@@ -104,11 +104,13 @@ class Elimination(NamedTuple):
         return combine(self.coupling, shared[..., None])
 
     def damped(self, damping: Array) -> VectorFunction:
-        return self._inverse(damping, namespace(self.top).maximum(damping[..., None], self.floor))
+        return self._inverse(
+            damping, namespace(self.max_eigenvalue).maximum(damping[..., None], self.floor)
+        )
 
     def _inverse(self, damping: Array, by_block: Array) -> VectorFunction:
         """Shared unknowns are damped once for each block, so more blocks change no step."""
-        xp, parts, values = namespace(self.top), self.parts, self.own.values
+        xp, parts, values = namespace(self.max_eigenvalue), self.parts, self.own.values
         each = by_block[..., None, :]
         per_square = xp.reciprocal(values**2 + each)
         left_over = each * per_square  # the share of its rows that a damped block cannot remove
@@ -130,14 +132,19 @@ class Elimination(NamedTuple):
 
         return solve
 
-    def gain(self, step: Array) -> Array:
+    def step(self, damping: Array, curvature: Array | None) -> tuple[Array, Array]:
+        return self.damped(damping)(self.projected_residual), 0 * damping
+
+    def predicted_reduction(self, step: Array) -> Array:
         change = self.image(step)
-        return -namespace(step).sum(change * (2 * self.target + change), axis=-1)
+        return -namespace(step).sum(change * (2 * self.projected_residual + change), axis=-1)
 
     def newton(self) -> Newton:
-        xp, decrement = namespace(self.top), norm(self.target)
-        step = self._inverse(xp.zeros_like(self.top), xp.zeros_like(self.floor))(self.target)
-        return Newton(step, decrement, decrement <= self.rounding, xp.asarray(True))
+        xp, decrement = namespace(self.max_eigenvalue), norm(self.projected_residual)
+        step = self._inverse(xp.zeros_like(self.max_eigenvalue), xp.zeros_like(self.floor))(
+            self.projected_residual
+        )
+        return Newton(step, decrement, decrement <= self.rounding, self.rounding)
 
     def null_part(self, step: Array, floor: Array) -> Array:
         invert = self._inverse(floor, floor[None])
@@ -149,7 +156,7 @@ class Elimination(NamedTuple):
 
         The columns of J must have unit length. `directions` is a stack, with the shared ones first.
         """
-        xp, parts = namespace(self.top), self.parts
+        xp, parts = namespace(self.max_eigenvalue), self.parts
         own_ranked, own_lengths, own_tilt = _rank(self.own.values, accuracy)
         ranked, lengths, tilt = _rank(self.shared.values, accuracy)
         following = -combine(self.own.right, self.coupling * xp.where(own_ranked, own_lengths, 0))

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxho._core.arrays import namespace, norm, scramble
-from jaxho._core.linear import Inverse, Linear, Lineariser, Newton, rounding_error
+from jaxho._core.linear import Inverse, Linear, Lineariser, Newton, Trial, rounding_error
 from jaxho._core.on_jax import reciprocal
 from jaxho._core.problem import Point, Problem, Rows
 from jaxho._jax.context import static
@@ -95,13 +95,13 @@ class Krylov:
     """J with weighted columns, as an operator. A projection of v is Jᵀv."""
 
     weights: Array
-    target: Array
-    top: Array
+    projected_residual: Array
+    max_eigenvalue: Array
     linear: "_ProductLinear" = static()
 
     @property
-    def bottom(self) -> Array:
-        return self.top * self.linear.eps
+    def min_eigenvalue(self) -> Array:
+        return self.max_eigenvalue * self.linear.eps
 
     def below(self, damping: Array) -> Array:
         return 0 * damping
@@ -116,21 +116,38 @@ class Krylov:
     def damped(self, damping: Array) -> VectorFunction:
         return lambda projected: self._solve(damping, projected, _STEP_TOLERANCE)
 
-    def gain(self, step: Array) -> Array:
-        return -2 * (self.target * step).sum(axis=-1) - self._image(step)[0] ** 2
+    def step(self, damping: Array, curvature: Array | None) -> tuple[Array, Array]:
+        return self.damped(damping)(self.projected_residual), 0 * damping
+
+    def predicted_reduction(self, step: Array) -> Array:
+        return -2 * (self.projected_residual * step).sum(axis=-1) - self._image(step)[0] ** 2
 
     def newton(self) -> Newton:
         """Solve in full only near a stop: before that, steepest descent rules one out."""
-        linear, eps, xp = self.linear, self.linear.eps, namespace(self.target)
-        slope, per_image = norm(self.target), xp.reciprocal(self._image(self.target)[0])
-        descent, at_least = -self.target * (slope * per_image) ** 2, slope**2 * per_image
+        linear, eps, xp = self.linear, self.linear.eps, namespace(self.projected_residual)
+        slope, per_image = (
+            norm(self.projected_residual),
+            xp.reciprocal(self._image(self.projected_residual)[0]),
+        )
+        descent, at_least = (
+            -self.projected_residual * (slope * per_image) ** 2,
+            slope**2 * per_image,
+        )
         far = (at_least > _FAR * linear.length) & (at_least > linear.rounding / eps**0.75)
-        step = xp.when(~far, lambda: self._solve(self.bottom, self.target, eps**0.5), descent)
+        step = xp.when(
+            ~far,
+            lambda: self._solve(self.min_eigenvalue, self.projected_residual, eps**0.5),
+            descent,
+        )
         decrement, product = self._image(step)
-        reliable = far | (norm(self.weights * product + self.target) <= _UNSOLVED * slope)
+        reliable = far | (
+            norm(self.weights * product + self.projected_residual) <= _UNSOLVED * slope
+        )
         # Steepest descent understates the step, so it must not pass for a small one.
         step = xp.where(far, np.inf, step)
-        return Newton(step, decrement, ~far & (decrement <= linear.rounding), reliable)
+        return Newton(
+            step, decrement, ~far & (decrement <= linear.rounding), linear.rounding, reliable
+        )
 
     def null_part(self, step: Array, floor: Array) -> Array:
         product = self.weights * self._image(step)[1]
@@ -145,18 +162,19 @@ class _ProductLinear(Linear):
         self.eps, self.length = problem.traits.eps, point.norm / unit
         self.gradient, self.columns = self.call(_Operator.survey)
         self.rounding = rounding_error(self.eps, self.columns, point.x / size, self.length)
+        self.point, self.unit, self.scatter = point, unit, self.length
         self.noise = self.rounding * self.length
 
     def call(self, method: Callable[..., Any], *arguments: Any, each: Any = ()) -> Any:
         return self.xp.call(method, self.operator, *arguments, each=tuple(each))
 
     def factor(self, weights: Array) -> Inverse:
-        top = self.xp.max(self.columns * weights) ** 2
-        return Krylov(weights, weights * self.gradient, top, self)
+        max_eigenvalue = self.xp.max(self.columns * weights) ** 2
+        return Krylov(weights, weights * self.gradient, max_eigenvalue, self)
 
-    def probe(self, inverse: Krylov, x: Array, wanted: Array) -> tuple[Point, Array]:
+    def probe(self, inverse: Krylov, x: Array, wanted: Array) -> tuple[Trial, Array]:
         length, missed = self.call(_Operator.probe, each=(x,))
-        return Point(x, length, None), inverse.weights * missed
+        return self.trial(Point(x, length, None), wanted), inverse.weights * missed
 
     def derive(
         self, inverse: Krylov, function: Callable[..., Array], steps: Sequence[Array]

@@ -10,11 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array, lax
 
-from jaxho._core.arrays import namespace
+from jaxho._core.arrays import namespace, norm
 from jaxho._core.linear import CovarianceRoot, Linear, Lineariser, Newton, rounding_error
 from jaxho._jax.jacobians import VectorFunction
 from jaxho._jax.lanes import UNROLLED
 from jaxho._linear.dense import DenseLinear, FromSource
+
+# The share of the digits that must be left: six in float64, and nearly three in float32.
+_DIGITS = 0.4
 
 
 def diagonal_of(matrix: Array) -> Array:
@@ -72,7 +75,7 @@ class Normal(NamedTuple):
     matrix: Array
     weights: Array
     gram: Array
-    target: Array
+    projected_residual: Array
     rounding: Array
     eps: Array
 
@@ -81,12 +84,12 @@ class Normal(NamedTuple):
         return namespace(self.gram)
 
     @property
-    def top(self) -> Array:
+    def max_eigenvalue(self) -> Array:
         return self.xp.max(diagonal_of(self.gram))
 
     @property
-    def bottom(self) -> Array:
-        return self.eps * self.top
+    def min_eigenvalue(self) -> Array:
+        return self.eps * self.max_eigenvalue
 
     def below(self, damping: Array) -> Array:
         return self.xp.zeros_like(damping)
@@ -102,23 +105,37 @@ class Normal(NamedTuple):
         )
 
     def reliable(self, lower: Array, diagonal: Array) -> Array:
-        """Whether half of the digits are left, going by the variance inflation factors."""
+        """Whether enough digits are left, going by the variance inflation factors."""
         inflation = self.xp.vecmat(diagonal, lower**2) * diagonal_of(self.gram)
-        return self.xp.all((diagonal > 0) & (inflation**2 * self.eps < 1))
+        return self.xp.all((diagonal > 0) & (inflation * self.eps < self.eps**_DIGITS))
 
     def damped(self, damping: Array) -> VectorFunction:
         lower, diagonal = self.factors(damping)
         return lambda projected: -self.xp.vecmat(diagonal * self.xp.matvec(lower, projected), lower)
 
-    def gain(self, step: Array) -> Array:
-        return -self.xp.sum(step * (2 * self.target + self.xp.matvec(self.gram, step)))
+    def damping_for(self, radius: Array) -> Array:
+        """One step of Hebden's iteration from λ = 0, or infinity if JᵀJ is singular."""
+        xp, (lower, diagonal) = self.xp, self.factors(0.0)
+        step = xp.vecmat(diagonal * xp.matvec(lower, self.projected_residual), lower)
+        square, bend = xp.sum(step**2), xp.sum(diagonal * xp.matvec(lower, step) ** 2)
+        damping = square / bend * (xp.sqrt(square) / radius - 1)
+        return xp.where(xp.all(diagonal > 0) & (damping < np.inf), xp.maximum(damping, 0), np.inf)
+
+    def step(self, damping: Array, curvature: Array | None) -> tuple[Array, Array]:
+        return self.damped(damping)(self.projected_residual), 0 * damping
+
+    def predicted_reduction(self, step: Array) -> Array:
+        return -self.xp.sum(step * (2 * self.projected_residual + self.xp.matvec(self.gram, step)))
 
     def newton(self) -> Newton:
         lower, diagonal = self.factors(0.0)
-        rotated = self.xp.matvec(lower, self.target)
+        rotated = self.xp.matvec(lower, self.projected_residual)
         decrement = self.xp.sqrt(self.xp.sum(diagonal * rotated**2))
         step = -self.xp.vecmat(diagonal * rotated, lower)
-        return Newton(step, decrement, decrement <= self.rounding, self.reliable(lower, diagonal))
+        reliable = self.reliable(lower, diagonal)
+        return Newton(
+            step, decrement, decrement <= self.rounding, self.rounding, reliable, ~reliable
+        )
 
     def null_part(self, step: Array, floor: Array) -> Array:
         return step + self.damped(floor)(self.xp.matvec(self.gram, step))
@@ -132,7 +149,9 @@ class _NormalLinear(DenseLinear):
         length = self.point.norm / self.unit
         eps = self.problem.traits.eps
         self.rounding = rounding_error(eps, self.columns, self.point.x / self.size, length)
-        self.noise = self.rounding * length
+        reach = self.xp.sum(abs(self.matrix), axis=1)
+        self.scatter = norm(self.xp.minimum(abs(self.residual), reach))
+        self.noise = self.rounding * self.scatter
 
     def factor(self, weights: Array) -> Normal:
         gram = self.gram * weights[:, None] * weights[None, :]

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxho._core import bounds
 from jaxho._core.arrays import finite_or_zero, largest, namespace, norm
-from jaxho._core.linear import ROUNDING_MARGIN, CovarianceRoot, Linear, Lineariser
+from jaxho._core.linear import ROUNDING_MARGIN, CovarianceRoot, Linear, Lineariser, Trial
 from jaxho._core.problem import Box, Link, Point, Rows, Traits
 from jaxho._jax.context import static
 from jaxho._linear.caution import Forecast, Record
@@ -122,7 +122,8 @@ class SchurLinear(Linear):
         terms = xp.sqrt(xp.sum(self.squares * magnitudes**2, axis=0))
         self.roundings = ROUNDING_MARGIN * eps * (terms + xp.sqrt(self.costs))
         self.rounding = norm(self.roundings)
-        self.noise = self.rounding * point.norm / unit
+        self.scatter = point.norm / unit
+        self.noise = self.rounding * self.scatter
         self.caution = xp.zeros_like(self.costs)
         if memory is not None:
             self.caution = memory.caution_after(self.costs, self.roundings, unit)
@@ -144,7 +145,7 @@ class SchurLinear(Linear):
         residual = self.problem.residual(asked) * (1 / self.unit)
         return residual, dots(residual, residual)
 
-    def probe(self, inverse: Elimination, x: Array, wanted: Array) -> tuple[Point, Array]:
+    def probe(self, inverse: Elimination, x: Array, wanted: Array) -> tuple[Trial, Array]:
         """A block that the step would harm stays behind, so the point need not be `x`."""
         xp, parts, (residual, costs) = self.xp, self.parts, self._evaluate(x, wanted)
         forecast, (shared, own) = self._forecast(x), parts.split(x)
@@ -162,9 +163,8 @@ class SchurLinear(Linear):
             return end, xp.where(stays, staying, costs), xp.where(stays[..., None, :], 0, missed)
 
         end, costs, missed = xp.when(needed, with_fallback, (x, costs, missed))
-        return Point(end, self.unit * xp.sqrt(xp.sum(costs, axis=-1)), None), inverse.project(
-            missed
-        )
+        point = Point(end, self.unit * xp.sqrt(xp.sum(costs, axis=-1)), None)
+        return Trial.of(point, xp.sum(self.costs - costs, axis=-1), wanted), inverse.project(missed)
 
     def memory(self, end: Point, scale: Array, doubted: Array) -> Record:
         xp, parts, x = self.xp, self.parts, self.point.x

@@ -63,13 +63,22 @@ class Automatic(Source):
         exact = Jacobian(output, matrix, xp.int32(0))
         if not self.repair:
             return exact
-        finite = xp.isfinite(matrix)
+        eps, columns = problem.traits.eps, np.arange(size.size, dtype=np.int32)
 
-        def repaired() -> Jacobian:
-            rough = Differences(central=True)(problem, point._replace(output=output), size)
-            return rough._replace(matrix=xp.where(finite, matrix, rough.matrix))
+        def repair(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            matrix, j = carry
+            step = xp.where(columns == j, eps ** (1 / 3) * step_base(point.x, size), 0)
+            ends = bounds.clip(problem.box, point.x + np.array([[1], [-1]], size.dtype) * step)
+            # A side on which the model is undefined gives way to the point itself.
+            changes = xp.map_trials(problem.model, ends) - output
+            moves = xp.where(xp.isfinite(changes), (ends - point.x)[:, j, None], 0)
+            changes = finite_or_zero(changes)
+            slopes = (changes[0] - changes[1]) / (moves[0] - moves[1])
+            return xp.where((columns == j) & ~xp.isfinite(matrix), slopes[:, None], matrix), j + 1
 
-        return xp.when(~xp.all(finite), repaired, exact)
+        turns = xp.where(xp.all(xp.isfinite(matrix)), xp.int32(0), xp.int32(size.size))
+        matrix, _ = xp.while_loop(lambda carry: carry[1] < turns, repair, (matrix, xp.int32(0)))
+        return Jacobian(output, matrix, 2 * turns)
 
 
 @dataclasses.dataclass(frozen=True)

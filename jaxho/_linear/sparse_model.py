@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxho._core.arrays import largest, namespace, norm
-from jaxho._core.linear import ROUNDING_MARGIN, Inverse, Linear, Newton
+from jaxho._core.linear import ROUNDING_MARGIN, Inverse, Linear, Newton, Trial
 from jaxho._core.problem import Point, Problem
 from jaxho._jax.context import static
 from jaxho._jax.jacobians import VectorFunction
@@ -68,17 +68,17 @@ class Factored:
     linear: "SparseLinear" = static()
 
     @property
-    def target(self) -> Array:
+    def projected_residual(self) -> Array:
         return self.linear.residual
 
     @property
-    def top(self) -> Array:
+    def max_eigenvalue(self) -> Array:
         return self.linear.xp.max(self.linear.columns * self.weights) ** 2
 
     @property
-    def bottom(self) -> Array:
+    def min_eigenvalue(self) -> Array:
         xp, squares = self.linear.xp, (self.linear.columns * self.weights) ** 2
-        return self.linear.eps * xp.min(xp.where(squares > 0, squares, self.top))
+        return self.linear.eps * xp.min(xp.where(squares > 0, squares, self.max_eigenvalue))
 
     def below(self, damping: Array) -> Array:
         return 0 * damping
@@ -96,17 +96,22 @@ class Factored:
     def damped(self, damping: Array) -> VectorFunction:
         """Corrections are small, so one back-substitution serves for each."""
         return lambda vector: self.solve(
-            damping, vector, "full" if vector is self.target else "rough"
+            damping, vector, "full" if vector is self.projected_residual else "rough"
         )[0]
 
-    def gain(self, step: Array) -> Array:
+    def step(self, damping: Array, curvature: Array | None) -> tuple[Array, Array]:
+        return self.damped(damping)(self.projected_residual), 0 * damping
+
+    def predicted_reduction(self, step: Array) -> Array:
         image = self.image(step)
-        return -self.linear.xp.sum(image * (2 * self.target + image), axis=-1)
+        return -self.linear.xp.sum(image * (2 * self.projected_residual + image), axis=-1)
 
     def newton(self) -> Newton:
-        step, converged = self.solve(0 * self.top, self.target, "full")
+        step, converged = self.solve(0 * self.max_eigenvalue, self.projected_residual, "full")
         decrement = norm(self.image(step))
-        return Newton(step, decrement, decrement <= self.linear.rounding, converged)
+        return Newton(
+            step, decrement, decrement <= self.linear.rounding, self.linear.rounding, converged
+        )
 
     def null_part(self, step: Array, floor: Array) -> Array:
         return step + self.solve(floor, self.image(step), "full")[0]
@@ -144,12 +149,15 @@ class SparseLinear(Linear):
             pattern.matvec(abs(self.entries), abs(point.x) / size),
         )
         row_noise = ROUNDING_MARGIN * self.eps * (terms + magnitude)
+        self.scatter = norm(
+            xp.minimum(magnitude, pattern.matvec(abs(self.entries), xp.ones_like(size)))
+        )
         self.rounding, self.noise = norm(row_noise), xp.sum(row_noise * magnitude)
 
     def factor(self, weights: Array) -> Inverse:
         return Factored(weights, self)
 
-    def scale(self, size: Array, first_norm: Array) -> Array:
+    def scale(self, size: Array, columns: Array, lightest: Array, first_norm: Array) -> Array:
         """Marquardt's scaling. The size of a coordinate says little: its origin is arbitrary.
 
         That alone would leave an unknown undamped where its column fades, so the residuals
@@ -157,19 +165,19 @@ class SparseLinear(Linear):
         """
         xp = self.xp
         if self.point.x.size <= FEW_UNKNOWNS:
-            return size
+            return super().scale(size, columns, lightest, first_norm)
         affected = xp.sqrt(self.pattern.column_sums((self.residual**2)[self.pattern.rows]))
         floor = affected / (_LONG_MOVE * xp.maximum(size, xp.mean(size)))
         scale = (first_norm / self.unit) / xp.maximum(self.columns / self.size, floor)
         return xp.where(xp.isfinite(scale), scale, size)
 
-    def newton(self, inverse: Factored, damping: Array, rtol: Array) -> Newton:
+    def newton(self, inverse: Factored, root_damping: Array, rtol: Array) -> Newton:
         """Factor without damping only if the damped step cannot rule out a stop."""
         xp, no = self.xp, self.xp.asarray(False)
         least = xp.maximum(rtol, self.eps**0.25) * self.length
 
         def promises() -> tuple[Array, Array, Array]:
-            step = inverse.damped(damping)(inverse.target)
+            step = inverse.damped(root_damping**2)(inverse.projected_residual)
             image, step = inverse.image(step), inverse.weights * step
             at_least = abs(xp.sum(image * self.residual)) * xp.reciprocal(norm(image))
             at_root = (at_least > self.length / 2) & (largest(step) <= _SHORT_STEP)
@@ -183,20 +191,22 @@ class SparseLinear(Linear):
             return far, at_least, nearby <= least**2
 
         far, at_least, settled = xp.when(~self.closing, promises, (no, self.length, no))
-        unknown = Newton(xp.full_like(self.size, np.inf), at_least, no, ~no)
-        newton = Newton(*xp.when(~far, lambda: inverse.newton()[:4], unknown[:4]))
-        self.closing = ~far & (newton.decrement <= least)
+        unknown = Newton(xp.full_like(self.size, np.inf), at_least, no, self.rounding, ~no)
+        newton = Newton(*xp.when(~far, lambda: inverse.newton()[:5], unknown[:5]))
+        self.closing = ~far & (newton.projected <= least)
         # No step within the unknowns' own sizes gains enough, and the undamped one is far longer.
         return newton._replace(
             recedes=settled & ~far & (largest(inverse.weights * newton.step) > 1)
         )
 
-    def probe(self, inverse: Any, x: Array, wanted: Array) -> tuple[Point, Array]:
+    def probe(self, inverse: Any, x: Array, wanted: Array) -> tuple[Trial, Array]:
         output = self.problem.output(x, wanted)
         residual = self.problem.link(output) * (1 / self.unit)
         predicted = self.pattern.matvec(self.entries, (x - self.point.x) / self.size)
         point = Point(x, self.unit * norm(residual), None if self.point.output is None else output)
-        return point, residual - self.residual - predicted
+        change = residual - self.residual
+        reduction = -self.xp.sum(change * (residual + self.residual), axis=-1)
+        return Trial.of(point, reduction, wanted), change - predicted
 
     def derive(self, inverse: Any, function: Callable[..., Array], steps: Sequence[Array]) -> Array:
         vector = self.xp.call(along_steps, function, self.problem, self.point.x, each=tuple(steps))

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxho._core.arrays import finite_or_zero, largest, namespace, norm
-from jaxho._core.linear import CovarianceRoot, Linear, Lineariser, rounding_error
+from jaxho._core.linear import CovarianceRoot, Linear, Lineariser, Trial, rounding_error
 from jaxho._core.on_jax import FUSED_WIDTH, matmul
 from jaxho._core.problem import Box, Link, Point, Problem, Rows, Traits
 from jaxho._jax.context import static
@@ -248,7 +248,7 @@ class _TallLinear(Linear):
         self.columns = norm(self.reduction.square, axis=0)
         length = point.norm / unit
         self.rounding = rounding_error(problem.traits.eps, self.columns, point.x / size, length)
-        self.noise = self.rounding * length
+        self.scatter, self.noise = length, self.rounding * length
 
     def _pass(self, basis: Array) -> _Pass:
         return _Pass(self.point.x, basis.T * self.size[None, :], 1 / self.unit)
@@ -277,17 +277,21 @@ class _TallLinear(Linear):
     def factor(self, weights: Array) -> Spectral:
         square = finite_or_zero(self.reduction.square * weights[None, :])
         noise = self.xp.full_like(weights, self.rounding / weights.size)
-        return Spectral.of(square, self.reduction.target, noise, self.problem.traits.eps)
+        return Spectral.of(
+            square, norm(square, axis=0), self.reduction.target, noise, self.problem.traits.eps
+        )
 
-    def evaluate(self, inverse: Spectral, x: Array, wanted: Array) -> Point:
+    def evaluate(self, inverse: Spectral, x: Array, wanted: Array) -> Trial:
         _, squares = self.problem.sizes(x, 1 / self.unit)
-        return Point(x, self.unit * self.xp.sqrt(squares), None)
+        return self.trial(Point(x, self.unit * self.xp.sqrt(squares), None), wanted)
 
-    def probe(self, inverse: Spectral, x: Array, wanted: Array) -> tuple[Point, Array]:
+    def probe(self, inverse: Spectral, x: Array, wanted: Array) -> tuple[Trial, Array]:
         xp, sweep = self.xp, self._pass(self.reduction.basis)
         squares, change = self.problem.add_up(_probe, sweep, each=(x,))
         predicted = xp.matvec(self.reduction.square, (x - self.point.x) / self.size)
-        return Point(x, self.unit * xp.sqrt(squares), None), inverse.project(change - predicted)
+        return self.trial(Point(x, self.unit * xp.sqrt(squares), None), wanted), inverse.project(
+            change - predicted
+        )
 
     def derive(
         self, inverse: Spectral, function: Callable[..., Array], steps: Sequence[Array]

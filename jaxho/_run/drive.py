@@ -4,6 +4,7 @@ The choice between them goes by counts and sizes, so that runs repeat."""
 
 import contextlib
 import dataclasses
+import functools
 import os
 import threading
 import time
@@ -17,9 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxho._core import iteration
+from jaxho._core import iteration, on_jax
 from jaxho._core.arrays import to_device
-from jaxho._core.problem import Traits
+from jaxho._core.problem import Problem, Traits
 from jaxho._core.state import Method, Setup, State
 from jaxho._jax.context import is_transformed
 from jaxho._jax.programs import (
@@ -29,6 +30,7 @@ from jaxho._jax.programs import (
     is_callback_error,
     signature,
 )
+from jaxho._run import batch
 from jaxho._run.watch import History, Progress, Watch, first_history, record
 
 # After this many seconds a solve is worth saving from an interrupt.
@@ -58,11 +60,11 @@ def run_on_host(
                 progress.update(state.steps, state.point.norm)
         if iteration.running(state):
             return state, history, False
-        state = iteration.finish(setup, state)
+        state = iteration.finish(state)
         if watch.progress or progress.bar is not None:
             progress.close(state.steps, state.point.norm, state.status)
     except KeyboardInterrupt as interrupt:
-        state = iteration.finish(setup, state._replace(status=0 * state.status))
+        state = iteration.finish(state._replace(status=0 * state.status))
         # A short solve is probably one of many in a loop, and Ctrl-C must end that loop.
         large = watch.progress or setup.method.lineariser.prefers_host
         if not large and time.monotonic() - began < _LONG_SOLVE:
@@ -85,8 +87,27 @@ def detach(setup: Setup) -> Setup:
 
 
 def run_loop(setup: Setup, watch: Watch, resumed: Carry | None = None) -> Carry:
-    """Iterate to the end, from the start or from where the host left off."""
+    """Iterate to the end, from the start or from where the host left off.
+
+    Of the state, only what describes the last point is returned.
+    """
     setup = detach(setup)
+    if resumed is not None or watch.progress or setup.problem.traits.opaque:
+        return _loop(setup, watch, resumed)
+    method, quick = setup.method, None
+    if watch.history_length is None and (method.quick or not method.probes):
+        quick = batch.iterate_in_lanes(functools.partial(_as_from_loop, method), setup.x0.size)
+    return batch.in_stages(
+        lambda own: _loop(own, watch, None),
+        quick,
+        setup,
+        setup.problem,
+        setup.x0,
+        not method.probes,
+    )
+
+
+def _loop(setup: Setup, watch: Watch, resumed: Carry | None) -> Carry:
     state = iteration.start(setup)
     carry = state, first_history(watch, state)
     if resumed is not None:
@@ -100,11 +121,20 @@ def run_loop(setup: Setup, watch: Watch, resumed: Carry | None = None) -> Carry:
             jax.debug.callback(progress.update, state.steps, state.point.norm, before.status)
         return state, record(history, state)
 
-    state, history = lax.while_loop(lambda carry: iteration.running(carry[0]), advance, carry)
-    state = iteration.finish(setup, state)
+    state, history = on_jax.while_loop(lambda carry: iteration.running(carry[0]), advance, carry)
+    state = iteration.finish(state)
     if watch.progress:
         jax.debug.callback(progress.close, state.steps, state.point.norm, state.status)
     return state, history
+
+
+def _as_from_loop(method: Method, quick: Setup, state: State) -> Carry:
+    """The end of the `quick` stage, in the form that `method` gives it."""
+    problem, point = quick.problem, state.point
+    assert isinstance(problem, Problem)
+    if method.lineariser.keeps_output and point.output is None:
+        point = point._replace(output=problem.model(point.x))
+    return state._replace(point=point), None
 
 
 Jit = bool | Literal["auto"]

@@ -225,8 +225,13 @@ def _contest(
     def advance(now: _Contest) -> _Contest:
         return xp.when(wanted(now), lambda: attempt(now), now)._replace(turn=now.turn + 1)
 
-    blank, none = iteration.start(setup), xp.int32(0)
-    start = _Contest(none, blank, first_history(job.watch, blank), none, ends, floor, *work)
+    if hasattr(job, "blank"):
+        blank, history = job.blank(setup)
+    else:
+        blank = iteration.finish(iteration.start(setup))
+        history = first_history(job.watch, blank)
+    none = xp.int32(0)
+    start = _Contest(none, blank, history, none, ends, floor, *work)
     end = xp.while_loop(lambda now: now.turn <= last, advance, start)
     state = end.best._replace(jacobian_evals=end.jacobian_evals, residual_evals=end.residual_evals)
     minima = distinct(end.ends, _end(state), points, min(len(points), _MAX_MINIMA))

@@ -60,7 +60,7 @@ def record(history: History | None, state: State) -> History | None:
 
 
 def _row(state: State) -> History:
-    cost, damping = state.point.norm**2 / 2, state.root_damping**2
+    cost, damping = state.point.norm**2 / 2, state.control.root_damping**2
     return History(state.point.x, cost, damping, state.jacobian_evals, state.residual_evals)
 
 

@@ -175,7 +175,7 @@ class Run:
 
         trials.known = first
         state, _, ended = drive.run_on_host(setup, Watch(), go_on)
-        state = state if ended else iteration.finish(setup, state)
+        state = state if ended else iteration.finish(state)
         self.status = Status.MAX_STEPS if trials.refused else Status(int(state.status))
         self.point, self.size = state.point, sizes(state.point.x, state.typical)
         self.steps += int(state.steps)

@@ -153,7 +153,7 @@ def test_a_model_that_calls_lapack_runs_one_fit_at_a_time(monkeypatch):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"p0s": START}, "p0s has shape"),
+        ({"p0s": STARTS[:-1]}, "p0s has shape"),
         ({"ys": YS[:0]}, "empty"),
         ({"per_fit": ["y"]}, "per_fit"),
         ({"sigma": YS}, "per_fit"),

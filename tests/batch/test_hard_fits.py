@@ -5,8 +5,7 @@ import numpy as np
 import jaxho
 from benchmarks.problems import batches
 from jaxho import Status
-from jaxho._core import search
-from tests.cases import X, Y, decay
+from tests.cases import WIGGLE, X, Y, decay
 
 
 def test_fits_to_pure_noise_give_up_early(in_lanes):
@@ -18,17 +17,15 @@ def test_fits_to_pure_noise_give_up_early(in_lanes):
     assert np.all(fits.chi2 < 1.01 * np.sum((noise - noise.mean(axis=1, keepdims=True)) ** 2, 1))
 
 
-def test_a_paused_search_goes_on_where_it_was(in_lanes, monkeypatch):
-    def solution(attempts):
-        monkeypatch.setattr(search, "_ATTEMPTS_BEFORE_PAUSE", attempts)
-
-        def model(p, x):  # a program of its own for each setting
-            return decay(p, x) + 0 * x**attempts
-
-        far = np.column_stack([np.full(16, 0.1), np.linspace(-1, 9, 16)])
-        return jaxho.fit_many(model, X, np.tile(Y, (16, 1)), far, damping=jaxho.Adaptive()).solution
-
-    paused, whole = solution(1), solution(99)
-    assert np.any(whole.residual_evals > 2 * whole.steps)
-    np.testing.assert_array_equal(paused.residual_evals, whole.residual_evals)
-    np.testing.assert_allclose(paused.cost, whole.cost, rtol=1e-12)
+def test_a_hard_fit_ends_as_it_does_alone_in_a_batch_of_any_size(request):
+    far = np.column_stack([np.full(16, 0.1), np.linspace(-1, 19, 16)])
+    ys = np.tile(Y + WIGGLE, (16, 1))
+    small = jaxho.fit_many(decay, X, ys, far).solution
+    request.getfixturevalue("in_lanes")
+    large = jaxho.fit_many(decay, X, ys, far).solution
+    alone = [jaxho.fit(decay, X, ys[0], start, rtol=1e-5, jit=False).solution for start in far]
+    assert np.any(large.residual_evals > 2 * large.steps)
+    np.testing.assert_array_equal(small.steps, large.steps)
+    for batch in (small, large):
+        np.testing.assert_array_equal(batch.success, [one.success for one in alone])
+        np.testing.assert_allclose(batch.x, [one.x for one in alone], rtol=1e-6)

@@ -22,6 +22,8 @@ FUNCTIONS = {
     "complex": lambda a: jnp.abs(jnp.fft.fft(a * (1 + 2j))),
 }
 
+pytestmark = pytest.mark.internals
+
 
 # Each keeps an array of 3 × 4.
 STEPS = [

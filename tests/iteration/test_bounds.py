@@ -24,11 +24,14 @@ def test_a_start_on_a_bound_leaves_it_or_stays_exactly_on_it():
     np.testing.assert_array_equal([free.active_bounds, held.active_bounds], [[0, 0], [0, 1]])
 
 
+@np.errstate(all="ignore")
 def test_a_held_unknown_adds_no_direction_to_the_factorisation():
     rng = np.random.default_rng(0)
     for held in range(5):
         matrix = rng.normal(size=(12, 5)) * (np.arange(5) != held)
-        values = Spectral.of(matrix, np.ones(12), np.zeros(12), np.finfo(float).eps).values
+        values = Spectral.of(
+            matrix, np.linalg.norm(matrix, axis=0), np.ones(12), np.zeros(12), np.finfo(float).eps
+        ).values
         assert np.count_nonzero(values) == 4
 
 

@@ -3,10 +3,10 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxho._linear.jacobi import jacobi_svd
+from jaxho._linear import stacks
 from jaxho._linear.normal import inverse_cholesky
 
-svd, invert = jax.jit(jacobi_svd), jax.jit(inverse_cholesky)
+svd, invert = jax.jit(stacks.svd), jax.jit(inverse_cholesky)
 SEEDED = settings(derandomize=True, deadline=None, max_examples=40)
 SEEDS = st.integers(0, 2**32 - 1)
 
@@ -17,7 +17,8 @@ def test_jacobi_svd_matches_lapack_at_any_rank_and_scaling(seed, columns, rank, 
     rng = np.random.default_rng(seed)
     matrix = rng.normal(size=(9, rank)) @ rng.normal(size=(rank, columns))
     matrix *= 10 ** rng.uniform(-spread, spread, columns)
-    left, values, right = map(np.asarray, svd(matrix))
+    left, values, right = (np.asarray(part)[..., 0] for part in svd(matrix.T[:, :, None]))
+    left = left.T
     tolerance = 1e-13 * np.abs(matrix).max()
     np.testing.assert_allclose(left * values @ right, matrix, atol=tolerance)
     np.testing.assert_allclose(right @ right.T, np.eye(columns), atol=1e-13)

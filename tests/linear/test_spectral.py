@@ -16,6 +16,6 @@ def test_a_wide_jacobian_keeps_its_digits_at_any_condition(factor, condition, di
     matrix[:, [3, 9]] = 0  # held on a bound
     step = np.where(matrix.any(axis=0), rng.normal(size=40), 0)
     with np.errstate(all="ignore"):
-        found = factor(matrix, -matrix @ step, np.zeros(1000))
+        found = factor(matrix, np.linalg.norm(matrix, axis=0), -matrix @ step, np.zeros(1000))
         np.testing.assert_allclose(found.newton().step, step, atol=10.0**-digits)
     assert np.count_nonzero(found.values) == 38

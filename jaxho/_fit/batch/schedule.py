@@ -1,28 +1,30 @@
 """Where a batch runs: as one program, streamed in blocks, or a fit at a time on the host."""
 
-import functools
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxho._arguments.options import Choices
-from jaxho._fit.batch import engine
-from jaxho._fit.batch.engine import Batch, Staged
+from jaxho._core.state import State
+from jaxho._core.status import Status
 from jaxho._fit.reading.inputs import Inputs, merge
 from jaxho._fit.reading.values import widen_integers
 from jaxho._fit.single.estimates import Numbers
-from jaxho._fit.single.job import calls_lapack
+from jaxho._fit.single.job import FitJob, calls_lapack
 from jaxho._fit.single.plan import Plan
 from jaxho._jax.context import is_transformed
 from jaxho._jax.programs import call_compiled
 from jaxho._jax.threads import cores
 from jaxho._run import devices, stream
-from jaxho._run.drive import compiling_pays
+from jaxho._run.batch import chunk_width, is_easy, is_unsure
+from jaxho._run.drive import compiling_pays, run_compiled, run_on_host
+from jaxho._run.watch import Watch
 
 # Data values in one block of a streamed batch. This bounds the working memory.
 _CPU_BLOCK_VALUES = 2**18
@@ -31,8 +33,15 @@ _ACCELERATOR_BLOCK_VALUES = 2**24
 _LEAST_BLOCK = 256
 # Lanes take longer to compile than one solve does, so a fit on the host counts as few steps.
 _STEPS_OF_A_FIT = 5
-# A batch this large is run for its throughput, so even its few hard fits are compiled for.
+# A batch this large is run for its throughput, whatever its model costs to compile.
 _LARGE_BATCH = 4096
+
+
+class Batch(NamedTuple):
+    """The inputs of many fits. Each array is in one of the two trees, with None in the other."""
+
+    own: Inputs  # with a leading batch axis
+    shared: Inputs
 
 
 class Schedule(NamedTuple):
@@ -50,35 +59,46 @@ def is_one_program(batch: Batch) -> bool:
     return is_transformed() or any(spread)
 
 
+def fit_batch(plan: Plan, batch: Batch, count: Any, watch: Watch, serial: bool) -> Numbers:
+    """Inside a program, fit the first `count` rows of `batch`. Any others are padding."""
+
+    def one(row: tuple[Inputs, Array]) -> Numbers:
+        # Padding gets a start that fails at once.
+        start = jax.tree.map(lambda leaf: jnp.where(row[1], leaf, jnp.nan), row[0].p0)
+        return run_compiled(FitJob(plan, merge(row[0]._replace(p0=start), batch.shared), watch))
+
+    size, method = len(batch.own.y), plan.method
+    rows = batch.own, jnp.arange(size) < count
+    if not serial and watch.history_length is None and (method.quick or not method.probes):
+        return jax.vmap(one)(rows)
+    if serial or jax.default_backend() == "cpu":
+        return lax.map(one, rows)
+    return lax.map(one, rows, batch_size=chunk_width(plan.workload.entries, size))
+
+
 def run_batch(plan: Plan, batch: Batch, schedule: Schedule) -> Numbers:
-    """Fit every row. Streamed, the second stage is compiled only if enough fits need it."""
+    """Fit every row. Streamed, the full method is compiled only if enough fits need it."""
     total, silent = len(batch.own.y), schedule._replace(progress=None)
     if is_one_program(batch):
         batch = devices.adopt(schedule.mesh, widen_integers(batch))
-        return call_compiled(_whole, plan, batch, total, silent, True)
-    quick, serial = engine.quick_plan(plan, schedule.choices), is_serial(plan, batch)
+        return call_compiled(_whole, plan, batch, total, silent)
+    quick, serial = plan.method.quick, is_serial(plan, batch)
     block = _block_size(total, batch.own.y.shape[1:], schedule.mesh)
-    if quick is None or serial or schedule.mesh:
+    if serial or schedule.mesh:
+        return _streamed(plan, batch, block, schedule, 1)
+    full = dataclasses.replace(plan, method=plan.method._replace(quick=None))
+    if quick is None or schedule.choices.watch.history_length:
+        return _stage(full, batch, block, schedule)
 
-        def whole(own: Inputs, count: int) -> Numbers:
-            return call_compiled(
-                _whole, plan, Batch(own, batch.shared), count, silent, True, tuned=True
-            )
-
-        workers = 1 if schedule.mesh or serial else cores()
-        return stream.stream(whole, batch.own, None, block, workers, schedule.progress)
-
-    first = _stage(quick, batch, block, schedule, total)
-    rows = np.flatnonzero(first.unsure)
-    if not rows.size:
-        return first.numbers
-    hard = Batch(jax.tree.map(lambda leaf: np.asarray(leaf)[rows], batch.own), batch.shared)
-    block = min(block, _LEAST_BLOCK) if jax.default_backend() == "cpu" else -(-block // 8)
-    second = _stage(plan, hard, block, silent if schedule.progress else schedule, total)
-    joined = engine.join_stages(jax.tree.map(lambda leaf: leaf[rows], first), second)
-    for target, leaf in zip(*map(jax.tree.leaves, (first, joined)), strict=True):
-        target[rows] = leaf
-    return first.numbers
+    found = _stage(dataclasses.replace(plan, method=quick), batch, block, schedule)
+    rows = np.flatnonzero(is_unsure(found.solution.status))
+    if rows.size:
+        hard = Batch(jax.tree.map(lambda leaf: np.asarray(leaf)[rows], batch.own), batch.shared)
+        block = min(block, _LEAST_BLOCK) if jax.default_backend() == "cpu" else -(-block // 8)
+        again = _stage(full, hard, block, silent if schedule.progress else schedule)
+        for target, leaf in zip(*map(jax.tree.leaves, (found, again)), strict=True):
+            target[rows] = leaf
+    return found
 
 
 def is_serial(plan: Plan, batch: Batch) -> bool:
@@ -97,45 +117,49 @@ def _first(batch: Batch) -> Inputs:
     return merge(jax.tree.map(lambda leaf: leaf[0], batch.own), batch.shared)
 
 
-def _stage(plan: Plan, batch: Batch, block: int, schedule: Schedule, total: int) -> Staged:
-    """One stage, on the host while that is cheaper than compiling it."""
-    count, silent = len(batch.own.y), schedule._replace(progress=None)
-    work = plan, stream.take(batch.own, 0, 1, 1), batch.shared
-    if total < _LARGE_BATCH and not compiling_pays(work, plan.workload, _STEPS_OF_A_FIT * count):
-        on_host = functools.partial(_on_host, plan, jax.device_get(batch.shared), silent)
-        return stream.stream(on_host, batch.own, None, 1, 1, schedule.progress)
+def _stage(plan: Plan, batch: Batch, block: int, schedule: Schedule) -> Numbers:
+    """Run the method of `plan`, on the host while that is cheaper than compiling it."""
+    work, count = (plan, stream.take(batch.own, 0, 1, 1), batch.shared), len(batch.own.y)
+    if count >= _LARGE_BATCH or compiling_pays(work, plan.workload, _STEPS_OF_A_FIT * count):
+        return _streamed(plan, batch, block, schedule, cores())
+    shared, watch = jax.device_get(batch.shared), Watch(schedule.choices.watch.history_length)
 
-    def run(own: Inputs, count: int) -> Staged:
-        return call_compiled(_in_lanes, plan, Batch(own, batch.shared), count, silent, tuned=True)
+    def go_on(state: State) -> bool:
+        return plan.method.probes or bool(is_easy(state)) or state.status != 0
 
-    return stream.stream(run, batch.own, None, block, cores(), schedule.progress)
+    def on_host(own: Inputs, count: int) -> Numbers:
+        job = FitJob(plan, _first(Batch(own, shared)), watch)
+        with np.errstate(all="ignore"):
+            setup = job.setup()
+            state, history, ended = run_on_host(setup, watch, go_on)
+            state = state if ended else state._replace(status=np.int32(Status.MAX_STEPS))  # type: ignore[arg-type]
+            found = job.conclude(setup, state, history)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[None], _trimmed(found, schedule))
+
+    return stream.stream(on_host, batch.own, None, 1, 1, schedule.progress)
 
 
-def _on_host(plan: Plan, shared: Inputs, schedule: Schedule, own: Inputs, count: int) -> Staged:
-    found = engine.stage_on_host(plan, _first(Batch(own, shared)))
-    found = found._replace(numbers=_trimmed(found.numbers, schedule))
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[None], found)
+def _streamed(plan: Plan, batch: Batch, block: int, schedule: Schedule, workers: int) -> Numbers:
+    silent = schedule._replace(progress=None)
 
+    def run(own: Inputs, count: int) -> Numbers:
+        return call_compiled(_whole, plan, Batch(own, batch.shared), count, silent, tuned=True)
 
-def _in_lanes(plan: Plan, batch: Batch, count: Any, schedule: Schedule) -> Staged:
-    if plan.method.retries:
-        numbers = _whole(plan, batch, count, schedule, False)
-        return Staged(numbers, None, numbers.solution.status == 0)
-    found = engine.first_stage(plan, batch, count)
-    return found._replace(numbers=_trimmed(found.numbers, schedule))
+    return stream.stream(run, batch.own, None, block, workers, schedule.progress)
 
 
 def _trimmed(numbers: Numbers, schedule: Schedule) -> Numbers:
     return numbers if schedule.keep_residuals else numbers.with_residual(None)
 
 
-def _whole(plan: Plan, batch: Batch, count: Any, schedule: Schedule, quick: bool) -> Numbers:
+def _whole(plan: Plan, batch: Batch, count: Any, schedule: Schedule) -> Numbers:
     mesh, serial = schedule.mesh, _calls_lapack(plan, batch)
+    watch = Watch(schedule.choices.watch.history_length)
 
     def local(plan: Any, own: Inputs, shared: Inputs, count: Any) -> Numbers:
         if mesh is not None:
             count -= lax.axis_index(devices.AXIS) * len(own.y)
-        numbers = engine.fit_batch(plan, Batch(own, shared), count, schedule.choices, serial, quick)
+        numbers = fit_batch(plan, Batch(own, shared), count, watch, serial)
         return _trimmed(numbers, schedule)
 
     if mesh is None:

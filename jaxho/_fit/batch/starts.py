@@ -13,8 +13,7 @@ from jax import Array, lax
 from jaxho._core import on_jax, on_numpy
 from jaxho._core.status import Status
 from jaxho._derivatives.tools import mask_derivatives
-from jaxho._fit.batch.engine import Batch
-from jaxho._fit.batch.schedule import is_one_program, is_serial
+from jaxho._fit.batch.schedule import Batch, is_one_program, is_serial
 from jaxho._fit.reading.inputs import Inputs, merge
 from jaxho._fit.reading.values import widen_integers
 from jaxho._fit.single.estimates import Numbers

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxho._arguments.options import Choices
 from jaxho._core.arrays import namespace
+from jaxho._core.dampings import Adaptive, TrustRegion
 from jaxho._core.linear import Lineariser, rounding_error
 from jaxho._core.state import Method
 from jaxho._core.stopping import default_rtol
@@ -38,7 +39,9 @@ def check_choices(choices: Choices, argument: str) -> None:
 def eliminating(method: Method, blocks: int, caution: float = 0.0) -> Method:
     """The `method` of a dense fit, for a coupled problem."""
     assert isinstance(method.lineariser, FromSource)
-    return method._replace(lineariser=Schur(method.lineariser.source, blocks, caution))
+    lineariser = Schur(method.lineariser.source, blocks, caution)
+    damping = Adaptive() if isinstance(method.damping, TrustRegion) else method.damping
+    return method._replace(lineariser=lineariser, damping=damping, quick=None)
 
 
 def with_default_rtol(plan: Plan, blocks: int) -> Plan:

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jaxho._core.arrays import namespace, namespace_of_tree
 from jaxho._core.problem import Box, Link, Point, Problem
 from jaxho._core.status import Status, first_of
-from jaxho._fit.batch.engine import Batch
+from jaxho._fit.batch.schedule import Batch
 from jaxho._fit.reading.inputs import Inputs, merge
 from jaxho._fit.reading.priors import noise_of
 from jaxho._fit.single.job import calls_lapack

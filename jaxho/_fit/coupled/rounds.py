@@ -29,8 +29,6 @@ from jaxho._run.watch import Watch
 # Stragglers are looked for after this many steps, and then each time that the steps double.
 _FIRST_STEPS = 24
 _MAX_ROUNDS = 12
-# With more curves than this, a stop is not left uphill for what may be the sake of one.
-_MAX_CURVES_TO_CLIMB = 32
 # Fitting more curves than this alone takes the host longer than compiling their loop.
 _MAX_ALONE_ON_HOST = 64
 # A column or a singular value is in doubt under this many √eps of the residual or of the largest.
@@ -57,7 +55,6 @@ class Outcome(NamedTuple):
 def run(curves: SharingCurves, members: Members, method: Method, watch: Watch) -> Outcome:
     """Fit the members jointly. Nothing may carry a derivative."""
     xp, settings = namespace(members.params), curves.plan.settings
-    method = method._replace(climbs=len(members.faults) <= _MAX_CURVES_TO_CLIMB)
     if settings.scale is not None:
         scale = curves.flat(xp.broadcast_to(settings.scale, members.params.shape))
         settings = settings._replace(scale=scale)
@@ -144,7 +141,7 @@ def _doubts(setup: Setup, final: FinalPoint) -> tuple[Array, Array]:
         linear.factor(xp.where(free, xp.reciprocal(linear.columns), 0)),
         xp.sqrt(linear.costs),
     )
-    shared, own = parts.split(inverse.target)
+    shared, own = parts.split(inverse.projected_residual)
     steps = parts.by_block(inverse.newton().step * inverse.weights)
     stationary = (norm(own, axis=0) <= eps**0.25 * lengths + linear.roundings) | (
         largest(steps, axis=0) <= eps**0.5

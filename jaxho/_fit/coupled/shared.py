@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxho._arguments.layout import Layout, with_parts, working_dtype
+from jaxho._arguments.layout import Layout
 from jaxho._arguments.options import Choices
 from jaxho._core import bounds
 from jaxho._core.arrays import namespace
@@ -16,7 +16,7 @@ from jaxho._core.linear import Lineariser
 from jaxho._core.problem import Point
 from jaxho._core.status import Status
 from jaxho._derivatives.tools import FinalPoint, mask_derivatives, model_output
-from jaxho._fit.batch.engine import Batch
+from jaxho._fit.batch.schedule import Batch
 from jaxho._fit.coupled import rounds
 from jaxho._fit.coupled.coupling import (
     block_roots,
@@ -35,7 +35,7 @@ from jaxho._fit.coupled.curves import (
     shared_first,
 )
 from jaxho._fit.coupled.rounds import Outcome
-from jaxho._fit.reading.inputs import Inputs, Spec, read_flags
+from jaxho._fit.reading.inputs import Spec, read_flags
 from jaxho._fit.reading.priors import noise_of, priors_of
 from jaxho._fit.reading.values import widen_integers
 from jaxho._fit.single import statistics
@@ -62,18 +62,6 @@ def read_shared(shared: Any, start: Any, spec: Spec, choices: Choices) -> Spec:
     if choices.loss and spec.priors:
         raise ValueError("With shared parameters, a fit takes a loss or priors, but not both.")
     return dataclasses.replace(spec, shared=tuple(map(bool, flags)))
-
-
-def spread_starts(inputs: Inputs) -> Inputs:
-    """One number may start a parameter in all curves. It takes the precision of the rest."""
-    arrays = [leaf for leaf in jax.tree.leaves(inputs.p0) if leaf.ndim]
-    dtype, batch = working_dtype(inputs.y, arrays), inputs.y.shape[:1]
-
-    def spread(leaf: Any) -> Any:
-        kind = with_parts(dtype, np.iscomplexobj(leaf))
-        return leaf if leaf.ndim else namespace(leaf).broadcast_to(leaf.astype(kind), batch)
-
-    return inputs._replace(p0=jax.tree.map(spread, inputs.p0))
 
 
 def fit_shared(

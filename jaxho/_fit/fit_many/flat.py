@@ -11,9 +11,8 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxho._arguments.options import Options, read_bounds
-from jaxho._fit.batch.engine import Batch
 from jaxho._fit.batch.ragged import check_padding
-from jaxho._fit.batch.schedule import Schedule, run_batch
+from jaxho._fit.batch.schedule import Batch, Schedule, run_batch
 from jaxho._fit.batch.starts import run_from_starts
 from jaxho._fit.coupled.coupling import with_default_rtol
 from jaxho._fit.coupled.shared import fit_shared, read_shared

@@ -11,12 +11,12 @@ from jax.tree_util import Partial
 
 from jaxho._arguments.layout import Layout
 from jaxho._arguments.options import Choices, Options
+from jaxho._arguments.unknowns import Parameters
 from jaxho._core.arrays import namespace, namespace_of_tree, to_device, without_compiling
 from jaxho._core.status import Status
 from jaxho._fit.reading.coordinates import Labels
 from jaxho._fit.reading.inputs import Inputs, Spec
 from jaxho._fit.reading.ties import Ties
-from jaxho._fit.single.plan import Parameters
 from jaxho._fit.single.statistics import Uncertainty
 from jaxho._jax.context import is_traced, is_transformed, static
 from jaxho._run.solution import Solution

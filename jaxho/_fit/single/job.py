@@ -3,17 +3,20 @@
 import dataclasses
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 from jax import Array
 
 from jaxho._arguments.starts import as_trees, read_starts
+from jaxho._core.arrays import namespace
 from jaxho._core.state import Setup, State
+from jaxho._core.status import Status
 from jaxho._derivatives.tools import final_point
 from jaxho._fit.reading.inputs import Inputs
 from jaxho._fit.single.estimates import Numbers
 from jaxho._fit.single.plan import Plan
 from jaxho._fit.single.statistics import Summary, summarise
 from jaxho._fit.single.task import Task, make_task
-from jaxho._jax import context
+from jaxho._run.batch import factors_matrices
 from jaxho._run.drive import Jit, drive
 from jaxho._run.multistart import drive_from
 from jaxho._run.solution import Solution
@@ -37,7 +40,12 @@ class FitJob(NamedTuple):
         if history is not None:
             path = parameters.put(history.x, task.start)
             history = history._replace(x=parameters.layout.unflatten(path))
-        return package(plan, summarise(plan, task, final_point(state)), state, history)
+        summary = summarise(plan, task, final_point(state))
+        if not plan.method.probes:  # the quick stage has failed if its errors are in doubt
+            doubted = (state.status > 0) & ~summary.reliable
+            status = namespace(doubted).where(doubted, np.int32(Status.STALLED), state.status)
+            state = state._replace(status=status)
+        return package(plan, summary, state, history)
 
     def run(self, starts: Starts | None, jit: Jit) -> Numbers:
         if starts is None:
@@ -95,10 +103,6 @@ def package(plan: Plan, summary: Summary, state: Ending, history: History | None
 
 
 def calls_lapack(plan: Plan, inputs: Inputs) -> bool:
-    """jaxlib spreads batched LAPACK calls over its threads, and deadlocks if all do so at once."""
-
-    def residual() -> Any:
-        task = make_task(plan, inputs)
-        return task.problem.total(lambda block: block.residual(plan.parameters.take(task.start)))
-
-    return context.calls_lapack(residual)
+    """Whether the model or its derivatives factor a matrix, which must not be done in a batch."""
+    task = make_task(plan, inputs)
+    return factors_matrices(task.problem, plan.parameters.take(task.start))

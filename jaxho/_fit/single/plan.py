@@ -2,12 +2,10 @@
 
 import dataclasses
 import functools
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,8 +19,8 @@ from jaxho._arguments.losses import Loss
 from jaxho._arguments.method import choose_method
 from jaxho._arguments.options import Options
 from jaxho._arguments.residuals import runs_on_numpy
-from jaxho._arguments.shapes import shape_error
-from jaxho._core.arrays import namespace, namespace_of_tree
+from jaxho._arguments.unknowns import Parameters
+from jaxho._core.arrays import namespace_of_tree
 from jaxho._core.problem import Traits
 from jaxho._core.state import Method, Settings
 from jaxho._fit.reading.forms import explain_signature, integers_passed
@@ -36,36 +34,6 @@ from jaxho._run.drive import Workload
 
 # A block of a tall fit holds about this many entries of J, so that it stays in cache.
 _BLOCK_ENTRIES = 25_000
-
-
-@dataclasses.dataclass(frozen=True)
-class Parameters:
-    """The free parameters as one vector, and the way back to the caller's pytree."""
-
-    layout: Layout
-    fixed: tuple[bool, ...] | None
-
-    @property
-    def free(self) -> np.ndarray:
-        return np.ones(self.layout.size, bool) if self.fixed is None else ~np.array(self.fixed)
-
-    def take(self, full: Any) -> Any:
-        """The free entries along the last axis."""
-        return full if self.fixed is None else full[..., np.flatnonzero(self.free)]
-
-    def put(self, free: Array, rest: Array) -> Array:
-        """The vector `rest` with its free entries replaced. `free` may have leading axes."""
-        if self.fixed is None:
-            return free
-        xp = namespace(free)
-        rest = xp.broadcast_to(rest, (*free.shape[:-1], rest.shape[-1]))
-        runs, done, used = [], 0, 0
-        for is_fixed, group in itertools.groupby(self.fixed):
-            length = len(list(group))
-            source, first = (rest, done) if is_fixed else (free, used)
-            runs.append(source[..., first : first + length])
-            done, used = done + length, used + length * (not is_fixed)
-        return xp.concatenate(runs, axis=-1)
 
 
 @jax.tree_util.register_dataclass
@@ -147,10 +115,12 @@ def make_plan(model: Callable[..., Any], inputs: Inputs, spec: Spec, options: Op
     if isinstance(choices.source, Sparse):
         if sigma is not None and is_covariance(sigma, y.shape, y.size):
             raise ValueError("A covariance matrix makes the Jacobian dense. Leave Sparse out.")
+        if options.loss_axes is not None:
+            raise ValueError("In a fit, loss_axis cannot be combined with Sparse. Use solve.")
         source = choices.source.for_fit(flat.output.size, parameters.free, spec.priors)
         choices = dataclasses.replace(choices, source=source)
     method = choose_method(choices, flat.traits, shape, lean)
-    method = method if height is None else method._replace(lineariser=Tall())
+    method = method if height is None else method._replace(lineariser=Tall(), quick=None)
     workload = Workload.of(method, flat.traits, (points, unknowns), flat.equations)
     return Plan(
         curve=flat.model,
@@ -219,14 +189,18 @@ def _block_height(
     if not spec.pointwise:
         _refuse_mesh(spec)
         return None
-    with shape_error(
-        "With pointwise=True, every array in x needs one row for each row of y. "
-        "Pass several predictors as columns, a tuple or a dict."
-    ):
-        chex.assert_tree_shape_prefix((x, y), y.shape[:1] or (1,))
-    choices = options.choices
+    if any(leaf.shape[:1] != (y.shape[:1] or (1,)) for leaf in jax.tree.leaves((x, y))):
+        raise ValueError(
+            "With pointwise=True, every array in x needs one row for each row of y. "
+            "Pass several predictors as columns, a tuple or a dict."
+        )
+    choices, axes, scale = options.choices, options.loss_axes, np.shape(options.loss_scale)
+    # A loss that sums over the rows, or has a scale for each, needs them all at once.
+    whole = axes is not None and any(axis % y.ndim == 0 for axis in axes.axes)
+    whole = whole or (len(scale) == y.ndim and scale[0] > 1)
     correlated = sigma is not None and is_covariance(sigma, y.shape, y.size)
-    if opaque or correlated or choices.broyden or choices.source not in ("auto", "forward"):
+    chosen = choices.broyden or choices.source not in ("auto", "forward")
+    if opaque or correlated or whole or chosen:
         _refuse_mesh(spec)
         return None
     height = max(_BLOCK_ENTRIES * y.shape[0] // (y.size * unknowns), 4 * unknowns)

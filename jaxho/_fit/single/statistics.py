@@ -1,6 +1,7 @@
 """What a fit reports once the iteration has ended: its residual and its uncertainties."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxho._arguments.layout import Layout
-from jaxho._arguments.losses import Loss
 from jaxho._core import bounds, on_jax
 from jaxho._core.arrays import largest, namespace, norm, safe_root
 from jaxho._core.linear import CovarianceRoot, Lineariser, rounding_error
 from jaxho._core.problem import Problem, Rows
+from jaxho._core.state import Method
 from jaxho._derivatives import implicit
 from jaxho._derivatives.tools import (
     FinalPoint,
@@ -28,6 +29,7 @@ from jaxho._fit.reading.priors import information, noise_of, priors_of, sandwich
 from jaxho._fit.single.plan import Plan
 from jaxho._fit.single.task import Task
 from jaxho._jax.context import traces
+from jaxho._run import batch
 
 # Rounding limits a fit if it makes up this share of the residual,
 _ROUNDING_SHARE = 0.3
@@ -37,8 +39,6 @@ _EXACT_FIT = 1e-4
 _COARSE_PARAMETER = 1e-3
 # Past this many known standard deviations a residual is an outlier, and not normal noise.
 _OUTLIER = 4.0
-# Nodes for a mean over the normal distribution, dense near zero for a loss of any scale.
-_NODES = np.geomspace(1e-4, 9, 160)
 
 
 class Uncertainty(NamedTuple):
@@ -110,7 +110,7 @@ def summarise(plan: Plan, task: Task, final: FinalPoint) -> Summary:
         priors = priors._replace(sd=priors.sd * xp.sqrt(slope)) if plan.loss.rho else priors
         problem = with_priors(problem, priors)
     problem = problem.map_links(information)
-    found, root, rounding = _covariance_root(lineariser, problem, x, final, pinned)
+    found, root, rounding = _covariance_root(plan.method, lineariser, problem, x, final, pinned)
     rank = xp.sum(found.ranked, dtype=np.int32)
     dof = points - rank
     scatter = scatter_of(sums, dof, plan.spec.absolute, final.unit)
@@ -188,7 +188,7 @@ def sums_of(noise: Noise, residual: Array, absolute: bool, unit: Array) -> Sums:
     if absolute and noise.loss.rho:
         # Where the noise is known, so are the means of ψ² and ψ′, but for the outliers.
         outlying = abs(residual) > _OUTLIER
-        square, slope = _normal_means(noise.loss, xp.asarray(_NODES, residual.dtype))
+        square, slope = noise.loss.normal_means()
         squares, slopes = xp.where(outlying, squares, square), xp.where(outlying, slopes, slope)
     elif absolute:
         squares = slopes
@@ -199,14 +199,6 @@ def sums_of(noise: Noise, residual: Array, absolute: bool, unit: Array) -> Sums:
         variation = xp.stop_gradient(xp.sum((flat / unit) ** 2))
     cost = xp.sum(noise.loss(residual) ** 2) / 2
     return Sums(cost, points, total(squares), total(slopes), variation)
-
-
-def _normal_means(loss: Loss, nodes: Array) -> tuple[Array, Array]:
-    """The means of ψ² and ψ′ under unit normal noise. That of ψ′ equals that of rψ."""
-    xp, influence = namespace(nodes), loss.influence(nodes)[0]
-    weights = nodes * xp.exp(-(nodes**2) / 2)
-    weights = weights / xp.sum(weights * nodes**2)
-    return xp.sum(weights * influence**2), xp.sum(weights * nodes * influence)
 
 
 def _mean_slope(sums: Sums) -> Array:
@@ -224,7 +216,12 @@ def scatter_of(sums: Sums, dof: Array, absolute: bool, unit: Array) -> Array:
 
 
 def _covariance_root(
-    lineariser: Lineariser, problem: Rows, x: Array, final: FinalPoint, pinned: Array
+    method: Method,
+    lineariser: Lineariser,
+    problem: Rows,
+    x: Array,
+    final: FinalPoint,
+    pinned: Array,
 ) -> tuple[CovarianceRoot, Array, Array]:
     """Factor the information matrix, with every column scaled to unit length.
 
@@ -232,15 +229,38 @@ def _covariance_root(
         That factor, the root in the units of x for a unit scatter, and the rounding error
         in the weighted residual.
     """
-    xp, (point, size, unit, _) = namespace(x), final
-    linear = lineariser(xp.stop_gradient(problem), point, None, size, unit)
-    weights = xp.where(pinned, 0, xp.reciprocal(linear.columns))
-    found = linear.covariance_root(weights)
+    xp, (_, size, unit, _), eps = namespace(x), final, problem.traits.eps
+
+    def factor(lineariser: Lineariser, arguments: Any) -> tuple[CovarianceRoot, Array, Array]:
+        problem, (point, size, unit, _), pinned = arguments
+        linear = lineariser(problem, point, None, size, unit)
+        weights = xp.where(pinned, 0, xp.reciprocal(linear.columns))
+        found = linear.covariance_root(weights)
+        return (
+            found,
+            weights,
+            rounding_error(eps, linear.columns, point.x / size, point.norm / unit),
+        )
+
+    def quickly(arguments: Any) -> tuple[Any, Array]:
+        found = factor((method.quick or method).lineariser, arguments)
+        return found, ~found[0].reliable & arguments[1].valid
+
+    arguments, full = (
+        xp.stop_gradient((problem, final, pinned)),
+        functools.partial(factor, lineariser),
+    )
+    if xp.traced and (method.quick or not method.probes):
+        quick = batch.once_in_lanes(quickly, x.size)
+        found, weights, rounding = batch.in_stages(
+            full, quick, arguments, problem, x, not method.probes
+        )
+    else:
+        found, weights, rounding = full(arguments)
     root = (size * xp.where(weights > 0, weights, 1) / unit)[:, None] * found.directions
     root = xp.where(pinned[:, None], 0, root)
     root = differentiate_as(_reorthonormalise, (problem, x, root, found.ranked, size), root)
-    eps = problem.traits.eps
-    return found, root, rounding_error(eps, linear.columns, point.x / size, point.norm / unit)
+    return found, root, rounding
 
 
 def _reorthonormalise(inputs: tuple[Rows, Array, Array, Array, Array]) -> Array:

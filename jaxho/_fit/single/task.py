@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxho._arguments.unknowns import Parameters
 from jaxho._core.arrays import namespace
 from jaxho._core.problem import Box, Problem, Rows
 from jaxho._core.state import Setup
@@ -17,7 +18,7 @@ from jaxho._core.status import Status, first_of
 from jaxho._fit.reading.inputs import Inputs, has_rows
 from jaxho._fit.reading.noise import observe, omit_missing
 from jaxho._fit.reading.priors import Priors, add_priors, noise_of
-from jaxho._fit.single.plan import Parameters, Plan, as_floats, own_unknowns
+from jaxho._fit.single.plan import Plan, as_floats, own_unknowns
 from jaxho._jax.context import static
 from jaxho._linear.tall import Blocks
 from jaxho._run.devices import pad_rows

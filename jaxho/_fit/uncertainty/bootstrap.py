@@ -11,7 +11,7 @@ from jax import Array
 from jaxho._arguments.layout import Layout
 from jaxho._core.arrays import finite_or_zero
 from jaxho._core.problem import Box, Rows
-from jaxho._fit.batch.engine import Batch
+from jaxho._fit.batch.schedule import Batch
 from jaxho._fit.reading.noise import is_covariance, omit_missing
 from jaxho._fit.single.plan import as_floats
 from jaxho._fit.single.task import make_task

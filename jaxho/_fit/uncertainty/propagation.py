@@ -12,13 +12,13 @@ from jax import Array
 from jaxho._arguments.blackbox import BlackBox, flatten_black_box
 from jaxho._arguments.flat import flatten_traced
 from jaxho._arguments.layout import Layout
+from jaxho._arguments.unknowns import Parameters
 from jaxho._core import on_jax
 from jaxho._core.arrays import largest, namespace, safe_root, to_device
 from jaxho._core.problem import Point, Problem
 from jaxho._core.subproblem import sizes
 from jaxho._fit.reading.named import NamedModel
 from jaxho._fit.single.estimates import Estimates
-from jaxho._fit.single.plan import Parameters
 from jaxho._fit.single.statistics import Uncertainty
 from jaxho._fit.single.task import Curve
 from jaxho._jax.context import is_traced, traces

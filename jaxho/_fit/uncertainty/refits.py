@@ -20,7 +20,7 @@ from jaxho._core.arrays import namespace, namespace_of_tree
 from jaxho._core.problem import Box, Problem, Rows
 from jaxho._core.state import Setup, State
 from jaxho._core.status import Status
-from jaxho._fit.batch.engine import Batch, fit_batch
+from jaxho._fit.batch.schedule import Batch, fit_batch
 from jaxho._fit.coupled.orthogonal import OrthogonalTask, with_shifts
 from jaxho._fit.reading.inputs import Inputs, merge
 from jaxho._fit.reading.priors import noise_of
@@ -202,7 +202,7 @@ class Refits:
         own = own._replace(p0=layout.unflatten(start), bounds=tuple(map(layout.unflatten, box)))
         p0, bounds = jax.tree.map(lambda _: None, (own.p0, own.bounds))
         lanes = Batch(own, self.batch.shared._replace(p0=p0, bounds=bounds))
-        solution = fit_batch(self.plan, lanes, len(owners), self.choices, False).solution
+        solution = fit_batch(self.plan, lanes, len(owners), Watch(), False).solution
         params = jax.vmap(layout.flatten)(solution.x)
         return Refit(params, self.each(self._norm, owners, params), has_settled(solution.status))
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxho._arguments.blackbox import BlackBox
 from jaxho._arguments.flat import flatten_traced
+from jaxho._arguments.unknowns import Parameters
 from jaxho._core.arrays import namespace_of_tree
 from jaxho._core.problem import Box
 from jaxho._core.status import Status
 from jaxho._fit.single.estimates import Estimates, Numbers, like
-from jaxho._fit.single.plan import Parameters
 from jaxho._fit.single.start import Start
 from jaxho._fit.uncertainty.optimum import Optimum, boxes
 from jaxho._fit.uncertainty.propagation import linearise

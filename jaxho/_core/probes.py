@@ -1,0 +1,115 @@
+"""Steps that tell a minimum from a saddle or a plateau, where the Jacobian cannot.
+
+Exact derivatives keep a symmetric start symmetric, and see nothing along J's null space. So the
+cost is sampled along that space, and then along single unknowns that take part in it. Each probe
+is corrected like any other step, which refits the other unknowns. From a lower one the solve goes
+on.
+
+A vanishing column of J has three causes. The unknown has no effect anywhere, which is
+harmless. The cost rises on both sides, which is a minimum. Or the model responds only
+somewhere else, like a peak that has left the data: that is a plateau.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxho._core.arrays import NO, YES, scramble
+from jaxho._core.stopping import Tests
+from jaxho._core.subproblem import Subproblem
+
+# Each of this many random directions is tried both ways, at these shares of the unknowns' sizes,
+_DIRECTIONS, _LONG, _SHORT = 4, 0.3, 0.03
+# where no size counts as more than would change r by this many times its norm.
+_MAX_EFFECT = 3.0
+# An unknown takes part in the null space if it keeps this share of a random move there.
+_NULL_SHARE = 1e-2
+# Up to this many such unknowns move to either side by this share, and are then multiplied by these.
+_MAX_UNKNOWNS, _SIDE, _MULTIPLES = 8, 0.1, (0.5, 0.1, 1e-2, 1e-4, 10.0, 1e3, 1e6, -1.0)
+# A response is no mere slope if it is this many times what the column of J accounts for.
+_NONLINEAR = 100
+# A row for each probe: its seed, which unknown it moves (or 0), and by what share of its size.
+_PLAN = np.array(
+    [(seed, 0, s) for seed in range(_DIRECTIONS) for s in (_LONG, -_LONG, _SHORT, -_SHORT)]
+    + [
+        (0, unknown, share)
+        for unknown in range(1, _MAX_UNKNOWNS + 1)
+        for share in (_SIDE, -_SIDE, *(multiple - 1 for multiple in _MULTIPLES))
+    ]
+)
+
+
+class Probe(NamedTuple):
+    """One step away from a stop."""
+
+    step: Array
+    held: Array  # the unknown that it moves alone, which no correction may move back
+    share: Array
+    alone: Array  # it moves one unknown
+    slope: Array  # the change in the sum of squares that its column explains; infinite if sensitive
+    last: Array
+
+    @property
+    def far(self) -> Array:
+        return self.alone & (abs(self.share) > 2 * _SIDE)
+
+
+class Findings(NamedTuple):
+    """What the probes so far have shown."""
+
+    bounded: Array  # the cost rises on each side of the present unknown that has been tried
+    curved: Array  # the cost rises along the null space
+    plateau: Array
+
+
+def nowhere(sub: Subproblem) -> Probe:
+    """Stands for the probe in a turn that makes none."""
+    xp, zero = sub.xp, sub.xp.zeros_like(sub.norm)
+    return Probe(xp.zeros_like(sub.size), xp.zeros_like(sub.free), zero, NO, zero, YES)
+
+
+def probe(sub: Subproblem, tests: Tests, index: Array) -> Probe:
+    """The probe with this index, counting from zero."""
+    xp, x, eps = sub.xp, sub.point.x, sub.problem.traits.eps
+    seed, unknown, share = xp.take(_PLAN.astype(x.dtype), index, axis=0, mode="clip")
+    alone, noise = unknown > 0, scramble(x, seed)
+    lengths = sub.size * sub.per_scale * xp.fmin(_MAX_EFFECT * sub.norm / sub.columns, 1)
+    # Where the gradient is level although the model promises much, J is about to lose rank.
+    floor = xp.where(tests.level & ~tests.stationary, sub.inverse.min_eigenvalue, 0)
+    floor = xp.maximum(floor, eps * sub.inverse.max_eigenvalue)
+    null = sub.inverse.null_part(xp.where(sub.free, noise * lengths, 0), floor) / lengths
+    null = xp.where(sub.free & xp.isfinite(null), null, 0)
+    direction = xp.where(tests.unmoved, noise, null)
+
+    suspects = tests.insensitive | ((abs(null) > _NULL_SHARE) & sub.linear.shares_factor)
+    places = xp.cumsum(suspects, dtype=x.dtype)
+    held = suspects & (places == unknown)
+    change = share * xp.where((abs(share) <= 2 * _SIDE) | (x == 0), sub.size, x)
+    effects = xp.where(tests.insensitive, sub.columns * abs(change) * sub.per_size, np.inf)
+    reach, effect = xp.maxima(abs(direction), xp.where(held, effects, 0))
+    wander = xp.where(reach > _NULL_SHARE, share / reach, 0) * direction * lengths
+    count = 4 * _DIRECTIONS + (2 + len(_MULTIPLES)) * xp.minimum(places[-1], _MAX_UNKNOWNS)
+    return Probe(
+        step=xp.where(alone, xp.where(held, change * sub.per_scale, 0), wander),
+        held=held,
+        share=share,
+        alone=alone,
+        slope=2 * sub.norm * effect,
+        last=(index.astype(x.dtype) + 1 >= count) | ((reach <= _NULL_SHARE) & (places[-1] == 0)),
+    )
+
+
+def judge(
+    sub: Subproblem, before: Findings, made: Probe, reduction: Array, moved: Array, least: Array
+) -> tuple[Array, Findings]:
+    """Whether a probe leads down, and the findings with it. A `reduction` under `least` is none."""
+    rises = ~(-reduction <= sub.linear.noise) | ~moved  # a bound is as good as a rise
+    responds = (abs(reduction) > _NONLINEAR * made.slope + least) & (abs(reduction) < np.inf)
+    side, short = made.alone & ~made.far, ~made.alone & (abs(made.share) < 2 * _SHORT)
+    findings = Findings(
+        bounded=(side & rises & (before.bounded | (made.share > 0))) | (~side & before.bounded),
+        curved=before.curved | (short & (-reduction > least)),
+        plateau=before.plateau | (made.far & (responds | sub.is_blind) & ~before.bounded),
+    )
+    return (reduction > least) & ~(made.far & sub.is_blind), findings

@@ -1,0 +1,88 @@
+"""Giving a function a rule of its own under `vmap`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+from jaxho._jax.programs import is_number
+
+
+class Members(NamedTuple):
+    """The arguments of a batch of calls."""
+
+    own: list[Array]  # the arrays that differ between members, along their first axis
+    size: int
+    rebuild: Callable[[list[Array]], Any]  # from one member's share of them to its arguments
+
+    def apply(self, function: Callable[[Any], Any]) -> Callable[[list[Array]], Any]:
+        """`function` of the arguments, as one of a member's own arrays."""
+        return lambda own: function(self.rebuild(own))
+
+    def example(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in self.own]
+
+
+def with_batch_rule(
+    function: Callable[[Any], Any], batched: Callable[[Members], Any], arguments: Any
+) -> Any:
+    """`function(arguments)`, which `vmap` turns into `batched`. Nested batches become one.
+
+    Neither may close over a traced value, and the arguments must carry no derivative.
+    """
+    structure: Any
+    leaves, structure = jax.tree.flatten(arguments)
+    fixed = [None if is_number(leaf) else leaf for leaf in leaves]
+
+    def rebuild(arrays: list[Array]) -> Any:
+        supply = iter(arrays)
+        return structure.unflatten(next(supply) if leaf is None else leaf for leaf in fixed)
+
+    def for_batch(mapped: list[bool]) -> Callable[..., Any]:
+        @custom_vmap
+        def run(*arrays: Array) -> Any:
+            own = [array for array, flag in zip(arrays, mapped, strict=True) if flag]
+
+            def merged(own: list[Array]) -> Any:
+                supply, pairs = iter(own), zip(arrays, mapped, strict=True)
+                return rebuild([next(supply) if flag else array for array, flag in pairs])
+
+            return batched(Members(own, len(own[0]), merged))
+
+        @run.def_vmap
+        def flatten(outer: int, flags: list[bool], *arrays: Array) -> tuple[Any, Any]:
+            first = mapped.index(True)
+            inner = arrays[first].shape[flags[first]]
+
+            def merge(array: Array, has_outer: bool, has_inner: bool) -> Array:
+                if not (has_outer or has_inner):
+                    return array
+                array = array if has_outer else array[None]
+                array = array if has_inner else array[:, None]
+                array = jnp.broadcast_to(array, (outer, inner, *array.shape[2:]))
+                return array.reshape(outer * inner, *array.shape[2:])
+
+            either = [a or b for a, b in zip(flags, mapped, strict=True)]
+            results = for_batch(either)(*map(merge, arrays, flags, mapped))
+            results = jax.tree.map(lambda a: a.reshape(outer, inner, *a.shape[1:]), results)
+            return results, jax.tree.map(lambda _: True, results)
+
+        return run
+
+    @custom_vmap
+    def single(*arrays: Array) -> Any:
+        return function(rebuild(list(arrays)))
+
+    @single.def_vmap
+    def rule(count: int, mapped: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        if count == 0 or not any(mapped):
+            axes = tuple(0 if flag else None for flag in mapped)
+            results = jax.vmap(single.fun, axes, axis_size=count)(*arrays)
+        else:
+            results = for_batch(list(mapped))(*arrays)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return single(*(jnp.asarray(leaf) for leaf in leaves if is_number(leaf)))

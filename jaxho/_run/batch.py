@@ -1,0 +1,290 @@
+"""What `vmap` does to a solve: a quick stage in lanes, and the full method for the rest.
+
+Every member first takes straight steps on the normal equations, with the members along the last
+axis so that they vectorise. Unfinished ones are repacked into full chunks, so finished ones cost
+nothing. A member that does not end in a plain, well-conditioned success starts again alone.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxho._core import iteration
+from jaxho._core.on_jax import select
+from jaxho._core.problem import Problem, Rows
+from jaxho._core.state import Setup, State
+from jaxho._core.status import Status, first_of
+from jaxho._jax.batching import Members, with_batch_rule
+from jaxho._jax.context import calls_lapack
+from jaxho._jax.lanes import lane_map
+
+# A member that needs more Jacobians than this, or has more trials to spare, is no easy one. Its
+# start may be far enough off for the full method to reach another minimum.
+_QUICK_JACOBIANS, _QUICK_REJECTIONS = 20, 3
+# The entries of J in a chunk: what fits in a core's cache, or keeps an accelerator busy.
+_CPU_CHUNK_ENTRIES = 12_000
+_ACCELERATOR_CHUNK_ENTRIES = 2**24
+# Few members need the full method, so an accelerator takes this many times fewer at once.
+_FEWER = 8
+
+Quick = Callable[[Members, int], tuple[Any, Array]]
+
+
+def in_stages(
+    full: Callable[[Any], Any],
+    quick: Quick | None,
+    arguments: Any,
+    problem: Rows,
+    x: Array,
+    final: bool,
+) -> Any:
+    """`full(arguments)`. Under `vmap`, only members for which `quick` is unsure get that.
+
+    Args:
+        quick: from the members and the width of a chunk, to their results and which are unsure.
+        problem, x: only their shapes matter, for the choice of that width.
+        final: the quick results stand, whether they are sure or not.
+    """
+    shapes = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct(jnp.shape(a), jnp.result_type(a)), (problem, x)
+    )
+
+    def batched(members: Members) -> Any:
+        problem, x = shapes
+        lanes = quick is not None and isinstance(problem, Problem)
+        rows = jax.eval_shape(Problem.residual, problem, x).size if lanes else x.size
+        width = chunk_width(rows * x.size, members.size)
+        if lanes and (final or not factors_matrices(problem, x)):
+            assert quick is not None
+            results, unsure = quick(members, width)
+        else:
+            one = jax.eval_shape(members.apply(full), members.example())
+            results = jax.tree.map(lambda a: jnp.zeros((members.size, *a.shape), a.dtype), one)
+            unsure = jnp.ones(members.size, bool)
+        return results if final else _mend(members.apply(full), members.own, unsure, results, width)
+
+    return with_batch_rule(full, batched, arguments)
+
+
+def factors_matrices(problem: Any, x: Any) -> bool:
+    """jaxlib spreads batched LAPACK calls over its threads, and deadlocks if all do so at once."""
+    found = []
+
+    def look(problem: Any, x: Array) -> None:
+        found.append(calls_lapack(lambda x: problem.total(lambda block: block.residual(x)), x))
+
+    jax.eval_shape(look, problem, x)
+    return found[0]
+
+
+def chunk_width(entries: int, count: int) -> int:
+    """How many of `count` members run side by side, if each Jacobian has this many entries."""
+    if jax.default_backend() != "cpu":
+        return max(1, min(count, _ACCELERATOR_CHUNK_ENTRIES // entries))
+    # An odd multiple of the vector length keeps rows from sharing cache sets.
+    return min(count, 8 * (min(_CPU_CHUNK_ENTRIES // entries, 256) // 8 | 1))
+
+
+def _mend(full: Callable[[Any], Any], own: Any, unsure: Array, results: Any, width: int) -> Any:
+    """Replace the `unsure` results. Hard members take very different paths, so a CPU takes each
+    alone, and an accelerator a chunk."""
+    full = jax.jit(full)
+
+    def alone(results: Any) -> Any:
+        rows = jnp.flatnonzero(unsure, size=unsure.size).astype(np.int32)
+
+        def one(k: Array, results: Any) -> Any:
+            found = full(jax.tree.map(lambda leaf: leaf[rows[k]], own))
+            return jax.tree.map(
+                lambda a, b: lax.dynamic_update_index_in_dim(a, b, rows[k], 0), results, found
+            )
+
+        return lax.fori_loop(jnp.int32(0), jnp.sum(unsure, dtype=np.int32), one, results)
+
+    def in_chunks(results: Any) -> Any:
+        def chunk(lanes: Any, real: Array) -> Any:
+            return jax.vmap(full, -1, -1)(lanes)
+
+        return _update_rows(chunk, unsure, -(-width // _FEWER), lambda _: own, results)
+
+    return lax.platform_dependent(results, cpu=alone, default=in_chunks)
+
+
+def once_in_lanes(function: Callable[[Any], tuple[Any, Array]], unknowns: int) -> Quick:
+    """The quick stage that applies `function`, which gives a result and whether it is unsure."""
+
+    def quick(members: Members, width: int) -> tuple[Any, Array]:
+        one = jax.jit(members.apply(function))
+        each = lane_map(unknowns)(one)
+        return _in_order(
+            each, members.own, members.size, width, jax.eval_shape(one, members.example())
+        )
+
+    return quick
+
+
+def iterate_in_lanes(conclude: Callable[[Setup, State], Any], unknowns: int) -> Quick:
+    """The quick stage of the iteration, for members that are each a `Setup`."""
+    each = lane_map(unknowns)
+
+    def quick(members: Members, width: int) -> tuple[Any, Array]:
+        def setup_of(own: Any) -> Setup:
+            setup = members.apply(lambda setup: setup)(own)
+            return setup._replace(method=setup.method.quick or setup.method)
+
+        @jax.jit  # this and the next two are traced more than once
+        def begin(own: Any) -> State:
+            return iteration.start(setup_of(own))
+
+        @jax.jit
+        def step(own: Any, state: State) -> State:
+            return select(is_easy(state), iteration.step(setup_of(own), state), state)
+
+        @jax.jit
+        def end(own: Any, state: State) -> tuple[Any, Array]:
+            state = state._replace(status=first_of(state.status, (True, Status.MAX_STEPS)))
+            return conclude(setup_of(own), state), is_unsure(state.status)
+
+        own, blank = members.own, jax.eval_shape(begin, members.example())
+        packing = _Packing(blank, blank.point.x.dtype)
+
+        def start_chunk(own: Any) -> tuple[Array, Array]:
+            state = each(begin)(own)
+            return packing.pack(state), is_easy(state)
+
+        def advance_chunk(rows: tuple[Any, Array], real: Array) -> tuple[Array, Array]:
+            def busy(state: State) -> Array:
+                return _separate_kernels(3 * jnp.sum(is_easy(state) & real) > jnp.sum(real))
+
+            state = lax.while_loop(
+                busy, lambda now: each(step)(rows[0], now), packing.unpack(rows[1])
+            )
+            return packing.pack(state), is_easy(state)
+
+        def advance(queue: tuple[Array, Array]) -> tuple[Array, Array]:
+            return _update_rows(advance_chunk, queue[1], width, lambda now: (own, now[0]), queue)
+
+        row = jax.ShapeDtypeStruct((packing.size,), packing.dtype), jax.ShapeDtypeStruct((), bool)
+        queue = _in_order(start_chunk, own, members.size, width, row)
+        table, _ = lax.while_loop(lambda queue: jnp.any(queue[1]), advance, queue)
+        return jax.vmap(end)(
+            own, jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), packing.unpack(table.T))
+        )
+
+    return quick
+
+
+def is_easy(state: State) -> Array:
+    """Whether the quick stage goes on with a member."""
+    few = state.jacobian_evals < _QUICK_JACOBIANS
+    return (
+        iteration.running(state)
+        & few
+        & (state.residual_evals - state.steps <= 1 + _QUICK_REJECTIONS)
+    )
+
+
+def is_unsure(status: Array) -> Array:
+    """Whether a member that the quick stage ended so needs the full method."""
+    failed = (status < 0) & (status > Status.NONFINITE_START.value)
+    return failed | (status == Status.NONFINITE_JACOBIAN.value)
+
+
+def _in_order(function: Callable[[Any], Any], own: Any, count: int, width: int, one: Any) -> Any:
+    """`function` of each chunk of members, with the lanes last. `one` shows a member's result."""
+
+    def chunk(index: Array, results: Any) -> Any:
+        first = jnp.minimum(_separate_kernels(index * width), count - width)  # the last overlaps
+        lanes = jax.tree.map(
+            lambda a: jnp.moveaxis(lax.dynamic_slice_in_dim(a, first, width), 0, -1), own
+        )
+        return jax.tree.map(
+            lambda a, b: lax.dynamic_update_slice_in_dim(a, jnp.moveaxis(b, -1, 0), first, 0),
+            results,
+            function(lanes),
+        )
+
+    blank = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), one)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(-(-count // width)), chunk, blank)
+
+
+def _separate_kernels(value: Array) -> Array:
+    """`value`, unchanged. It keeps XLA from compiling the enclosing loop as one CPU kernel.
+
+    That path is meant for tiny loops and does not vectorise, which halves the speed of these.
+    XLA never takes it for a loop that holds a sort.
+    """
+    return lax.platform_dependent(
+        value,
+        cpu=lambda v: jnp.sort(lax.optimization_barrier(jnp.stack([v, v])))[0],
+        default=lambda v: v,
+    )
+
+
+def _update_rows(
+    function: Callable[[Any, Array], Any], chosen: Array, width: int, sources: Any, targets: Any
+) -> Any:
+    """Overwrite the `chosen` rows of `targets`, packed into chunks of `width` lanes.
+
+    `function(rows, real)` gets rows of `sources(targets)` with the lanes last, and which lanes
+    are not padding. Its cost is paid only for as many chunks as the chosen rows fill.
+    """
+    size = chosen.size
+    padded = -(-size // width) * width
+    places = jnp.where(chosen, jnp.cumsum(chosen, dtype=jnp.int32) - 1, padded)
+    order = (
+        jnp.full(padded, size, jnp.int32)
+        .at[places]
+        .set(jnp.arange(size, dtype=jnp.int32), mode="drop")
+    )
+
+    def chunk(index: Array, targets: Any) -> Any:
+        rows = lax.dynamic_slice_in_dim(order, _separate_kernels(index * width), width)
+        # Padding repeats the first lane, so it never keeps a chunk waiting.
+        read = jnp.where(rows < size, rows, rows[0])
+        lanes = jax.tree.map(
+            lambda leaf: jnp.moveaxis(leaf.at[read].get(mode="promise_in_bounds"), 0, -1),
+            sources(targets),
+        )
+        results = function(lanes, rows < size)
+        return jax.tree.map(
+            lambda target, result: target.at[rows].set(jnp.moveaxis(result, -1, 0), mode="drop"),
+            targets,
+            results,
+        )
+
+    chunks = (jnp.sum(chosen, dtype=jnp.int32) + width - 1) // width
+    return lax.fori_loop(jnp.int32(0), chunks, chunk, targets)
+
+
+class _Packing:
+    """Packs a pytree of small arrays into one vector, so that a row moves in one copy.
+
+    Integers are stored as floats, which is exact up to 2²⁴ even in float32.
+    """
+
+    def __init__(self, example: Any, dtype: np.dtype) -> None:
+        self.leaves, self.structure = jax.tree.flatten(example)
+        self.dtype = dtype
+        self.ends = np.cumsum([math.prod(leaf.shape) for leaf in self.leaves])
+        self.size = int(self.ends[-1])
+
+    def pack(self, tree: Any) -> Array:
+        """From leaves with the lanes last to one array, (size, lanes)."""
+        rows = (
+            leaf.reshape(-1, leaf.shape[-1]).astype(self.dtype) for leaf in jax.tree.leaves(tree)
+        )
+        return jnp.concatenate(list(rows))
+
+    def unpack(self, packed: Array) -> Any:
+        """The inverse of `pack`."""
+        parts = zip(jnp.split(packed, self.ends[:-1]), self.leaves, strict=True)
+        return jax.tree.unflatten(
+            self.structure,
+            [part.reshape(*leaf.shape, -1).astype(leaf.dtype) for part, leaf in parts],
+        )
