@@ -94,3 +94,12 @@ def test_the_iteration_is_compiled_once():
     assert count(constraints=[], **PLAIN) == count(**PLAIN)
     constrained = count(constraints=[Constraint(jnp.sum, 1, 1)], **PLAIN)
     assert constrained.count("\n") < 2 * count(**PLAIN).count("\n")
+
+
+def test_many_starts_under_jit():
+    def nearest(target):
+        apart, starts = Constraint(lambda x: (x - 2.5) ** 2, lower=4), np.array([-3.0, 8.0])
+        return jaxho.solve(lambda x: x - target, -1.0, constraints=[apart], starts=starts, **PLAIN)
+
+    sol = jax.jit(nearest)(3.0)
+    assert sol.success and [sol.x, *sol.multipliers] == pytest.approx([4.5, -0.375])
