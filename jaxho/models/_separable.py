@@ -105,6 +105,12 @@ class Separable:
             for leaf in self.leaves
             if leaf.part._is_polynomial and in_powers_of_x.isdisjoint(leaf.keys.values())
         }
+        # The columns of a polynomial background are the same for every try.
+        self.constant_columns = {
+            slot.key: self._term(slot, {}, np.ones(len(self.leaves), bool))
+            for slot in self.solved
+            if not (envelopes or slot.leaf.part.nonlinear)
+        }
 
     def searched_limits(self, limits: Limits) -> Limits:
         """`limits`, with the level of each rescaled envelope held in place of its first size."""
@@ -133,7 +139,11 @@ class Separable:
             params[slot.key] = xp.clip(free, *limits[slot.key])
             return xp.where(params[slot.key] == free, size, params[slot.key] + shift)
 
-        columns = [self._term(slot, shapes, present) for slot in self.solved]
+        known = self.constant_columns
+        columns = [
+            known[slot.key] if slot.key in known else self._term(slot, shapes, present)
+            for slot in self.solved
+        ]
         residual = _least_squares(xp, columns, target, confine, self.eps**_RANK_POWER)
         # A size that overflows makes the try unusable.
         residual = residual + sum(0 * params[slot.key] for slot in self.solved)
