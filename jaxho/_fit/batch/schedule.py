@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxho._arguments.options import Choices
-from jaxho._core.state import State
+from jaxho._core.state import Setup, State
 from jaxho._core.status import Status
 from jaxho._fit.reading.inputs import Inputs, merge
 from jaxho._fit.reading.values import widen_integers
@@ -23,7 +23,7 @@ from jaxho._jax.programs import call_compiled
 from jaxho._jax.threads import cores
 from jaxho._run import devices, stream
 from jaxho._run.batch import chunk_width, is_easy, is_unsure
-from jaxho._run.drive import compiling_pays, run_compiled, run_on_host
+from jaxho._run.drive import Carry, compiling_pays, iterate, run_compiled, run_on_host
 from jaxho._run.watch import Watch
 
 # Data values in one block of a streamed batch. This bounds the working memory.
@@ -127,13 +127,15 @@ def _stage(plan: Plan, batch: Batch, block: int, schedule: Schedule) -> Numbers:
     def go_on(state: State) -> bool:
         return plan.method.probes or bool(is_easy(state)) or state.status != 0
 
+    def run(setup: Setup) -> Carry:
+        state, history, ended = run_on_host(setup, watch, go_on)
+        return state if ended else state._replace(status=np.int32(Status.MAX_STEPS)), history  # type: ignore[arg-type]
+
     def on_host(own: Inputs, count: int) -> Numbers:
         job = FitJob(plan, _first(Batch(own, shared)), watch)
         with np.errstate(all="ignore"):
             setup = job.setup()
-            state, history, ended = run_on_host(setup, watch, go_on)
-            state = state if ended else state._replace(status=np.int32(Status.MAX_STEPS))  # type: ignore[arg-type]
-            found = job.conclude(setup, state, history)
+            found = job.conclude(setup, *iterate(job, setup, run))
         return jax.tree.map(lambda leaf: np.asarray(leaf)[None], _trimmed(found, schedule))
 
     return stream.stream(on_host, batch.own, None, 1, 1, schedule.progress)
