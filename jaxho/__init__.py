@@ -23,6 +23,7 @@ from jaxho._stored.files import load
 
 if _TYPE_CHECKING:
     from jaxho import optax as optax
+    from jaxho import optimistix as optimistix
     from jaxho import scipy as scipy
 
 __version__ = "0.1.0"
@@ -53,7 +54,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    """Load `jaxho.optax` and `jaxho.scipy` on first use, since their imports are slow."""
-    if name in ("optax", "scipy"):
+    """Load the front ends for other libraries on first use, since their imports are slow."""
+    if name in ("optax", "optimistix", "scipy"):
         return _importlib.import_module(f"jaxho.{name}")
     raise AttributeError(f"module 'jaxho' has no attribute {name!r}")

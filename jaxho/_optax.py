@@ -22,6 +22,12 @@ from jaxho._jax.programs import call_compiled
 from jaxho._linear.broyden import Broyden
 from jaxho._run.drive import detach
 
+_MASKED = (
+    "optax.masked and optax.multi_transform hide some parameters from this step, but its residual "
+    "needs them. Pass the others as params, and the hidden ones in args or by closure. Or hold a "
+    "parameter with equal bounds, or use jaxho.solve(..., fixed=mask)."
+)
+
 
 class LevenbergMarquardtState(NamedTuple):
     """What carries over from one update to the next. Nothing in it depends on the data's shape.
@@ -110,10 +116,19 @@ def levenberg_marquardt(
                 "Optax steps need a residual that JAX can trace. Use jaxho.solve for a BlackBox."
             )
         params, args = read_start(params, "params"), read_args(args)
-        task = make_task(residual_fn, params, args, bounds, options)[0]
+        try:
+            task = make_task(residual_fn, params, args, bounds, options)[0]
+        except Exception as error:  # whatever the residual made of a missing parameter
+            if any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked))):
+                raise TypeError(_MASKED) from error
+            raise
         return call_compiled(_update, task, state, params)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
 
 
 def _update(

@@ -97,3 +97,17 @@ def test_the_state_maps_like_the_parameters():
         transform_non_params=lambda _: None,
     )
     assert jax.tree.leaves(labels) == ["weights (2, 3)", "rate ()"]
+
+
+@pytest.mark.parametrize("partition", [False, True])
+def test_a_masked_parameter_that_the_residual_needs_is_explained(partition):
+    inner, params = levenberg_marquardt(), {"a": jnp.ones(()), "k": jnp.ones(())}
+    optimiser = optax.masked(inner, {"a": True, "k": False})
+    if partition:
+        optimiser = optax.multi_transform({0: inner, 1: optax.set_to_zero()}, {"a": 0, "k": 1})
+
+    def residual(p):
+        return decay((p["a"], p["k"]), X) - Y
+
+    with pytest.raises(TypeError, match=r"hide some parameters.*args"):
+        optimiser.update(params, optimiser.init(params), params, residual_fn=residual)

@@ -16,12 +16,9 @@ from jaxho._core.problem import Point
 from jaxho._core.secant import Hints
 from jaxho._core.state import Settings, Setup, State
 from jaxho._core.status import Status, first_of
-from jaxho._core.subproblem import Subproblem
+from jaxho._core.subproblem import INSENSITIVE, Subproblem
 
-# An unknown is insensitive if changing it by its size moves r by less than this many √eps
-# of ‖r‖: the cost then changes by little more than its rounding error.
-_INSENSITIVE = 10
-# That says nothing once rounding is this share of the cost, as it is near a root.
+# Nothing counts as insensitive once rounding is this share of the cost, as it is near a root.
 _NOISY_COST = 1e-2
 # Changes under this many rounding units are none, in an unknown or in its slope.
 _UNCHANGED = 1e3
@@ -69,7 +66,7 @@ def assess(setup: Setup, sub: Subproblem, state: State, hints: Hints) -> Tests:
     xp, eps, settings, linear = sub.xp, sub.problem.traits.eps, setup.settings, sub.linear
     newton, x, norm, noise = sub.newton, sub.point.x, sub.norm, linear.noise
     exact, scatter = noise >= _NOISY_COST * norm**2, linear.scatter
-    insensitive = sub.free & (sub.columns <= _INSENSITIVE * eps**0.5 * norm) & ~exact
+    insensitive = sub.free & (sub.columns <= INSENSITIVE * eps**0.5 * norm) & ~exact
     slopes = xp.where(sub.free, abs(linear.gradient) / linear.columns, 0)
     unmoved = (abs(x - setup.x0) <= _UNCHANGED * eps * sub.scale) & sub.free
     unmoved &= slopes <= _UNCHANGED * eps * norm

@@ -12,8 +12,12 @@ from jaxho._core.linear import ROUNDING_MARGIN, Linear, Newton, Trial
 from jaxho._core.problem import Point, Rows
 from jaxho._core.state import Setup, State
 
-# A start counts as zero if doubling it would change the residual by less than this share.
-_NEGLIGIBLE_START = 1e-4
+# An unknown is insensitive if changing it by its size moves r by less than this many √eps
+# of ‖r‖: the cost then changes by little more than its rounding error.
+INSENSITIVE = 10
+# A start counts as zero if doubling it would change the residual by less than this share, or
+# would leave it within this factor of being insensitive.
+_NEGLIGIBLE_START, _CLEARANCE = 1e-4, 3
 
 
 class Subproblem(NamedTuple):
@@ -117,7 +121,8 @@ def linearise(setup: Setup, state: State) -> Subproblem:
         # A zero or tiny start says nothing of an unknown's size. Take the change that would
         # account for the whole residual instead, but no more than 1: the slope may be flat.
         implied = guess * length / linear.columns
-        negligible = first & ~(state.typical > _NEGLIGIBLE_START * implied)
+        share = max(_NEGLIGIBLE_START, _CLEARANCE * INSENSITIVE * problem.traits.eps**0.5)
+        negligible = first & ~(state.typical > share * implied)
         return xp.where(negligible, xp.fmax(state.typical, xp.fmin(implied, 1)), state.typical)
 
     typical = xp.skip_unless(first, first_typical, state.typical)
