@@ -56,7 +56,8 @@ def choose_method(choices: Choices, known: Traits, shape: tuple[int, int], lean:
     elif isinstance(damping, Sweep):
         fallback, correction = Fallback(correction, damping, 0), LEAN_CORRECTION
     secants = isinstance(damping, Adaptive) and not choices.broyden
-    if damping == Adaptive() and isinstance(lineariser, Dense):
+    # A radius is a share of the sizes of the unknowns. A caller's scale gives only their ratios.
+    if damping == Adaptive() and isinstance(lineariser, Dense) and not choices.own_scale:
         damping = TrustRegion()
     method = Method(lineariser, correction, damping, fallback, secants)
     chosen = choices.correction or choices.damping or choices.broyden or known.opaque

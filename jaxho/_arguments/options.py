@@ -48,6 +48,7 @@ class Choices:
     broyden: Broyden | None
     loss: str | None  # a word for it
     watch: Watch
+    own_scale: bool = False  # the caller's `x_scale` replaces the sizes of the unknowns
 
 
 class Options(NamedTuple):
@@ -133,7 +134,7 @@ def read_options(
         raise ValueError(f"Broyden updates a dense Jacobian, so its source cannot be {jacobian!r}.")
     unasked = progress is None and isinstance(jacobian, Sparse)
     watch = Watch(length, None if unasked else bool(progress))
-    choices = Choices(correction, damping, jacobian, broyden, word, watch)
+    choices = Choices(correction, damping, jacobian, broyden, word, watch, x_scale is not None)
     loss, axes = (loss, axes) if word else (None, None)
     return Options(choices, derivative, x_scale, loss_scale, atol, rtol, max_steps, loss, axes)
 
