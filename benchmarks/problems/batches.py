@@ -78,3 +78,18 @@ def small_decays(count: int) -> Family:
     x, truths = np.linspace(0, 4, 21), np.array([3, 0.7]) * rng.uniform(0.7, 1.3, (count, 2))
     ys = rng.normal(decay(truths.T[:, :, None], x, np), 0.01)
     return Family(decay, x, ys, np.ones_like(truths), truths)
+
+
+def peak(p: Any, x: Any, xp: Any = jnp) -> Any:
+    """A Gaussian on a background: height, centre, width, offset."""
+    return p[0] * xp.exp(-0.5 * ((x - p[1]) / p[2]) ** 2) + p[3]
+
+
+def peaks(count: int, blank: float = 0.0) -> Family:
+    """Peaks on 64 points, from starts up to 20% off. A share of the curves is `blank` noise."""
+    rng, x = np.random.default_rng(0), np.linspace(0, 10, 64)
+    truths = rng.uniform([2, 4, 0.7, 0.5], [4, 6, 1.3, 1.5], (count, 4))
+    starts = truths * rng.uniform([0.8, 0.95, 0.8, 0.8], [1.2, 1.05, 1.2, 1.2], truths.shape)
+    noise = rng.normal(0, 0.05, (count, x.size))
+    truths[rng.permutation(count)[: round(blank * count)], 0] = 0
+    return Family(peak, x, peak(truths.T[:, :, None], x, np) + noise, starts, truths)
