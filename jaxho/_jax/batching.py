@@ -1,5 +1,6 @@
 """Giving a function a rule of its own under `vmap`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from jaxho._jax.programs import is_number
+from jaxho._jax.sharding import on_each_share
 
 
 class Members(NamedTuple):
@@ -52,9 +54,8 @@ def with_batch_rule(
 
             return batched(Members(own, len(own[0]), merged))
 
-        @run.def_vmap
-        def flatten(outer: int, flags: list[bool], *arrays: Array) -> tuple[Any, Any]:
-            first = mapped.index(True)
+        def as_one_batch(flags: list[bool], *arrays: Array) -> Any:
+            first, outer = mapped.index(True), len(arrays[flags.index(True)])
             inner = arrays[first].shape[flags[first]]
 
             def merge(array: Array, has_outer: bool, has_inner: bool) -> Array:
@@ -66,8 +67,13 @@ def with_batch_rule(
                 return array.reshape(outer * inner, *array.shape[2:])
 
             either = [a or b for a, b in zip(flags, mapped, strict=True)]
-            results = for_batch(either)(*map(merge, arrays, flags, mapped))
-            results = jax.tree.map(lambda a: a.reshape(outer, inner, *a.shape[1:]), results)
+            merged = map(merge, arrays, flags, mapped)
+            results = batch_of(outer * inner, either, *merged)
+            return jax.tree.map(lambda a: a.reshape(outer, inner, *a.shape[1:]), results)
+
+        @run.def_vmap
+        def nested(count: int, flags: list[bool], *arrays: Array) -> tuple[Any, Any]:
+            results = on_each_share(functools.partial(as_one_batch, flags), arrays, flags)
             return results, jax.tree.map(lambda _: True, results)
 
         return run
@@ -76,13 +82,15 @@ def with_batch_rule(
     def single(*arrays: Array) -> Any:
         return function(rebuild(list(arrays)))
 
-    @single.def_vmap
-    def rule(count: int, mapped: list[bool], *arrays: Array) -> tuple[Any, Any]:
+    def batch_of(count: int, mapped: list[bool], *arrays: Array) -> Any:
         if count == 0 or not any(mapped):
             axes = tuple(0 if flag else None for flag in mapped)
-            results = jax.vmap(single.fun, axes, axis_size=count)(*arrays)
-        else:
-            results = for_batch(list(mapped))(*arrays)
+            return jax.vmap(single.fun, axes, axis_size=count)(*arrays)
+        return on_each_share(for_batch(list(mapped)), arrays, mapped)
+
+    @single.def_vmap
+    def rule(count: int, mapped: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        results = batch_of(count, mapped, *arrays)
         return results, jax.tree.map(lambda _: True, results)
 
     return single(*(jnp.asarray(leaf) for leaf in leaves if is_number(leaf)))

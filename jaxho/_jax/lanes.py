@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
@@ -67,6 +68,18 @@ def map_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
     return mapped
 
 
+@jax.jit
+def jaxho_stack(*scalars: Array) -> Array:
+    """`jnp.stack`, as a chain of selections: XLA fuses that, but not a long concatenation.
+
+    Each entry then computes all of them, so in lanes this is a plain stack.
+    """
+    vector = lax.full((len(scalars),), 0, scalars[0].dtype)
+    for slot, scalar in zip(np.eye(len(scalars), dtype=bool), scalars, strict=True):
+        vector = lax.select(slot, lax.broadcast(scalar, vector.shape), vector)
+    return vector
+
+
 def _widen(value: _Value, lanes: int) -> Array:
     if value.batched:
         return value.array
@@ -93,6 +106,8 @@ def _evaluate(closed: Any, inputs: Sequence[_Value], lanes: int) -> list[_Value]
 def _batch(equation: Any, inputs: list[_Value], lanes: int) -> list[_Value]:
     name, params = equation.primitive.name, equation.params
     arrays = [value.array for value in inputs]
+    if name in _CALLS and params.get("name") == jaxho_stack.__name__:
+        return [_Value(jnp.stack([_widen(value, lanes) for value in inputs]), True)]
     if name in _CALLS:
         return _evaluate(params[_CALLS[name]], inputs, lanes)
     if not any(value.batched for value in inputs):

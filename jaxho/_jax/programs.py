@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Collection, Hashable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import cachetools
@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxho._jax.primitives import walk
+from jaxho._jax.sharding import call_locally
 
 T = TypeVar("T")
 
@@ -102,7 +103,14 @@ def call_compiled(
     `tuned` sets the compiler up for long vectors. JAX allows that only outside any other `jit`,
     which `eager` promises too, so that a small function can be compiled sooner.
     """
+    if jax.config.jax_disable_jit:  # the model is traced already, so there is nothing to debug
+        with jax.disable_jit(False):
+            return call_compiled(function, *arguments, tuned=tuned, eager=eager)
     key, arrays = signature(function, arguments)
+    return call_locally(functools.partial(_call, key, tuned, eager), *arrays)
+
+
+def _call(key: Hashable, tuned: bool, eager: bool, *arrays: Any) -> Any:
     if (program := _find((key, tuned, eager))) is None:
         small = (
             eager and jax.default_backend() == "cpu" and sum(map(np.size, arrays)) < _SMALL_INPUT
@@ -135,7 +143,7 @@ def _find(key: Hashable) -> _Program | None:
         return _PROGRAMS.get(key)
 
 
-def _trace(key: Any, arrays: list[Any], options: dict[str, Any] | None) -> _Program:
+def _trace(key: Any, arrays: Sequence[Any], options: dict[str, Any] | None) -> _Program:
     function, structure, slots = key
 
     def jaxho(*arrays: Any) -> Any:

@@ -69,6 +69,20 @@ def _add_all(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array
     return tuple(map(lax.add, first, second))
 
 
+def _factors(gram: Array, weights: Array, damping: Array | float) -> tuple[Array, Array]:
+    """`inverse_cholesky(JᵀJ + λI)`. A held unknown gets a one on the diagonal."""
+    xp = namespace(gram)
+    diagonal = xp.where(weights == 0, 1, damping).astype(gram.dtype)
+    return inverse_cholesky(gram + xp.where(np.eye(diagonal.size), diagonal[None, :], 0))
+
+
+def _is_reliable(gram: Array, lower: Array, diagonal: Array, eps: float) -> Array:
+    """Whether enough digits are left, going by the variance inflation factors."""
+    xp = namespace(gram)
+    inflation = xp.vecmat(diagonal, lower**2) * diagonal_of(gram)
+    return xp.all((diagonal > 0) & (inflation * eps < eps**_DIGITS))
+
+
 class Normal(NamedTuple):
     """JᵀJ with weighted columns. A projection of v is Jᵀv."""
 
@@ -76,8 +90,26 @@ class Normal(NamedTuple):
     weights: Array
     gram: Array
     projected_residual: Array
-    rounding: Array
     eps: Array
+    undamped: Newton
+    length: Array  # of the undamped step d
+    halving: Array  # ‖d‖² / dᵀ(JᵀJ)⁻¹d, about the λ that halves d; infinite if JᵀJ is singular
+
+    @classmethod
+    def of(cls, linear: "_NormalLinear", weights: Array) -> "Normal":
+        xp, eps, rounding = linear.xp, linear.problem.traits.eps, linear.rounding
+        gram, gradient = linear.weighted_gram(weights), weights * linear.gradient
+        lower, diagonal = _factors(gram, weights, 0.0)
+        rotated = xp.matvec(lower, gradient)
+        projected = xp.sqrt(xp.sum(diagonal * rotated**2))
+        step = -xp.vecmat(diagonal * rotated, lower)
+        reliable = _is_reliable(gram, lower, diagonal, eps)
+        newton = Newton(step, projected, projected <= rounding, rounding, reliable, ~reliable)
+        square = xp.sum(step**2)
+        halving = square / xp.sum(diagonal * xp.matvec(lower, step) ** 2)
+        halving = xp.where(xp.all(diagonal > 0), halving, np.inf)
+        unit = xp.asarray(eps, gram.dtype)
+        return cls(linear.matrix, weights, gram, gradient, unit, newton, xp.sqrt(square), halving)
 
     @property
     def xp(self) -> Any:
@@ -97,29 +129,14 @@ class Normal(NamedTuple):
     def project(self, vector: Array) -> Array:
         return self.weights * self.xp.vecmat(vector, self.matrix)
 
-    def factors(self, damping: Array | float) -> tuple[Array, Array]:
-        """The inverse of `JᵀJ + λI`, factored. A held unknown gets a one on the diagonal."""
-        diagonal = self.xp.where(self.weights == 0, 1, damping).astype(self.gram.dtype)
-        return inverse_cholesky(
-            self.gram + self.xp.where(np.eye(diagonal.size), diagonal[None, :], 0)
-        )
-
-    def reliable(self, lower: Array, diagonal: Array) -> Array:
-        """Whether enough digits are left, going by the variance inflation factors."""
-        inflation = self.xp.vecmat(diagonal, lower**2) * diagonal_of(self.gram)
-        return self.xp.all((diagonal > 0) & (inflation * self.eps < self.eps**_DIGITS))
-
     def damped(self, damping: Array) -> VectorFunction:
-        lower, diagonal = self.factors(damping)
+        lower, diagonal = _factors(self.gram, self.weights, damping)
         return lambda projected: -self.xp.vecmat(diagonal * self.xp.matvec(lower, projected), lower)
 
     def damping_for(self, radius: Array) -> Array:
         """One step of Hebden's iteration from λ = 0, or infinity if JᵀJ is singular."""
-        xp, (lower, diagonal) = self.xp, self.factors(0.0)
-        step = xp.vecmat(diagonal * xp.matvec(lower, self.projected_residual), lower)
-        square, bend = xp.sum(step**2), xp.sum(diagonal * xp.matvec(lower, step) ** 2)
-        damping = square / bend * (xp.sqrt(square) / radius - 1)
-        return xp.where(xp.all(diagonal > 0) & (damping < np.inf), xp.maximum(damping, 0), np.inf)
+        damping = self.halving * self.xp.maximum(self.length / radius - 1, 0)
+        return self.xp.where(damping < np.inf, damping, np.inf)
 
     def step(self, damping: Array, curvature: Array | None) -> tuple[Array, Array]:
         return self.damped(damping)(self.projected_residual), 0 * damping
@@ -128,14 +145,7 @@ class Normal(NamedTuple):
         return -self.xp.sum(step * (2 * self.projected_residual + self.xp.matvec(self.gram, step)))
 
     def newton(self) -> Newton:
-        lower, diagonal = self.factors(0.0)
-        rotated = self.xp.matvec(lower, self.projected_residual)
-        decrement = self.xp.sqrt(self.xp.sum(diagonal * rotated**2))
-        step = -self.xp.vecmat(diagonal * rotated, lower)
-        reliable = self.reliable(lower, diagonal)
-        return Newton(
-            step, decrement, decrement <= self.rounding, self.rounding, reliable, ~reliable
-        )
+        return self.undamped
 
     def null_part(self, step: Array, floor: Array) -> Array:
         return step + self.damped(floor)(self.xp.matvec(self.gram, step))
@@ -146,24 +156,27 @@ class _NormalLinear(DenseLinear):
         super().__init__(*arguments)
         self.gram, self.gradient = inner_products(self.matrix, self.residual)
         self.columns = self.xp.sqrt(diagonal_of(self.gram))
-        length = self.point.norm / self.unit
-        eps = self.problem.traits.eps
-        self.rounding = rounding_error(eps, self.columns, self.point.x / self.size, length)
         reach = self.xp.sum(abs(self.matrix), axis=1)
         self.scatter = norm(self.xp.minimum(abs(self.residual), reach))
+        # A row that nothing moves, however large, adds no rounding to any change in the cost.
+        x, eps = self.point.x / self.size, self.problem.traits.eps
+        self.rounding = rounding_error(eps, self.columns, x, self.scatter)
         self.noise = self.rounding * self.scatter
 
+    def weighted_gram(self, weights: Array) -> Array:
+        return self.gram * weights[:, None] * weights[None, :]
+
     def factor(self, weights: Array) -> Normal:
-        gram = self.gram * weights[:, None] * weights[None, :]
-        eps = self.xp.asarray(self.problem.traits.eps, gram.dtype)
-        return Normal(self.matrix, weights, gram, weights * self.gradient, self.rounding, eps)
+        return Normal.of(self, weights)
 
     def covariance_root(self, weights: Array) -> CovarianceRoot:
-        inverse = self.factor(weights)
-        lower, diagonal = inverse.factors(0.0)
-        reliable = inverse.reliable(lower, diagonal) & self.xp.all(weights > 0)
-        every = self.xp.ones(weights.shape, bool)
-        return CovarianceRoot(lower.T * self.xp.sqrt(diagonal)[None, :], every, ~every, reliable)
+        xp, gram = self.xp, self.weighted_gram(weights)
+        lower, diagonal = _factors(gram, weights, 0.0)
+        reliable = _is_reliable(gram, lower, diagonal, self.problem.traits.eps) & xp.all(
+            weights > 0
+        )
+        every = xp.ones(weights.shape, bool)
+        return CovarianceRoot(lower.T * xp.sqrt(diagonal)[None, :], every, ~every, reliable)
 
 
 @dataclasses.dataclass(frozen=True)

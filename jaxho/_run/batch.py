@@ -5,7 +5,6 @@ axis so that they vectorise. Unfinished ones are repacked into full chunks, so f
 nothing. A member that does not end in a plain, well-conditioned success starts again alone.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +21,7 @@ from jaxho._core.status import Status, first_of
 from jaxho._jax.batching import Members, with_batch_rule
 from jaxho._jax.context import calls_lapack
 from jaxho._jax.lanes import lane_map
+from jaxho._run.chunks import Packing, in_order, indices_of, separate_kernels, update_rows
 
 # A member that needs more Jacobians than this, or has more trials to spare, is no easy one. Its
 # start may be far enough off for the full method to reach another minimum.
@@ -66,7 +66,7 @@ def in_stages(
             one = jax.eval_shape(members.apply(full), members.example())
             results = jax.tree.map(lambda a: jnp.zeros((members.size, *a.shape), a.dtype), one)
             unsure = jnp.ones(members.size, bool)
-        return results if final else _mend(members.apply(full), members.own, unsure, results, width)
+        return results if final else _redo(members.apply(full), members.own, unsure, results, width)
 
     return with_batch_rule(full, batched, arguments)
 
@@ -90,29 +90,24 @@ def chunk_width(entries: int, count: int) -> int:
     return min(count, 8 * (min(_CPU_CHUNK_ENTRIES // entries, 256) // 8 | 1))
 
 
-def _mend(full: Callable[[Any], Any], own: Any, unsure: Array, results: Any, width: int) -> Any:
-    """Replace the `unsure` results. Hard members take very different paths, so a CPU takes each
-    alone, and an accelerator a chunk."""
-    full = jax.jit(full)
+def _redo(full: Callable[[Any], Any], own: Any, unsure: Array, results: Any, width: int) -> Any:
+    """Replace the `unsure` results by those of `full`.
 
-    def alone(results: Any) -> Any:
-        rows = jnp.flatnonzero(unsure, size=unsure.size).astype(np.int32)
+    Hard members take very different paths, so a CPU takes each alone, and an accelerator a chunk.
+    """
+    if jax.default_backend() != "cpu":
+        each, width = jax.vmap(full, -1, -1), -(-width // _FEWER)
+        return update_rows(lambda lanes, _: each(lanes), unsure, width, lambda _: own, results)
 
-        def one(k: Array, results: Any) -> Any:
-            found = full(jax.tree.map(lambda leaf: leaf[rows[k]], own))
-            return jax.tree.map(
-                lambda a, b: lax.dynamic_update_index_in_dim(a, b, rows[k], 0), results, found
-            )
+    def one(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        k, results = carry
+        found = full(jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, rows[k], 0, False), own))
+        return k + 1, jax.tree.map(
+            lambda a, b: lax.dynamic_update_index_in_dim(a, b, rows[k], 0), results, found
+        )
 
-        return lax.fori_loop(jnp.int32(0), jnp.sum(unsure, dtype=np.int32), one, results)
-
-    def in_chunks(results: Any) -> Any:
-        def chunk(lanes: Any, real: Array) -> Any:
-            return jax.vmap(full, -1, -1)(lanes)
-
-        return _update_rows(chunk, unsure, -(-width // _FEWER), lambda _: own, results)
-
-    return lax.platform_dependent(results, cpu=alone, default=in_chunks)
+    rows, count = indices_of(unsure, unsure.size), jnp.sum(unsure, dtype=np.int32)
+    return lax.while_loop(lambda carry: carry[0] < count, one, (jnp.int32(0), results))[1]
 
 
 def once_in_lanes(function: Callable[[Any], tuple[Any, Array]], unknowns: int) -> Quick:
@@ -121,7 +116,7 @@ def once_in_lanes(function: Callable[[Any], tuple[Any, Array]], unknowns: int) -
     def quick(members: Members, width: int) -> tuple[Any, Array]:
         one = jax.jit(members.apply(function))
         each = lane_map(unknowns)(one)
-        return _in_order(
+        return in_order(
             each, members.own, members.size, width, jax.eval_shape(one, members.example())
         )
 
@@ -151,7 +146,7 @@ def iterate_in_lanes(conclude: Callable[[Setup, State], Any], unknowns: int) -> 
             return conclude(setup_of(own), state), is_unsure(state.status)
 
         own, blank = members.own, jax.eval_shape(begin, members.example())
-        packing = _Packing(blank, blank.point.x.dtype)
+        packing = Packing(blank, blank.point.x.dtype)
 
         def start_chunk(own: Any) -> tuple[Array, Array]:
             state = each(begin)(own)
@@ -159,7 +154,7 @@ def iterate_in_lanes(conclude: Callable[[Setup, State], Any], unknowns: int) -> 
 
         def advance_chunk(rows: tuple[Any, Array], real: Array) -> tuple[Array, Array]:
             def busy(state: State) -> Array:
-                return _separate_kernels(3 * jnp.sum(is_easy(state) & real) > jnp.sum(real))
+                return separate_kernels(3 * jnp.sum(is_easy(state) & real) > jnp.sum(real))
 
             state = lax.while_loop(
                 busy, lambda now: each(step)(rows[0], now), packing.unpack(rows[1])
@@ -167,10 +162,10 @@ def iterate_in_lanes(conclude: Callable[[Setup, State], Any], unknowns: int) -> 
             return packing.pack(state), is_easy(state)
 
         def advance(queue: tuple[Array, Array]) -> tuple[Array, Array]:
-            return _update_rows(advance_chunk, queue[1], width, lambda now: (own, now[0]), queue)
+            return update_rows(advance_chunk, queue[1], width, lambda now: (own, now[0]), queue)
 
         row = jax.ShapeDtypeStruct((packing.size,), packing.dtype), jax.ShapeDtypeStruct((), bool)
-        queue = _in_order(start_chunk, own, members.size, width, row)
+        queue = in_order(start_chunk, own, members.size, width, row)
         table, _ = lax.while_loop(lambda queue: jnp.any(queue[1]), advance, queue)
         return jax.vmap(end)(
             own, jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), packing.unpack(table.T))
@@ -193,98 +188,3 @@ def is_unsure(status: Array) -> Array:
     """Whether a member that the quick stage ended so needs the full method."""
     failed = (status < 0) & (status > Status.NONFINITE_START.value)
     return failed | (status == Status.NONFINITE_JACOBIAN.value)
-
-
-def _in_order(function: Callable[[Any], Any], own: Any, count: int, width: int, one: Any) -> Any:
-    """`function` of each chunk of members, with the lanes last. `one` shows a member's result."""
-
-    def chunk(index: Array, results: Any) -> Any:
-        first = jnp.minimum(_separate_kernels(index * width), count - width)  # the last overlaps
-        lanes = jax.tree.map(
-            lambda a: jnp.moveaxis(lax.dynamic_slice_in_dim(a, first, width), 0, -1), own
-        )
-        return jax.tree.map(
-            lambda a, b: lax.dynamic_update_slice_in_dim(a, jnp.moveaxis(b, -1, 0), first, 0),
-            results,
-            function(lanes),
-        )
-
-    blank = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), one)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(-(-count // width)), chunk, blank)
-
-
-def _separate_kernels(value: Array) -> Array:
-    """`value`, unchanged. It keeps XLA from compiling the enclosing loop as one CPU kernel.
-
-    That path is meant for tiny loops and does not vectorise, which halves the speed of these.
-    XLA never takes it for a loop that holds a sort.
-    """
-    return lax.platform_dependent(
-        value,
-        cpu=lambda v: jnp.sort(lax.optimization_barrier(jnp.stack([v, v])))[0],
-        default=lambda v: v,
-    )
-
-
-def _update_rows(
-    function: Callable[[Any, Array], Any], chosen: Array, width: int, sources: Any, targets: Any
-) -> Any:
-    """Overwrite the `chosen` rows of `targets`, packed into chunks of `width` lanes.
-
-    `function(rows, real)` gets rows of `sources(targets)` with the lanes last, and which lanes
-    are not padding. Its cost is paid only for as many chunks as the chosen rows fill.
-    """
-    size = chosen.size
-    padded = -(-size // width) * width
-    places = jnp.where(chosen, jnp.cumsum(chosen, dtype=jnp.int32) - 1, padded)
-    order = (
-        jnp.full(padded, size, jnp.int32)
-        .at[places]
-        .set(jnp.arange(size, dtype=jnp.int32), mode="drop")
-    )
-
-    def chunk(index: Array, targets: Any) -> Any:
-        rows = lax.dynamic_slice_in_dim(order, _separate_kernels(index * width), width)
-        # Padding repeats the first lane, so it never keeps a chunk waiting.
-        read = jnp.where(rows < size, rows, rows[0])
-        lanes = jax.tree.map(
-            lambda leaf: jnp.moveaxis(leaf.at[read].get(mode="promise_in_bounds"), 0, -1),
-            sources(targets),
-        )
-        results = function(lanes, rows < size)
-        return jax.tree.map(
-            lambda target, result: target.at[rows].set(jnp.moveaxis(result, -1, 0), mode="drop"),
-            targets,
-            results,
-        )
-
-    chunks = (jnp.sum(chosen, dtype=jnp.int32) + width - 1) // width
-    return lax.fori_loop(jnp.int32(0), chunks, chunk, targets)
-
-
-class _Packing:
-    """Packs a pytree of small arrays into one vector, so that a row moves in one copy.
-
-    Integers are stored as floats, which is exact up to 2²⁴ even in float32.
-    """
-
-    def __init__(self, example: Any, dtype: np.dtype) -> None:
-        self.leaves, self.structure = jax.tree.flatten(example)
-        self.dtype = dtype
-        self.ends = np.cumsum([math.prod(leaf.shape) for leaf in self.leaves])
-        self.size = int(self.ends[-1])
-
-    def pack(self, tree: Any) -> Array:
-        """From leaves with the lanes last to one array, (size, lanes)."""
-        rows = (
-            leaf.reshape(-1, leaf.shape[-1]).astype(self.dtype) for leaf in jax.tree.leaves(tree)
-        )
-        return jnp.concatenate(list(rows))
-
-    def unpack(self, packed: Array) -> Any:
-        """The inverse of `pack`."""
-        parts = zip(jnp.split(packed, self.ends[:-1]), self.leaves, strict=True)
-        return jax.tree.unflatten(
-            self.structure,
-            [part.reshape(*leaf.shape, -1).astype(leaf.dtype) for part, leaf in parts],
-        )

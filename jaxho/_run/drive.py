@@ -30,7 +30,7 @@ from jaxho._jax.programs import (
     is_callback_error,
     signature,
 )
-from jaxho._run import batch
+from jaxho._run import batch, devices
 from jaxho._run.watch import History, Progress, Watch, first_history, record
 
 # After this many seconds a solve is worth saving from an interrupt.
@@ -214,6 +214,7 @@ def drive(job: Job, jit: Jit, workload: Workload) -> Any:
     if jit == "auto" and not workload.opaque and not workload.prefers_host:
         tally, limit = _tally(job), _affordable_steps(workload)
         jit = limit < _USUAL_STEPS or (tally.steps >= limit and not tally.resumes)
+        jit = jit or devices.is_placed(job)
     if jit is True and not workload.opaque:
         try:
             return _run_now(job, None, workload)

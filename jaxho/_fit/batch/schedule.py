@@ -20,6 +20,7 @@ from jaxho._fit.single.job import FitJob, calls_lapack
 from jaxho._fit.single.plan import Plan
 from jaxho._jax.context import is_transformed
 from jaxho._jax.programs import call_compiled
+from jaxho._jax.sharding import on_each_share, row_sharding
 from jaxho._jax.threads import cores
 from jaxho._run import devices, stream
 from jaxho._run.batch import chunk_width, is_easy, is_unsure
@@ -54,9 +55,8 @@ class Schedule(NamedTuple):
 
 
 def is_one_program(batch: Batch) -> bool:
-    """Whether the batch is traced or already spread over devices."""
-    spread = (isinstance(a, jax.Array) and len(a.devices()) > 1 for a in jax.tree.leaves(batch.own))
-    return is_transformed() or any(spread)
+    """Whether the batch is traced, or lies on devices from which it must not be copied."""
+    return is_transformed() or devices.is_placed(batch.own)
 
 
 def fit_batch(plan: Plan, batch: Batch, count: Any, watch: Watch, serial: bool) -> Numbers:
@@ -80,8 +80,10 @@ def run_batch(plan: Plan, batch: Batch, schedule: Schedule) -> Numbers:
     """Fit every row. Streamed, the full method is compiled only if enough fits need it."""
     total, silent = len(batch.own.y), schedule._replace(progress=None)
     if is_one_program(batch):
-        batch = devices.adopt(schedule.mesh, widen_integers(batch))
-        return call_compiled(_whole, plan, batch, total, silent)
+        if row_sharding(batch.own):  # the data's own mesh serves
+            silent = silent._replace(mesh=None)
+        batch = devices.adopt(silent.mesh, widen_integers(batch))
+        return call_compiled(_whole, plan, batch, total, silent, tuned=not is_transformed())
     quick, serial = plan.method.quick, is_serial(plan, batch)
     block = _block_size(total, batch.own.y.shape[1:], schedule.mesh)
     if serial or schedule.mesh:
@@ -104,9 +106,12 @@ def run_batch(plan: Plan, batch: Batch, schedule: Schedule) -> Numbers:
 def is_serial(plan: Plan, batch: Batch) -> bool:
     """Whether the fits must run one at a time."""
     if is_one_program(batch):
-        return _calls_lapack(plan, jax.tree.map(jnp.asarray, widen_integers(batch)))
-    row = Batch(stream.take(batch.own, 0, 1, 1), batch.shared)
-    return bool(call_compiled(_calls_lapack, plan, row))  # so that the answer is cached
+        row = jax.tree.map(lambda a: jnp.zeros((1, *a.shape[1:]), a.dtype), batch.own)
+        return _calls_lapack(
+            plan, jax.tree.map(jnp.asarray, widen_integers(Batch(row, batch.shared)))
+        )
+    first = Batch(stream.take(batch.own, 0, 1, 1), batch.shared)
+    return bool(call_compiled(_calls_lapack, plan, first))  # so that the answer is cached
 
 
 def _calls_lapack(plan: Plan, batch: Batch) -> bool:
@@ -155,17 +160,17 @@ def _trimmed(numbers: Numbers, schedule: Schedule) -> Numbers:
 
 
 def _whole(plan: Plan, batch: Batch, count: Any, schedule: Schedule) -> Numbers:
-    mesh, serial = schedule.mesh, _calls_lapack(plan, batch)
-    watch = Watch(schedule.choices.watch.history_length)
+    mesh, watch = schedule.mesh, Watch(schedule.choices.watch.history_length)
 
     def local(plan: Any, own: Inputs, shared: Inputs, count: Any) -> Numbers:
         if mesh is not None:
             count -= lax.axis_index(devices.AXIS) * len(own.y)
-        numbers = fit_batch(plan, Batch(own, shared), count, watch, serial)
+        share = Batch(own, shared)
+        numbers = fit_batch(plan, share, count, watch, _calls_lapack(plan, share))
         return _trimmed(numbers, schedule)
 
     if mesh is None:
-        return local(plan, *batch, count)
+        return on_each_share(local, (plan, *batch, count), (False, True, False, False))
     split, whole = PartitionSpec(devices.AXIS), PartitionSpec()
     sharded = jax.shard_map(
         local, mesh=mesh, in_specs=(whole, split, whole, whole), out_specs=split, check_vma=False
