@@ -44,7 +44,7 @@ class Constraint:
     upper: Any = None
 
     def __post_init__(self) -> None:
-        if not callable(self.function):
+        if not (callable(self.function) or isinstance(self.function, Matrix)):
             raise TypeError(f"A Constraint needs a function of x first, not {self.function!r}.")
         if self.lower is None and self.upper is None:
             raise ValueError(
@@ -74,6 +74,10 @@ class Limits:
     upper: Array
     layouts: tuple[Layout, ...] = static()
     traits: Traits = static()
+
+    @property
+    def sides(self) -> tuple[Array, Array]:
+        return self.lower, self.upper
 
     def of_free(self, parameters: Parameters, start: Any) -> "Limits":
         """For the free entries of x, with the others held at `start`."""
@@ -144,6 +148,20 @@ def list_constraints(constraints: Any) -> list[Any]:
     return given
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Matrix:
+    """Stands for `A @ x` of the flat unknowns, as the function of a `Constraint`."""
+
+    A: Any
+
+
+def function_of(constraint: Any) -> Any:
+    """The function of any kind of constraint, or its `Matrix`."""
+    if isinstance(constraint, Constraint):
+        return constraint.function
+    return constraint.fun if hasattr(constraint, "fun") else Matrix(constraint.A)
+
+
 def _is_scipys(constraint: Any) -> bool:
     optimize = sys.modules.get("scipy.optimize")  # slow to import, and loaded if it is in use
     return optimize is not None and isinstance(
@@ -191,9 +209,9 @@ def joint(first: Traits, second: Traits) -> Traits:
 def _read(
     given: Any, name: str, unknowns: Layout, start: Any, on_numpy: bool, adapt: Callable[..., Any]
 ) -> tuple[VectorFunction, Array, Array, Layout, Traits]:
-    own = isinstance(given, Constraint)
-    if own or hasattr(given, "fun"):
-        function = adapt(given.function if own else given.fun)
+    own, function = isinstance(given, Constraint), function_of(given)
+    if not isinstance(function, Matrix):
+        function = adapt(function)
         function = BlackBox(function) if on_numpy and type(function) is not BlackBox else function
         if isinstance(function, BlackBox):
             flat = flatten_black_box(function, None, unknowns, start, ())
@@ -202,10 +220,10 @@ def _read(
         model, rows, traits = flat.model, flat.output, flat.traits
     else:
         model, traits = (
-            _product(given.A, name, unknowns),
+            _product(function.A, name, unknowns),
             Traits(float(np.finfo(unknowns.dtype).eps)),
         )
-        rows = Layout.of(np.empty(given.A.shape[0]), unknowns.dtype)
+        rows = Layout.of(np.empty(function.A.shape[0]), unknowns.dtype)
     if any(rows.is_complex):
         raise TypeError(f"{name} is complex. Constrain its real and imaginary parts.")
     # SciPy makes no difference between a number and a vector of one.

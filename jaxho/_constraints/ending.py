@@ -9,7 +9,7 @@ from jax import Array
 from jaxho._constraints.penalty import Constraints, length, linearised
 from jaxho._core.arrays import finite_or_zero, largest, namespace
 from jaxho._core.problem import Point, Problem
-from jaxho._core.state import Setup
+from jaxho._core.state import Setup, State
 from jaxho._core.subproblem import sizes
 from jaxho._derivatives.tools import FinalPoint, is_differentiable, model_jacobian
 from jaxho._run.watch import History, Watch
@@ -61,6 +61,21 @@ def blank(setup: Setup, constraints: Constraints, watch: Watch) -> tuple[Ending,
         return ending, None
     floats, counts = xp.full(rows, np.nan, x.dtype), xp.full(rows, -1, np.int32)
     return ending, History(xp.full((rows, x.size), np.nan, x.dtype), floats, floats, counts, counts)
+
+
+def ending_of(state: State, output: Array, empty: Ending) -> Ending:
+    """The end of a plain solve, at which no constraint is active. `empty` is from `blank`."""
+    return empty._replace(
+        point=Point(state.point.x, state.point.norm, None),
+        status=state.status,
+        steps=state.steps,
+        jacobian_evals=state.jacobian_evals,
+        residual_evals=state.residual_evals,
+        first_norm=state.first_norm,
+        size=sizes(state.point.x, state.typical),
+        norm=state.point.norm,
+        output=output,
+    )
 
 
 def final_of(ending: Ending) -> FinalPoint:

@@ -31,6 +31,11 @@ class Chart(NamedTuple):
     active: Array
 
 
+def is_active(limits: Limits, ending: Ending) -> Array:
+    """The equalities, and the inequalities that have a multiplier."""
+    return (ending.shift != 0) | (limits.lower == limits.upper)
+
+
 def chart(limits: Limits, box: Box | None, ending: Ending, held: Array) -> Chart:
     """At the point where a solve ended. The unknowns that are `held` take part in no move.
 
@@ -40,7 +45,7 @@ def chart(limits: Limits, box: Box | None, ending: Ending, held: Array) -> Chart
     """
     xp, x, size = namespace(ending.size), ending.point.x, ending.size
     limits, box = xp.stop_gradient((limits, box))
-    active = (ending.shift != 0) | (limits.lower == limits.upper)
+    active = is_active(limits, ending)
     slopes = xp.where(active[:, None], gradients(limits, box, x, size), 0)
     weights = ending.weights / ending.strength
     matrix = weights[:, None] * slopes * size[None, :]

@@ -8,6 +8,7 @@ from jax.sharding import Mesh
 
 from jaxho._arguments.options import read_bounds, read_options
 from jaxho._arguments.residuals import read_start
+from jaxho._constraints.constraint import list_constraints
 from jaxho._fit.coupled.orthogonal import OrthogonalJob, check_pointwise, read_sigma_x, with_shifts
 from jaxho._fit.reading.inputs import Inputs, read_data, read_spec
 from jaxho._fit.reading.priors import read_priors
@@ -37,6 +38,7 @@ def fit(
     absolute_sigma: bool = False,
     noise: str = "gaussian",
     bounds: tuple[Any, Any] | Mapping[Any, Any] | None = None,
+    constraints: Any = None,
     fixed: Any = None,
     tied: Mapping[str, str | Callable[[Any], Any]] | None = None,
     priors: Mapping[Any, Any] | None = None,
@@ -67,6 +69,8 @@ def fit(
         noise: "gaussian", or "poisson" for the maximum likelihood fit of counts.
         bounds: `(lower, upper)`, each a scalar or shaped like `p0`; or
             `{name: (lower, upper)}`. Equal ones fix a parameter.
+        constraints: a list of `Constraint` on the parameters, as in `solve`. Errors and intervals
+            respect the active ones, and each that is independent adds a degree of freedom.
         fixed: parameters to hold at `p0`: a list of names, or booleans shaped like `p0`.
         tied: parameters that follow from others, as `{name: another name}` or
             `{name: function of the parameters}`.
@@ -98,6 +102,7 @@ def fit(
     """
     options = read_options(fit, loss=loss, **solver_options)
     check_rows_apart(model, pointwise)
+    constraints = list_constraints(constraints)
     with numeric_columns(x) as x:
         given = Inputs(x, y, sigma, p0, bounds, priors)
         start = complete_start(model, given, fixed, tied, noise, options)
@@ -115,7 +120,10 @@ def fit(
         jit = read_jit(jit)
         if mesh is not None:
             inputs, jit = devices.adopt(mesh, inputs), jit is not False
-        plan = make_plan(model if ties is None else ties.wrap(model), inputs, spec, options)
+        curve = model if ties is None else ties.wrap(model)
+        plan = make_plan(curve, inputs, spec, options, constraints, ties)
+    if plan.limits is not None:
+        inputs = inputs._replace(sides=plan.limits.sides)
     plan = plan if spec.uncertain is None else with_shifts(plan, options)
     starts = read_fit_starts(start.others or starts, plan)
 
@@ -128,10 +136,10 @@ def fit(
     status, single = numbers.solution.status, plan.data.dtype == np.float32
     if single:
         faults.warn_if_rounded(inputs.x, inputs.y)
-    result = finish(Fit._of(numbers, model, inputs, spec, options, ties), start)
+    result = finish(Fit._of(numbers, model, inputs, spec, options, ties, constraints), start)
     if not is_traced(status):
         if np.asarray(status) < 0:
-            faults.raise_for_data(status, inputs, spec, int(plan.parameters.free.sum()))
+            faults.raise_for_data(status, inputs, plan)
         if spec.uncertain is not None:
             check_pointwise(plan, inputs, numbers.solution.x)
         if single and result._rounding_matters:

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxho._arguments.losses import Axes
 from jaxho._arguments.options import Choices, Options
-from jaxho._constraints.constraint import Constraint
+from jaxho._constraints.constraint import Constraint, Matrix
 from jaxho._core.corrections import Autodiff, Chord, Stencil
 from jaxho._core.dampings import Adaptive, Sweep, Undamped
 from jaxho._fit.reading.coordinates import Coordinate, Labels
@@ -55,6 +55,7 @@ RECORDS: dict[str, Any] = {
     "labels": Labels,
     "coordinate": Coordinate,
     "constraint": Constraint,
+    "matrix": Matrix,
     "options": Options,
     "choices": Choices,
     "watch": Watch,

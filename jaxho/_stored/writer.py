@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from jax.tree_util import GetAttrKey, Partial
 
 from jaxho._arguments.blackbox import BlackBox
+from jaxho._constraints.constraint import Matrix
 from jaxho._fit.result import Fit
 from jaxho._linear.sparse import Sparse
 from jaxho._run.solution import Solution
@@ -112,6 +113,9 @@ class Writer:
             return None
         if isinstance(value, BlackBox):
             return {"kind": "black box", "function": self._function(value.function, path)}
+        if isinstance(value, Matrix):
+            dense = value.A if isinstance(value.A, np.ndarray) else value.A.toarray()
+            return self.write(Matrix(dense), path)
         if type(value) is _Constant:
             return {"kind": "one"}
         if (description := describe(value)) is not None:

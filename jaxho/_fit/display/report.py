@@ -101,6 +101,7 @@ def _compose(fit: Estimates) -> _Report:
     notes = [f"… and {len(names) - _MAX_ROWS} more parameters."] if len(names) > _MAX_ROWS else []
     notes.append(_goodness(fit, fit.solution.cost, fit.dof))
     notes += [f"In all curves, {_goodness(fit, *fit._totals)}"] if shared else []
+    notes += _constraint_notes(fit)
     notes += _correlations(fit, names, errors)
     steps = int(fit.solution.steps)
     verdict = "succeeded" if fit.success else "FAILED"
@@ -116,6 +117,15 @@ def _goodness(fit: Estimates, cost: Any, dof: Any) -> str:
     loss += ", priors included," if fit._context.spec.priors else ""
     reduced = f", reduced {label} = {chi2 / dof:.4g}" if dof > 0 else ""
     return f"{label} = {chi2:.6g}{loss} with {dof} degrees of freedom{reduced}"
+
+
+def _constraint_notes(fit: Estimates) -> list[str]:
+    if fit._numbers.restricted is None or not fit.success:
+        return []
+    count = int(fit._numbers.restricted)
+    if not count:
+        return ["No constraint is active."]
+    return [f"The errors respect {count} independent active constraint{'s' * (count > 1)}."]
 
 
 def _shared_notes(fits: Estimates) -> list[str]:
@@ -206,6 +216,8 @@ def warnings(fit: Estimates) -> list[str]:
             f"A tie puts {listed(names, outside)} out of bounds. The bounds of a tied parameter "
             "do not steer the fit, so bound what it is tied to."
         )
+    elif spec.poisson and fit.solution.status == Status.INFEASIBLE and not fit._context.constraints:
+        found.append("The mean falls below zero in an empty bin. Set bounds that prevent it.")
     dof, cost = int(fit._totals.dof), float(fit._totals.cost)
     if fit._numbers.uncertainty is None:
         found.append("A matrix-free or large sparse fit has no standard errors.")

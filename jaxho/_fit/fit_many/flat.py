@@ -16,7 +16,7 @@ from jaxho._fit.batch.schedule import Batch, Schedule, run_batch
 from jaxho._fit.batch.starts import run_from_starts
 from jaxho._fit.coupled.coupling import with_default_rtol
 from jaxho._fit.coupled.shared import fit_shared, read_shared
-from jaxho._fit.reading.inputs import Inputs, Spec, merge, read_spec, split_batch
+from jaxho._fit.reading.inputs import Inputs, merge, read_spec, split_batch
 from jaxho._fit.reading.priors import read_priors
 from jaxho._fit.reading.values import read_array, read_predictors
 from jaxho._fit.result import Fit
@@ -42,6 +42,7 @@ class Request(NamedTuple):
     per_fit: tuple[str, ...]
     absolute_sigma: bool
     noise: str
+    constraints: list[Any]
     fixed: Any
     tied: Any
     shared: Any
@@ -102,7 +103,12 @@ def prepare(request: Request, given: Inputs) -> Callable[[], Fit]:
     spec = read_shared(request.shared, one, spec, options.choices)
     own, common = split(inputs)
     first = merge(jax.tree.map(_one_row, own), common)
-    plan = share_covariance(_plan(model, first, spec, options, total), common.sigma)
+    # The curves of a global fit are never taken in blocks of rows.
+    whole = dataclasses.replace(spec, pointwise=False) if spec.shared else spec
+    plan = make_plan(model, first, whole, options, request.constraints, ties)
+    plan = share_covariance(_with_rtol(plan, options, total), common.sigma)
+    if plan.limits is not None:
+        common = common._replace(sides=plan.limits.sides)
     check_padding(model, inputs, spec, request.lengths)
     _check_history(plan, options.choices.watch.history_length, request.total)
     starts = read_fit_starts(start.others or request.starts, plan, total)
@@ -125,7 +131,8 @@ def prepare(request: Request, given: Inputs) -> Callable[[], Fit]:
         xp: Any = jnp if is_transformed() else np
         spread = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (total, *np.shape(leaf))), common)
         each = merge(split(used).own, spread)
-        return finish(Fit._of(numbers, request.model, each, spec, options, ties), start)
+        result = Fit._of(numbers, request.model, each, spec, options, ties, request.constraints)
+        return finish(result, start)
 
     return fit_all
 
@@ -145,15 +152,10 @@ def _one_row(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype.newbyteorder("="))
 
 
-def _plan(
-    model: Callable[..., Any], first: Inputs, spec: Spec, options: Options, total: int
-) -> Plan:
-    # The curves of a global fit are never taken in blocks of rows.
-    spec = dataclasses.replace(spec, pointwise=False) if spec.shared else spec
-    plan = make_plan(model, first, spec, options)
+def _with_rtol(plan: Plan, options: Options, total: int) -> Plan:
     if options.rtol is not None:
         return plan
-    if spec.shared:
+    if plan.spec.shared:
         return with_default_rtol(plan, total)
     rtol = _RTOL_DOUBLE if plan.traits.eps < np.finfo(np.float32).eps else _RTOL_SINGLE
     settings = plan.settings._replace(rtol=plan.data.dtype.type(rtol))

@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from jaxho._arguments.blackbox import BlackBox
 from jaxho._arguments.options import read_options
+from jaxho._constraints.constraint import function_of, list_constraints
 from jaxho._core.status import Status
 from jaxho._fit.batch.ragged import pad_curves
 from jaxho._fit.fit_many.cube import Cube, Maps, blank, read_cube, ungroup
@@ -52,6 +53,7 @@ def fit_many(
     absolute_sigma: bool = False,
     noise: str = "gaussian",
     bounds: tuple[Any, Any] | Mapping[Any, Any] | None = None,
+    constraints: Any = None,
     fixed: Any = None,
     tied: Mapping[str, str | Callable[[Any], Any]] | None = None,
     priors: Mapping[Any, Any] | None = None,
@@ -109,6 +111,9 @@ def fit_many(
         raise TypeError(
             "fit_many needs a model that JAX can trace. Call fit on a BlackBox in a loop."
         )
+    constraints = list_constraints(constraints)
+    if any(isinstance(function_of(given), BlackBox) for given in constraints):
+        raise TypeError("fit_many needs constraints that JAX can trace. Call fit in a loop.")
     per_fit = (per_fit,) if isinstance(per_fit, str) else tuple(per_fit)
     if unknown := set(per_fit) - set(_PER_FIT):
         raise ValueError(f"per_fit can name {_PER_FIT}, not {sorted(unknown)}.")
@@ -126,6 +131,7 @@ def fit_many(
             per_fit=cube.per_fit,
             absolute_sigma=absolute_sigma,
             noise=noise,
+            constraints=constraints,
             fixed=fixed,
             tied=tied,
             shared=shared,

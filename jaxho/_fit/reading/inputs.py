@@ -50,6 +50,7 @@ class Inputs(NamedTuple):
     bounds: Any
     priors: Any = None
     sigma_x: Any = None
+    sides: Any = None  # of all constraints, as two vectors; None if the plan's own still hold
 
 
 def merge(first: Any, second: Any) -> Any:

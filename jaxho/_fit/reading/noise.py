@@ -9,12 +9,18 @@ from jax import Array
 
 from jaxho._arguments.layout import Layout
 from jaxho._arguments.losses import Loss, series_or
-from jaxho._core.arrays import namespace
+from jaxho._core.arrays import largest, namespace, safe_root
 from jaxho._core.status import Status, first_of
 from jaxho._jax.context import is_concrete, static
 
 # Below this relative excess of a mean over its count, the deviance is summed as a series.
 _SERIES_RANGE = 0.03
+# The mean of an empty bin is raised by this share of the mean count, or of one count if that is
+# less. A larger share would hide curvature that Gauss–Newton steps need, and a smaller one
+# would make zero a wall again.
+_LIFT = 0.1
+# A mean is negative if it is this many of its rounding errors below zero.
+_NEGATIVE = 2
 
 
 @jax.tree_util.register_dataclass
@@ -23,6 +29,9 @@ class Noise:
     """Observed values as one real vector, with their weights. Calling it gives the residual.
 
     Omitted entries stay in place with a residual of zero, so shapes never depend on data.
+
+    The deviance of an empty bin is 2μ, whose root has an infinite slope at zero. So its residual
+    is √(2μ + 2δ), continued below zero as a line. That adds a constant, `excess`, to the cost.
     """
 
     y: Array
@@ -33,16 +42,61 @@ class Noise:
     poisson: bool = static()
 
     def __call__(self, values: Array) -> Array:
-        return self.loss(self.standardise(values))
+        if self.poisson and self.loss.rho is None:
+            return _deviance(self.replace_omitted(values), self.y, self._lift())[0]
+        residual = self.loss(self.standardise(values))
+        return self._lifted(residual, values)[0] if self.poisson else residual
 
     def linearise(self, values: Array, matrix: Array) -> tuple[Array, Array]:
-        return self.loss.linearise(*self.linearise_standardised(values, matrix))
+        if self.poisson and self.loss.rho is None:
+            residual, slope = _deviance(self.replace_omitted(values), self.y, self._lift())
+            return residual, self.zero_omitted(matrix) * slope[:, None]
+        residual, matrix = self.loss.linearise(*self.linearise_standardised(values, matrix))
+        if not self.poisson:
+            return residual, matrix
+        residual, slope = self._lifted(residual, values)
+        return residual, matrix * slope[:, None]
+
+    @property
+    def empty(self) -> Array:
+        return self.y == 0
+
+    def excess(self) -> Array:
+        """What the cost of this residual has over half the deviance."""
+        return self._lift() * namespace(self.y).sum(self.empty, dtype=self.y.dtype)
+
+    def mean_rounding(self) -> Array:
+        """The rounding error of a mean that is a difference of two cumulative counts.
+
+        It is kept well under δ, since an unconstrained mean stops falling at −2δ.
+        """
+        rounding = float(np.finfo(self.y.dtype).eps) * self._total()
+        return namespace(self.y).minimum(rounding, self._lift() / _NEGATIVE**2)
+
+    def is_negative(self, output: Array) -> Array:
+        """Whether the mean is clearly below zero in some empty bin."""
+        below = output[: self.y.size] < -_NEGATIVE * self.mean_rounding()
+        return namespace(self.y).any(self.empty & below)
+
+    def _total(self) -> Array:
+        xp = namespace(self.y)
+        return xp.stop_gradient(xp.maximum(xp.sum(self.y), 1))
+
+    def _lift(self) -> Array:
+        return _LIFT * namespace(self.y).minimum(self._total() / self.y.size, 1)
+
+    def _lifted(self, residual: Array, mean: Array) -> tuple[Array, Array]:
+        """The same lift for a `residual` that has been through a loss, and its slope in that."""
+        xp, square = namespace(residual), 2 * self._lift()
+        root = xp.sqrt(residual**2 + square)
+        lifted = root + xp.where(mean < 0, mean, 0) / xp.sqrt(square)
+        return xp.where(self.empty, lifted, residual), xp.where(self.empty, residual / root, 1)
 
     def standardise(self, values: Array) -> Array:
         """The residual before any loss."""
         values = self.replace_omitted(values)
         if self.poisson:
-            return _deviance(values, self.y)[0]
+            return _deviance(values, self.y, None)[0]
         if self.weights is None:
             return values - self.y
         if self.weights.ndim == 2:
@@ -52,7 +106,7 @@ class Noise:
     def linearise_standardised(self, values: Array, matrix: Array) -> tuple[Array, Array]:
         matrix = self.zero_omitted(matrix)
         if self.poisson:
-            residual, slope = _deviance(self.replace_omitted(values), self.y)
+            residual, slope = _deviance(self.replace_omitted(values), self.y, None)
             return residual, matrix * slope[:, None]
         if self.weights is not None and self.weights.ndim == 2:
             matrix = namespace(values).matmul(self.weights, matrix)
@@ -74,20 +128,32 @@ class Noise:
 
 
 class Information(NamedTuple):
-    """The link whose Jacobian J gives the Fisher information JᵀJ."""
+    """The link whose Jacobian J gives the Fisher information JᵀJ.
+
+    The variance of a count is its mean, but no less than the error that one parameter gives that
+    mean: a mean of zero would pass for infinite information. So a background that ends at zero
+    has an error of one count over its bins.
+    """
 
     noise: Noise
 
     def __call__(self, values: Array) -> Array:
         if not self.noise.poisson:
             return self.noise.standardise(values)
-        return 2 * namespace(values).sqrt(self.noise.replace_omitted(values) + _floor(values))
+        xp, mean = namespace(values), self.noise.replace_omitted(values)
+        variance = xp.maximum(mean, 1 / self.noise.y.size)
+        return (mean + variance) / xp.sqrt(variance)  # 2√μ, and its tangent below one count in all
 
     def linearise(self, values: Array, matrix: Array) -> tuple[Array, Array]:
         if not self.noise.poisson:
             return self.noise.linearise_standardised(values, matrix)
-        root = self(values)
-        return root, self.noise.zero_omitted(matrix) * (2 / root)[:, None]
+        xp, mean = namespace(values), self.noise.replace_omitted(values)
+        matrix = self.noise.zero_omitted(matrix)
+        slopes = matrix * xp.stop_gradient(xp.reciprocal(largest(matrix.T)))[None, :]
+        first = xp.sum(slopes**2 / xp.maximum(mean, 1 / mean.size)[:, None], axis=0)
+        error = largest(slopes * xp.reciprocal(safe_root(first))[None, :])
+        variance = xp.maximum(xp.maximum(mean, error), _floor(mean))
+        return self(values), matrix / xp.sqrt(variance)[:, None]
 
 
 def _floor(values: Array) -> float:
@@ -95,10 +161,10 @@ def _floor(values: Array) -> float:
     return float(np.finfo(values.dtype).eps) ** 2
 
 
-def _deviance(mean: Array, count: Array) -> tuple[Array, Array]:
+def _deviance(mean: Array, count: Array, lift: Array | None) -> tuple[Array, Array]:
     """The signed root of `2(μ − y + y·log(y/μ))`, and its slope in μ.
 
-    Its squares sum to −2 log likelihood.
+    Its squares sum to −2 log likelihood, unless empty bins get a `lift`: the δ of `Noise`.
     """
     xp, seen = namespace(mean), count > 0
     safe = xp.where(seen, count, 1)
@@ -110,9 +176,11 @@ def _deviance(mean: Array, count: Array) -> tuple[Array, Array]:
         coefficients,
         lambda u: 2 * (u - _log_ratio(u, mean / safe)) / u**2,
     )
-    spread, empty = xp.sqrt(safe * shape), xp.sqrt(2 * xp.where(seen, 1, mean) + _floor(mean))
-    slope = safe / xp.where(seen, mean * spread, empty)
-    return xp.where(seen, excess * spread, empty), slope
+    raised = xp.where(mean < 0, 0, mean) + (_floor(mean) if lift is None else lift)
+    root = xp.sqrt(xp.where(seen, safe * shape, 2 * raised))
+    slope = safe / xp.where(seen, mean * root, root)
+    empty = root if lift is None else root + xp.where(mean < 0, mean, 0) * slope
+    return xp.where(seen, excess * root, empty), slope
 
 
 def _log_ratio(excess: Array, ratio: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -12,6 +13,7 @@ from jax.tree_util import Partial
 from jaxho._arguments.layout import Layout
 from jaxho._arguments.options import Choices, Options
 from jaxho._arguments.unknowns import Parameters
+from jaxho._constraints.constraint import Constraint, function_of
 from jaxho._core.arrays import namespace, namespace_of_tree, to_device, without_compiling
 from jaxho._core.status import Status
 from jaxho._fit.reading.coordinates import Labels
@@ -39,6 +41,7 @@ class Numbers(NamedTuple):
     uncertainty: Uncertainty | None
     coarse: Array
     joint: Joint | None = None
+    restricted: Array | None = None  # the constraints that are active and independent
 
     def with_residual(self, residual: Array | None) -> "Numbers":
         return self._replace(solution=dataclasses.replace(self.solution, residual=residual))
@@ -60,10 +63,12 @@ class Context:
     derivative: Any
     ties: Ties | None = None
     labels: Labels | None = None
+    constraints: tuple[Constraint, ...] = ()  # their functions; the sides are among the inputs
 
     @property
     def _key(self) -> tuple[Any, ...]:
-        return id(self.model), id(self.derivative), self.spec, self.choices, self.ties, self.labels
+        functions = self.model, self.derivative, *(c.function for c in self.constraints)
+        return *map(id, functions), self.spec, self.choices, self.ties, self.labels
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -110,6 +115,7 @@ class Estimates:
         spec: Spec,
         options: Options,
         ties: Ties | None = None,
+        constraints: Sequence[Any] = (),
     ) -> Self:
         """A result that remembers all that a refit needs. A batch's `inputs` have its axis."""
         batch = np.shape(numbers.solution.status)
@@ -122,7 +128,8 @@ class Estimates:
             return namespace(leaf).broadcast_to(leaf, batch + leaf.shape) if batch else leaf
 
         numeric = jax.tree.map(for_each_fit, only_numbers(options))
-        context = Context(model, spec, options.choices, options.derivative, ties)
+        functions = tuple(Constraint(function_of(given), 0, 0) for given in constraints)
+        context = Context(model, spec, options.choices, options.derivative, ties, None, functions)
         return cls(numbers, jax.tree.map(as_array, inputs), numeric, context)
 
     @property

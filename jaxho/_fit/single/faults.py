@@ -6,11 +6,11 @@ import jax
 import numpy as np
 
 from jaxho._core.status import Status
-from jaxho._fit.reading.inputs import Inputs, Spec
+from jaxho._fit.reading.inputs import Inputs
 from jaxho._fit.reading.noise import is_covariance, omit_missing
 from jaxho._fit.reading.warn import warn
 from jaxho._fit.single.estimates import Estimates
-from jaxho._fit.single.plan import check_counts
+from jaxho._fit.single.plan import Plan, check_counts
 from jaxho._jax.context import is_traced
 from jaxho._run.solution import raise_for_input
 
@@ -28,12 +28,12 @@ class PrecisionWarning(UserWarning):
     """float32 cannot represent the data or resolve the fit."""
 
 
-def raise_for_data(status: Any, inputs: Inputs, spec: Spec, unknowns: int) -> None:
+def raise_for_data(status: Any, inputs: Inputs, plan: Plan) -> None:
     """Raise if a concrete `status` blames the input, naming the entry where possible."""
     if is_traced(status):
         return
-    ending = int(np.asarray(status))
-    if ending <= Status.INVALID_DATA and not is_traced(inputs):
+    ending, spec = int(np.asarray(status)), plan.spec
+    if Status.INFEASIBLE < ending <= Status.INVALID_DATA and not is_traced(inputs):
         x, y, sigma = jax.tree.map(np.asarray, (inputs.x, inputs.y, inputs.sigma))
         x, kept = jax.tree.map(np.asarray, omit_missing(x, y, sigma, spec.omit))
         advice = Status(ending).message
@@ -53,7 +53,7 @@ def raise_for_data(status: Any, inputs: Inputs, spec: Spec, unknowns: int) -> No
                 f"{points} data points leave no degrees of freedom to estimate the noise from, "
                 "which the weight of a prior depends on. Give sigma with absolute_sigma=True."
             )
-        check_counts(points + len(spec.priors), unknowns)
+        check_counts(points + len(spec.priors), int(plan.parameters.free.sum()), plan.limits)
     raise_for_input(status)
 
 

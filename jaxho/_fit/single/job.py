@@ -1,23 +1,29 @@
 """One fit as a job, for a driver or for a lane of a batch."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jax import Array
 
 from jaxho._arguments.starts import as_trees, read_starts
+from jaxho._constraints import ending, kkt
+from jaxho._constraints.covariance import Active
 from jaxho._core.arrays import namespace
-from jaxho._core.state import Setup, State
+from jaxho._core.state import Setup
 from jaxho._core.status import Status
 from jaxho._derivatives.tools import final_point
 from jaxho._fit.reading.inputs import Inputs
+from jaxho._fit.single import constrained
 from jaxho._fit.single.estimates import Numbers
 from jaxho._fit.single.plan import Plan
 from jaxho._fit.single.statistics import Summary, summarise
-from jaxho._fit.single.task import Task, make_task
+from jaxho._fit.single.task import Task, excess_cost, make_task
+from jaxho._jax.context import is_transformed
 from jaxho._run.batch import factors_matrices
-from jaxho._run.drive import Jit, drive
+from jaxho._run.drive import Carry, Jit, drive
 from jaxho._run.multistart import drive_from
 from jaxho._run.solution import Solution
 from jaxho._run.starts import Minima, Starts
@@ -34,18 +40,63 @@ class FitJob(NamedTuple):
     def setup(self) -> Setup:
         return make_task(self.plan, self.inputs).setup(self.plan)
 
-    def conclude(self, setup: Setup, state: State, history: History | None) -> Numbers:
+    @property
+    def iterate(self) -> Callable[[Setup, Callable[[Setup], Carry]], constrained.Result]:
+        """The rounds around the iteration. Only a constrained fit has this attribute."""
+        return functools.partial(constrained.iterate, self.plan, self._limited_task(), self.watch)
+
+    @property
+    def blank(self) -> Callable[[Setup], constrained.Result]:
+        """The result of `iterate` before any work."""
+        task = self._limited_task()
+        return lambda setup: ending.blank(
+            setup, constrained.constraints_of(self.plan, task, setup), self.watch
+        )
+
+    def _limited_task(self) -> Task:
+        if not self.plan.is_constrained:
+            raise AttributeError("A fit without constraints is one run of the iteration.")
+        return make_task(self.plan, self.inputs)
+
+    def conclude(self, setup: Setup, state: Any, history: History | None) -> Numbers:
         plan, parameters = self.plan, self.plan.parameters
         task = Task(setup.problem, parameters.layout.flatten(self.inputs.p0), setup.status)
         if history is not None:
-            path = parameters.put(history.x, task.start)
-            history = history._replace(x=parameters.layout.unflatten(path))
+            path = parameters.layout.unflatten(parameters.put(history.x, task.start))
+            history = history._replace(x=path, cost=_own_cost(plan, self.inputs, history.cost))
+        if plan.is_constrained:
+            return self._conclude_rounds(setup, state, history)
         summary = summarise(plan, task, final_point(state))
-        if not plan.method.probes:  # the quick stage has failed if its errors are in doubt
-            doubted = (state.status > 0) & ~summary.reliable
-            status = namespace(doubted).where(doubted, np.int32(Status.STALLED), state.status)
-            state = state._replace(status=status)
+        if not plan.method.probes:  # the quick stage has failed if anything is in doubt
+            doubted = (
+                ~summary.reliable | summary.negative if plan.spec.poisson else ~summary.reliable
+            )
+            state = _failed_if(doubted, state, Status.STALLED)
+        elif plan.spec.poisson:
+            state = _failed_if(summary.negative, state, Status.INFEASIBLE)
         return package(plan, summary, state, history)
+
+    def _conclude_rounds(
+        self, setup: Setup, end: ending.Ending, history: History | None
+    ) -> Numbers:
+        plan, task, final = self.plan, self._limited_task(), ending.final_of(end)
+        constraints = constrained.constraints_of(plan, task, setup)
+        if task.limits is None:  # a mean at zero counts as a bound does, and has no multiplier
+            x = kkt.solution(setup, constraints, end)[0] if is_transformed() else final.point.x
+            return package(plan, summarise(plan, task, final, x), end, history)
+
+        x, multipliers, spent = kkt.solution(setup, constraints, end)
+        summary = summarise(plan, task, final, x, Active.of(task.limits, constraints, end))
+        if plan.spec.poisson and not plan.limits_mean:
+            end = _failed_if(summary.negative, end, Status.INFEASIBLE)
+        end = end._replace(jacobian_evals=end.jacobian_evals + spent)
+        numbers = package(plan, summary, end, history)
+        solution = dataclasses.replace(
+            numbers.solution,
+            multipliers=task.limits.unflatten(multipliers),
+            _unmet=task.limits.worst(end.unmet),
+        )
+        return numbers._replace(solution=solution, restricted=summary.restricted)
 
     def run(self, starts: Starts | None, jit: Jit) -> Numbers:
         if starts is None:
@@ -54,9 +105,24 @@ class FitJob(NamedTuple):
         return with_minima(self.plan, self.inputs, numbers, minima)
 
 
+def _failed_if(condition: Array, state: Any, status: Status) -> Any:
+    failed = (state.status > 0) & condition
+    return state._replace(status=namespace(failed).where(failed, np.int32(status), state.status))
+
+
+def _own_cost(plan: Plan, inputs: Inputs, cost: Array) -> Array:
+    """The fit's cost, from that of the iteration."""
+    if not plan.spec.poisson:
+        return cost
+    with np.errstate(all="ignore"):
+        return cost - make_task(plan, inputs).problem.run(excess_cost)
+
+
 def read_fit_starts(starts: Any, plan: Plan, batch: int | None = None) -> Starts | None:
     parameters = plan.parameters
-    return read_starts(starts, parameters.layout, plan.method, plan.traits, parameters.take, batch)
+    found = read_starts(starts, parameters.layout, plan.method, plan.traits, parameters.take, batch)
+    # Scouts know of no constraints.
+    return found if found is None or plan.limits is None else found._replace(scout=None)
 
 
 def with_minima(plan: Plan, inputs: Inputs, numbers: Numbers, minima: Minima) -> Numbers:
@@ -64,6 +130,7 @@ def with_minima(plan: Plan, inputs: Inputs, numbers: Numbers, minima: Minima) ->
     parameters, layout = plan.parameters, plan.parameters.layout
     start = layout.flatten(inputs.p0)
     minima = as_trees(minima, lambda free: layout.unflatten(parameters.put(free, start)))
+    minima = dataclasses.replace(minima, cost=_own_cost(plan, inputs, minima.cost))
     return numbers._replace(solution=dataclasses.replace(numbers.solution, minima=minima))
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -17,9 +17,10 @@ from jaxho._arguments.flat import Flattened, flatten_traced
 from jaxho._arguments.layout import Layout, with_parts, working_dtype
 from jaxho._arguments.losses import Loss
 from jaxho._arguments.method import choose_method
-from jaxho._arguments.options import Options
+from jaxho._arguments.options import Choices, Options
 from jaxho._arguments.residuals import runs_on_numpy
 from jaxho._arguments.unknowns import Parameters
+from jaxho._constraints.constraint import Limits, joint, read_limits
 from jaxho._core.arrays import namespace_of_tree
 from jaxho._core.problem import Traits
 from jaxho._core.state import Method, Settings
@@ -27,7 +28,9 @@ from jaxho._fit.reading.forms import explain_signature, integers_passed
 from jaxho._fit.reading.inputs import Inputs, Spec
 from jaxho._fit.reading.labels import check_labels
 from jaxho._fit.reading.noise import is_covariance, may_be_infinite, whiten
+from jaxho._fit.reading.ties import Ties
 from jaxho._jax.context import is_concrete, static
+from jaxho._linear.dense import FromSource
 from jaxho._linear.sparse import Sparse
 from jaxho._linear.tall import Tall
 from jaxho._run.drive import Workload
@@ -56,6 +59,19 @@ class Plan:
     traits: Traits = static()
     method: Method = static()
     workload: Workload = static()
+    choices: Choices | None = static()  # if constraints may need a method of their own
+    limits: Limits | None  # the caller's constraints, on the vector of all parameters
+
+    @property
+    def limits_mean(self) -> bool:
+        """Whether a Poisson mean is kept from being negative. If not, such a fit fails."""
+        spec, method = self.spec, self.method
+        whole = isinstance(method.lineariser, FromSource) and not (spec.shared or spec.uncertain)
+        return spec.poisson and whole and method.probes
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.limits is not None or self.limits_mean
 
 
 def as_floats(tree: Any, dtype: np.dtype) -> Any:
@@ -76,8 +92,18 @@ def shapes_as_floats(tree: Any, dtype: np.dtype, rows: int | None = None) -> Any
     return jax.tree.map(shape, tree)
 
 
-def make_plan(model: Callable[..., Any], inputs: Inputs, spec: Spec, options: Options) -> Plan:
-    """Take a snapshot of `model` for inputs of these shapes, and choose the method."""
+def make_plan(
+    model: Callable[..., Any],
+    inputs: Inputs,
+    spec: Spec,
+    options: Options,
+    constraints: Sequence[Any] = (),
+    ties: Ties | None = None,
+) -> Plan:
+    """Take a snapshot of `model` for inputs of these shapes, and choose the method.
+
+    The `ties` are for the `constraints`: the model applies its own.
+    """
     x, y, sigma = inputs[:3]
     signature = explain_signature(model)
     model, derivative = spec.form.adapt(model), spec.form.adapt(options.derivative, joined=False)
@@ -85,7 +111,12 @@ def make_plan(model: Callable[..., Any], inputs: Inputs, spec: Spec, options: Op
     parameters = Parameters(Layout.of(inputs.p0, dtype), spec.fixed)
     layout, unknowns = parameters.layout, int(parameters.free.sum())
     points = y.size * (1 + np.iscomplexobj(y))
-    check_counts(points + len(spec.priors), own_unknowns(parameters, spec))
+    limits = None
+    if constraints:
+        _refuse_with_constraints(spec)
+        limits = read_limits(list(constraints), layout, inputs.p0, runs_on_numpy(model))
+        limits = limits if ties is None else _tied(limits, ties, layout, inputs.p0, model)
+    check_counts(points + len(spec.priors), own_unknowns(parameters, spec), limits)
 
     def flatten(rows: int | None) -> Flattened:
         some_x, some_y = shapes_as_floats((x, y), dtype, rows)
@@ -95,7 +126,8 @@ def make_plan(model: Callable[..., Any], inputs: Inputs, spec: Spec, options: Op
         adapt = functools.partial(_like_data, some_y)
         return flatten_traced(model, derivative, layout, (some_x,), (), adapt, data)
 
-    height = _block_height(x, y, sigma, unknowns, spec, options, isinstance(model, BlackBox))
+    whole = isinstance(model, BlackBox) or limits is not None
+    height = _block_height(x, y, sigma, unknowns, spec, options, whole)
     with signature:
         flat = flatten(height)
     if (labels := integers_passed(model)) is not None and is_concrete(x):
@@ -122,6 +154,9 @@ def make_plan(model: Callable[..., Any], inputs: Inputs, spec: Spec, options: Op
     method = choose_method(choices, flat.traits, shape, lean)
     method = method if height is None else method._replace(lineariser=Tall(), quick=None)
     workload = Workload.of(method, flat.traits, (points, unknowns), flat.equations)
+    if limits is not None:
+        method = method._replace(quick=None)
+        workload = workload._replace(opaque=workload.opaque or limits.traits.opaque)
     return Plan(
         curve=flat.model,
         slopes=flat.derivative,
@@ -138,7 +173,38 @@ def make_plan(model: Callable[..., Any], inputs: Inputs, spec: Spec, options: Op
         traits=flat.traits,
         method=method,
         workload=workload._replace(tuned=spec.pointwise),
+        choices=choices if spec.poisson or constraints else None,
+        limits=limits,
     )
+
+
+def _refuse_with_constraints(spec: Spec) -> None:
+    others = {"shared": spec.shared, "sigma_x": spec.uncertain, "mesh": spec.mesh}
+    if used := [name for name, value in others.items() if value is not None]:
+        raise ValueError(
+            f"constraints cannot be combined with {used[0]}. Use tied or bounds, or write the "
+            "residual for jaxho.solve."
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _After:
+    outer: Callable[[Array], Array]
+    inner: Callable[[Array], Array]
+
+    def __call__(self, vector: Array) -> Array:
+        return self.outer(self.inner(vector))
+
+
+def _tied(limits: Limits, ties: Ties, layout: Layout, p0: Any, model: Any) -> Limits:
+    """`limits`, reading the tied parameters from the others."""
+    if runs_on_numpy(model):
+        flat = flatten_black_box(BlackBox(ties), None, layout, p0, ())
+    else:
+        flat = flatten_traced(ties, None, layout, (), ())
+    function, traits = _After(limits.function, flat.model), joint(limits.traits, flat.traits)
+    return dataclasses.replace(limits, function=function, traits=traits)
 
 
 def share_covariance(plan: Plan, sigma: Any) -> Plan:
@@ -159,8 +225,13 @@ def own_unknowns(parameters: Parameters, spec: Spec) -> int:
     return int(np.sum(parameters.free & ~np.array(spec.shared or False)))
 
 
-def check_counts(points: int, unknowns: int) -> None:
-    if points < unknowns:
+def check_counts(points: int, unknowns: int, limits: Limits | None = None) -> None:
+    """Each equality may stand in for a point. With traced sides, any constraint may be one."""
+    equal = 0
+    if limits is not None:
+        sides = limits.lower, limits.upper
+        equal = int(np.sum(np.equal(*sides))) if is_concrete(sides) else limits.lower.size
+    if points + equal < unknowns:
         raise ValueError(
             f"There are {points} data points for {unknowns} free parameters. Add data or fix "
             "some parameters; jaxho.solve accepts underdetermined problems."

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxho._arguments.layout import Layout
+from jaxho._constraints.covariance import Active
 from jaxho._core import bounds, on_jax
 from jaxho._core.arrays import largest, namespace, norm, safe_root
 from jaxho._core.linear import CovarianceRoot, Lineariser, rounding_error
@@ -37,6 +38,8 @@ _ROUNDING_SHARE = 0.3
 _EXACT_FIT = 1e-4
 # or if correlations magnify it to this relative error in a parameter.
 _COARSE_PARAMETER = 1e-3
+# Within this many rounding errors of the data, a residual or a parameter's effect is zero.
+_ZERO = 8
 # Past this many known standard deviations a residual is an outlier, and not normal noise.
 _OUTLIER = 4.0
 
@@ -65,6 +68,8 @@ class Summary(NamedTuple):
     uncertainty: Uncertainty | None
     coarse: Array  # rounding limits the result
     reliable: Array  # false if the normal equations were too inaccurate
+    negative: Any = False  # a Poisson mean is below zero
+    restricted: Array | None = None  # the caller's constraints that are active and independent
 
 
 class Sums(NamedTuple):
@@ -73,14 +78,22 @@ class Sums(NamedTuple):
     influence: Array  # Σψ², where ψ is the slope of the loss; in the final unit unless absolute
     stiffness: Array  # Σψ′
     variation: Array  # of the weighted data about their mean, in the final unit
+    magnitude: Array  # the same about zero
 
 
-def summarise(plan: Plan, task: Task, final: FinalPoint) -> Summary:
-    """Evaluate a finished fit. Every float in the result is differentiable."""
+def summarise(
+    plan: Plan, task: Task, final: FinalPoint, x: Array | None = None, held: Active | None = None
+) -> Summary:
+    """Evaluate a finished fit. Every float in the result is differentiable.
+
+    With constraints, `x` is the differentiable solution, and the errors respect those `held`.
+    """
     problem, start = mask_derivatives(final.valid, (task.problem, task.start))
     xp, parameters = namespace(final.point.x), plan.parameters
-    x = implicit.solution(plan.method.lineariser, problem, final)
-    residual, sums = problem.run(_residual_and_sums, plan.data, plan.spec.absolute, x, final)
+    x = implicit.solution(plan.method.lineariser, problem, final) if x is None else x
+    residual, sums, negative = problem.run(
+        _residual_and_sums, plan.data, plan.spec.absolute, x, final
+    )
     zeros, params, box = xp.zeros_like(start), parameters.put(x, start), problem.box
     # Equal bounds that were not known beforehand fix a parameter too.
     pinned = xp.zeros(x.shape, bool) if box is None else box.lower == box.upper
@@ -90,18 +103,22 @@ def summarise(plan: Plan, task: Task, final: FinalPoint) -> Summary:
     if priors is not None:
         cost = cost + xp.sum(((params[indices] - priors.mean) * priors.weights()) ** 2) / 2
         points = points + priors.points()
+    restricted = None if held is None else held.count(box, pinned)
     summary = Summary(
         params=params,
         stderr=zeros + np.nan,
         active=parameters.put(active, zeros.astype(np.int8)),
         residual=residual,
         cost=cost,
-        dof=points - unknowns,
+        dof=points - unknowns if restricted is None else points - unknowns + restricted,
         uncertainty=None,
         coarse=xp.asarray(False),
         reliable=xp.asarray(True),
+        negative=negative > 0,
+        restricted=restricted,
     )
-    lineariser = plan.method.lineariser.for_covariance()
+    method = plan.method if held is None else held.method
+    lineariser = method.lineariser.for_covariance()
     if lineariser is None:
         return mask_derivatives(final.valid, summary)
 
@@ -110,9 +127,14 @@ def summarise(plan: Plan, task: Task, final: FinalPoint) -> Summary:
         priors = priors._replace(sd=priors.sd * xp.sqrt(slope)) if plan.loss.rho else priors
         problem = with_priors(problem, priors)
     problem = problem.map_links(information)
-    found, root, rounding = _covariance_root(plan.method, lineariser, problem, x, final, pinned)
+    at = final
+    if held is not None:
+        problem, at = held.stacked(problem, final)
+    found, root, rounding = _covariance_root(method, lineariser, problem, x, at, pinned, sums)
     rank = xp.sum(found.ranked, dtype=np.int32)
     dof = points - rank
+    if held is not None and restricted is not None:
+        root, dof = held.confine(root, found.ranked, x, box, restricted), dof + restricted
     scatter = scatter_of(sums, dof, plan.spec.absolute, final.unit)
     if priors is not None and not plan.spec.absolute:
         scatter = xp.where(priors.used & (sums.stiffness > 0), priors.scatter, scatter)
@@ -123,11 +145,12 @@ def summarise(plan: Plan, task: Task, final: FinalPoint) -> Summary:
         )
         root = sandwich(root, xp.where(found.ranked[None, :], rows, 0), ratio**2 / slope - 1)
     stderr = standard_errors(root, found.ranked, found.undetermined, pinned, final.size, scatter)
+    coarse = is_coarse(plan, final, sums, rounding, found.directions, stderr) | (rank < unknowns)
     summary = summary._replace(
         stderr=parameters.put(xp.where(final.valid, stderr, np.nan), zeros),
         dof=dof,
         uncertainty=Uncertainty(parameters.put(root.T, zeros).T, found.ranked, scatter),
-        coarse=is_coarse(plan, final, sums, rounding, found.directions) | (rank < unknowns),
+        coarse=coarse,
         reliable=found.reliable,
     )
     return mask_derivatives(final.valid, summary)
@@ -147,34 +170,42 @@ def standard_errors(
 
 
 def is_coarse(
-    plan: Plan, final: FinalPoint, sums: Sums, rounding: Array, directions: Array
+    plan: Plan,
+    final: FinalPoint,
+    sums: Sums,
+    rounding: Array,
+    directions: Array,
+    stderr: Array | None = None,
 ) -> Array:
-    """Whether rounding limits a fit. `directions` are those of a `CovarianceRoot`."""
+    """Whether rounding limits a fit. `directions` are those of a `CovarianceRoot`.
+
+    It does if it drowns the residual, if an unknown's rounding unit exceeds its `stderr`, or if
+    correlations magnify it. In an exact fit, only the last counts.
+    """
     xp, length = namespace(rounding), final.point.norm / final.unit
-    drowned = (rounding > _ROUNDING_SHARE * length) & (
-        length > _EXACT_FIT * xp.sqrt(sums.variation)
-    )
+    drowned = rounding > _ROUNDING_SHARE * length
+    if stderr is not None:
+        drowned |= xp.any((stderr > 0) & (stderr < plan.traits.eps * abs(final.point.x)))
+    drowned &= length > _EXACT_FIT * xp.sqrt(sums.variation)
     return drowned | (xp.max(norm(directions), axis=-1) * plan.traits.eps > _COARSE_PARAMETER)
 
 
 def _residual_and_sums(
     problem: Rows, data: Layout, absolute: bool, x: Array, final: FinalPoint
-) -> tuple[Array, Sums]:
-    def standardised(block: Problem) -> Array:
-        return noise_of(block.link).standardise(
-            model_output(block, x, final.point.output)[: data.size]
-        )
+) -> tuple[Array, Sums, Array]:
+    """The residual, its sums, and how many blocks have a negative Poisson mean."""
 
-    def sums(block: Problem, residual: Array) -> Sums:
-        return sums_of(noise_of(block.link), residual, absolute, final.unit)
+    def evaluate(block: Problem) -> tuple[Array, Sums, Array]:
+        noise, values = noise_of(block.link), model_output(block, x, final.point.output)
+        residual = noise.standardise(values[: data.size])
+        negative = noise.is_negative(values) if noise.poisson else np.False_
+        sums = sums_of(noise, residual, absolute, final.unit)
+        return data.unflatten(residual), sums, negative.astype(np.int32)
 
-    if isinstance(problem, Problem):  # one evaluation serves both
-        residual = standardised(problem)
-        return data.unflatten(residual), sums(problem, residual)
-    return (
-        problem.collect(lambda block: data.unflatten(standardised(block))),
-        problem.total(lambda block: sums(block, standardised(block))),
-    )
+    if isinstance(problem, Problem):  # one evaluation serves all
+        return evaluate(problem)
+    sums, negative = problem.total(lambda block: evaluate(block)[1:])
+    return problem.collect(lambda block: evaluate(block)[0]), sums, negative
 
 
 def sums_of(noise: Noise, residual: Array, absolute: bool, unit: Array) -> Sums:
@@ -192,13 +223,16 @@ def sums_of(noise: Noise, residual: Array, absolute: bool, unit: Array) -> Sums:
         squares, slopes = xp.where(outlying, squares, square), xp.where(outlying, slopes, slope)
     elif absolute:
         squares = slopes
+
+    def about(level: Any) -> Array:
+        flat = Information(noise)(xp.full_like(noise.y, level)) - Information(noise)(noise.y)
+        return xp.stop_gradient(xp.sum((flat / unit) ** 2))
+
     variation = xp.asarray(0, residual.dtype)
     if residual.dtype == np.float32:
-        mean = total(noise.y) / xp.maximum(points, 1).astype(residual.dtype)
-        flat = Information(noise)(xp.full_like(noise.y, mean)) - Information(noise)(noise.y)
-        variation = xp.stop_gradient(xp.sum((flat / unit) ** 2))
+        variation = about(total(noise.y) / xp.maximum(points, 1).astype(residual.dtype))
     cost = xp.sum(noise.loss(residual) ** 2) / 2
-    return Sums(cost, points, total(squares), total(slopes), variation)
+    return Sums(cost, points, total(squares), total(slopes), variation, about(0))
 
 
 def _mean_slope(sums: Sums) -> Array:
@@ -222,6 +256,7 @@ def _covariance_root(
     x: Array,
     final: FinalPoint,
     pinned: Array,
+    sums: Sums,
 ) -> tuple[CovarianceRoot, Array, Array]:
     """Factor the information matrix, with every column scaled to unit length.
 
@@ -232,22 +267,21 @@ def _covariance_root(
     xp, (_, size, unit, _), eps = namespace(x), final, problem.traits.eps
 
     def factor(lineariser: Lineariser, arguments: Any) -> tuple[CovarianceRoot, Array, Array]:
-        problem, (point, size, unit, _), pinned = arguments
+        problem, (point, size, unit, _), pinned, magnitude = arguments
         linear = lineariser(problem, point, None, size, unit)
-        weights = xp.where(pinned, 0, xp.reciprocal(linear.columns))
-        found = linear.covariance_root(weights)
-        return (
-            found,
-            weights,
-            rounding_error(eps, linear.columns, point.x / size, point.norm / unit),
-        )
+        columns, x, length = linear.columns, point.x / size, point.norm / unit
+        rounding = rounding_error(eps, columns, x, length)
+        blur = rounding + eps * xp.sqrt(magnitude)
+        lost = _only_rounding(columns, x, length, blur, eps)
+        weights = xp.where(pinned | lost, 0, xp.reciprocal(columns))
+        return linear.covariance_root(weights), weights, rounding
 
     def quickly(arguments: Any) -> tuple[Any, Array]:
         found = factor((method.quick or method).lineariser, arguments)
         return found, ~found[0].reliable & arguments[1].valid
 
     arguments, full = (
-        xp.stop_gradient((problem, final, pinned)),
+        xp.stop_gradient((problem, final, pinned, sums.magnitude)),
         functools.partial(factor, lineariser),
     )
     if xp.traced and (method.quick or not method.probes):
@@ -261,6 +295,17 @@ def _covariance_root(
     root = xp.where(pinned[:, None], 0, root)
     root = differentiate_as(_reorthonormalise, (problem, x, root, found.ranked, size), root)
     return found, root, rounding
+
+
+def _only_rounding(columns: Array, x: Array, length: Array, blur: Array, eps: float) -> Array:
+    """Flags the columns of J that would be zero but for rounding. All is per size of an unknown.
+
+    An exact fit leaves a factor that should vanish, such as the height of an absent peak, at the
+    rounding error `blur`. The columns of all that it multiplies are then as faint as that.
+    """
+    faint = columns * eps**0.5 <= blur
+    vanished = ~faint & (columns * abs(x) <= _ZERO * blur)
+    return faint & namespace(x).any(vanished) & (length <= _ZERO * blur)
 
 
 def _reorthonormalise(inputs: tuple[Rows, Array, Array, Array, Array]) -> Array:

@@ -11,6 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxho._arguments.unknowns import Parameters
+from jaxho._constraints.constraint import Limits
 from jaxho._core.arrays import namespace
 from jaxho._core.problem import Box, Problem, Rows
 from jaxho._core.state import Setup
@@ -46,6 +47,7 @@ class Task(NamedTuple):
     problem: Rows
     start: Array  # all parameters, fixed ones too
     status: Array
+    limits: Limits | None = None  # the caller's constraints, on the free parameters
 
     def setup(self, plan: Plan) -> Setup:
         x0 = plan.parameters.take(self.start)
@@ -65,6 +67,11 @@ def make_task(plan: Plan, inputs: Inputs) -> Task:
         box = Box(*map(parameters.take, box))
         unknowns -= xp.sum(box.lower == box.upper)
 
+    if (limits := plan.limits) is not None:
+        lower, upper = (xp.asarray(side, start.dtype) for side in inputs.sides or limits.sides)
+        limits = dataclasses.replace(limits, lower=lower, upper=upper).of_free(parameters, start)
+        unknowns -= xp.sum(lower == upper)
+
     problem: Rows
     if plan.in_blocks:
         by_row, mesh = has_rows(sigma, y), plan.spec.mesh
@@ -82,7 +89,12 @@ def make_task(plan: Plan, inputs: Inputs) -> Task:
         (bad_sigma > 0, Status.INVALID_SIGMA),
         (points + (0 if priors is None else priors.points()) < unknowns, Status.TOO_FEW_POINTS),
     )
-    return Task(problem, start, status if priors is None else priors.status(status))
+    return Task(problem, start, status if priors is None else priors.status(status), limits)
+
+
+def excess_cost(problem: Rows) -> Array:
+    """For counts, what the cost that the iteration sees has over the fit's. See `Noise`."""
+    return problem.total(lambda block: noise_of(block.link).excess())
 
 
 def _faults(problem: Rows) -> tuple[Array, Array, Array]:

@@ -45,8 +45,8 @@ def resample(
             lambda leaf, ys=ys: np.repeat(leaf, len(ys), axis=0), (optimum.params, optimum.box)
         )
         lanes = np.arange(len(ys), dtype=np.int32)
-        params, _, settled = solve(block, lanes, starts[:, None], box, lanes < count)
-        found.append(params[:count][settled[:count]])
+        params, norm, settled = solve(block, lanes, starts[:, None], box, lanes < count)
+        found.append(params[:count][(settled & (norm < np.inf))[:count]])
     return np.concatenate(found)
 
 

@@ -35,7 +35,8 @@ class Criteria(NamedTuple):
 def criteria(fit: Estimates, what: str) -> Criteria:
     """log L at the fit, AIC = 2k − 2 log L and BIC = k log n − 2 log L; NaN for a failed fit.
 
-    k counts the free parameters and n the points used. Unknown noise takes its most likely level.
+    k counts the free parameters, less the independent active constraints, and n the points used.
+    Unknown noise takes its most likely level.
     """
     spec = fit._context.spec
     _refuse_loss(fit, what)
@@ -56,6 +57,8 @@ def criteria(fit: Estimates, what: str) -> Criteria:
     free = fit._parameters.free & ~fit._tied & (lower != upper)
     good, chi2, total = xp.asarray(fit.success), 2 * xp.asarray(cost), points
     unknowns, pooled = xp.sum(free, axis=-1), chi2
+    if fit._numbers.restricted is not None:
+        unknowns = unknowns - xp.asarray(fit._numbers.restricted)
     with np.errstate(all="ignore"):
         if spec.shared:
             _require_whole(fit, what)

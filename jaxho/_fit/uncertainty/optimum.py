@@ -83,7 +83,8 @@ def unsigned(fit: Estimates) -> np.ndarray:
     Their profile is symmetric about zero, so the negative part of an interval says nothing.
     """
     model, spec, names = fit._context.model, fit._context.spec, fit.names
-    if not isinstance(model, NamedModel) or sorted(model.parameters) != names:
+    is_named = isinstance(model, NamedModel) and sorted(model.parameters) == names
+    if not is_named or fit._context.constraints:
         return np.zeros(len(names), bool)
     # A change of sign may need others to change too, as that of a frequency needs its phase.
     bounded = [side if isinstance(side, dict) else names for side in fit._inputs.bounds or ()]

@@ -148,7 +148,7 @@ def _band(
     # With known noise, the scatter is what a loss adds to the errors. New data do not have it.
     share = scatter**-2 if absolute else 1
     if isinstance(noise, str):
-        variance = variance + share * value
+        variance = variance + share * xp.maximum(value, 0)
     elif noise is not None:
         variance = variance + share * data.spread(noise, np.nan, "sigma") ** 2
     half = xp.where(unbounded, np.inf, quantile * scatter * safe_root(variance))

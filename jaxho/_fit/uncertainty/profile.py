@@ -205,7 +205,7 @@ def _conclude(rays: Rays, bracket: _Bracket, point: _Point, slack: Array) -> _Br
     confirmed = latest.settled | (abs(point.tau - latest.tau) <= slack)
     value = xp.where(confirmed, bracket.ends.value, np.nan)
 
-    # τ jumps across the threshold here, or the model breaks down.
+    # τ jumps across the threshold, as it does at a constraint, or the model breaks down.
     undefined, jumps = point.tau == np.inf, point.settled | (point.tau <= rays.threshold + slack)
     beside = xp.where(outer.distance >= rays.room, outer.distance, inner.distance)
     edge = xp.where(undefined | jumps, rays.value(beside), np.nan)
@@ -213,7 +213,7 @@ def _conclude(rays: Rays, bracket: _Bracket, point: _Point, slack: Array) -> _Br
     is_open = bracket.level & ~jumps
     ends = bracket.ends._replace(
         value=xp.where(bracket.crossing, xp.where(is_open, rays.limit, edge), value),
-        at_edge=bracket.crossing & undefined & ~is_open & (beside < rays.room),
+        at_edge=bracket.crossing & undefined & ~point.settled & ~is_open & (beside < rays.room),
     )
     return bracket._replace(going=xp.zeros_like(bracket.going), ends=ends)
 

@@ -18,16 +18,17 @@ from jaxho._arguments.blackbox import BlackBox
 from jaxho._arguments.options import Choices
 from jaxho._core.arrays import namespace, namespace_of_tree
 from jaxho._core.problem import Box, Problem, Rows
-from jaxho._core.state import Setup, State
+from jaxho._core.state import Setup
 from jaxho._core.status import Status
 from jaxho._fit.batch.schedule import Batch, fit_batch
 from jaxho._fit.coupled.orthogonal import OrthogonalTask, with_shifts
 from jaxho._fit.reading.inputs import Inputs, merge
 from jaxho._fit.reading.priors import noise_of
+from jaxho._fit.single import constrained
 from jaxho._fit.single.estimates import Estimates
 from jaxho._fit.single.job import calls_lapack
 from jaxho._fit.single.plan import Plan, make_plan
-from jaxho._fit.single.task import Task, make_task
+from jaxho._fit.single.task import Task, excess_cost, make_task
 from jaxho._fit.uncertainty.optimum import Optimum
 from jaxho._jax.context import is_traced, is_transformed, static
 from jaxho._run import drive
@@ -51,6 +52,13 @@ class Refit(NamedTuple):
     params: Array
     norm: Array  # of the residual
     settled: Array
+
+    @classmethod
+    def of(cls, params: Array, norm: Array, status: Array) -> "Refit":
+        """Where the constraints cannot be met, the norm is infinite, and that is settled."""
+        xp, barred = namespace(norm), status == Status.INFEASIBLE.value
+        settled = barred | (has_settled(status) & xp.isfinite(norm))
+        return cls(params, xp.where(barred, np.inf, norm), settled)
 
 
 class Baseline(NamedTuple):
@@ -96,7 +104,7 @@ def plan_again(fit: Estimates, **changes: Any) -> tuple[Plan, Batch]:
     if options.max_steps is None:
         options = options._replace(max_steps=_MAX_STEPS)
     spec = dataclasses.replace(fit._context.spec, **changes)
-    plan = make_plan(model, inputs, spec, options)
+    plan = make_plan(model, inputs, spec, options, fit._context.constraints, fit._context.ties)
     return plan if spec.uncertain is None else with_shifts(plan, options), batch
 
 
@@ -115,10 +123,10 @@ class Refits:
         """For one fit or a batch, and about `expected` refits in all."""
         plan, batch = plan_again(fit)
         if fit._numeric_options.rtol is None:
-            params, stderr = fit._flat(fit.params), fit._flat(fit.stderr)
-            xp = namespace_of_tree((params, stderr))
-            shares = xp.where((stderr > 0) & (stderr < abs(params)), stderr / abs(params), 1)
-            rtol = xp.maximum(_ACCURACY * xp.min(shares), plan.settings.rtol)
+            # rtol is a share of ‖r‖, which is about √dof standard errors.
+            xp = namespace_of_tree((fit.dof, plan.settings))
+            dof = xp.maximum(xp.max(xp.asarray(fit.dof)), 1).astype(plan.data.dtype)
+            rtol = xp.maximum(_ACCURACY / xp.sqrt(dof), plan.settings.rtol)
             settings = plan.settings._replace(rtol=rtol.astype(plan.data.dtype))
             plan = dataclasses.replace(plan, settings=settings)
         choices = dataclasses.replace(fit._context.choices, watch=Watch())
@@ -184,15 +192,20 @@ class Refits:
         problem = dataclasses.replace(task.problem, box=box)  # type: ignore[type-var]
 
         def refit() -> Refit:
-            params, settled = self._best(task, starts), xp.asarray(True)
-            if xp.traced or (box.lower < box.upper).any():
-                state = _run(task._replace(problem=problem, start=params).setup(self.plan))
+            params, status = self._best(task, starts), xp.int32(Status.CONVERGED.value)
+            if xp.traced or self.plan.is_constrained or (box.lower < box.upper).any():
+                state = self._iterate(task._replace(problem=problem, start=params))
                 free = state.point.x[: parameters.free.sum()]  # any shifts of x follow
-                params, settled = parameters.put(free, params), has_settled(state.status)
-            norm = self._norm(task, params)
-            return Refit(params, norm, settled & xp.isfinite(norm))
+                params, status = parameters.put(free, params), state.status
+            return Refit.of(params, self._norm(task, params), status)
 
         return xp.when(wanted, refit, Refit(starts[0], starts[0, 0] * np.nan, xp.asarray(False)))
+
+    def _iterate(self, task: Task) -> Any:
+        setup = task.setup(self.plan)
+        if self.plan.is_constrained:
+            return constrained.iterate(self.plan, task, Watch(), setup, _run)[0]
+        return _run(setup)[0]
 
     def _solve_in_lockstep(self, owners: Array, starts: Array, box: Box, wanted: Array) -> Refit:
         layout = self.plan.parameters.layout
@@ -204,7 +217,7 @@ class Refits:
         lanes = Batch(own, self.batch.shared._replace(p0=p0, bounds=bounds))
         solution = fit_batch(self.plan, lanes, len(owners), Watch(), False).solution
         params = jax.vmap(layout.flatten)(solution.x)
-        return Refit(params, self.each(self._norm, owners, params), has_settled(solution.status))
+        return Refit.of(params, self.each(self._norm, owners, params), solution.status)
 
     def _baseline(
         self, eps: float, task: Task, params: Array, scatter: Array, cost: Array
@@ -220,20 +233,21 @@ class Refits:
         nudged = nudged if box is None else xp.clip(nudged, *box)
         blur = abs(found.rise(task.problem.evaluate(nudged, False).norm))
         blur = blur + 4 * plan.traits.eps * (norm / unit) ** 2
-        reported = xp.sqrt(2 * cost.astype(norm.dtype))
+        excess = task.problem.run(excess_cost) if plan.spec.poisson else 0
+        reported = xp.sqrt(2 * (cost.astype(norm.dtype) + excess))
         comparable = (cost > np.finfo(cost.dtype).tiny / eps) & (cost < np.inf)
         same = abs(reported - norm) <= _REPRODUCIBLE * reported
         same = same | (abs(found.rise(reported)) <= 10 * blur)
         return found._replace(blur=blur, stale=comparable & ~same & (unit < np.inf))
 
 
-def _run(setup: Setup) -> State:
+def _run(setup: Setup) -> drive.Carry:
     if namespace(setup.x0).traced:
-        return drive.run_loop(setup, Watch())[0]
+        return drive.run_loop(setup, Watch())
     state = drive.run_on_host(setup, Watch(), lambda _: True)[0]
     if state.status == Status.UNFINISHED:  # one refit is not worth keeping
         raise KeyboardInterrupt
-    return state
+    return state, None
 
 
 def _mean_stiffness(problem: Rows, x: Array) -> Array:

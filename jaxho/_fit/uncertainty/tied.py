@@ -28,11 +28,12 @@ _ROUNDING = 16
 
 
 def finish(fit: F, start: Start) -> F:
-    """`fit` with its tied parameters filled in, and in standard form where no tie then breaks."""
+    """`fit` with its tied parameters filled in, and in standard form where nothing then breaks."""
     if start.others is not None:  # the caller asked for no list of minima
         fit = fit._with_solution(minima=None)
     fit = fit if start.ties is None else _filled(fit)
-    for standardise in start.standardisers:
+    # A constraint may tell like terms apart, or the two signs of a width.
+    for standardise in () if fit._context.constraints else start.standardisers:
         numbers = standardise(fit._numbers)
         if start.ties is not None and numbers is not fit._numbers:
             numbers = _where_ties_hold(fit, numbers)

@@ -1,0 +1,118 @@
+"""The constraints of a fit: the caller's, and that a Poisson mean is not negative.
+
+Most fits of counts never feel the second kind. So they run without it, and only one that ends
+below zero starts again, through the rounds of the method of multipliers.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxho._constraints import rounds
+from jaxho._constraints.constraint import Limits, Stacked, joint
+from jaxho._constraints.ending import Ending, blank, ending_of
+from jaxho._constraints.penalty import Constraints, constrain
+from jaxho._core.arrays import namespace
+from jaxho._core.problem import Problem
+from jaxho._core.state import Setup
+from jaxho._derivatives.tools import is_differentiable, model_output
+from jaxho._fit.reading.priors import noise_of
+from jaxho._fit.single.plan import Plan
+from jaxho._fit.single.task import Task
+from jaxho._jax.batching import Members
+from jaxho._jax.jacobians import VectorFunction
+from jaxho._run import batch
+from jaxho._run.drive import Carry, detach
+from jaxho._run.watch import History, Watch
+
+Result = tuple[Ending, History | None]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _EmptyBins:
+    """The model's mean in each bin without a count, and zero in the others."""
+
+    model: VectorFunction
+    empty: Array
+
+    def __call__(self, x: Array) -> Array:
+        return namespace(x).where(self.empty, self.model(x)[..., : self.empty.size], 0)
+
+
+def constraints_of(plan: Plan, task: Task, setup: Setup) -> Constraints:
+    """All of them. Those of the caller come first."""
+    limits, problem = task.limits, setup.problem
+    assert isinstance(problem, Problem) and plan.choices is not None
+    if plan.limits_mean:
+        xp, noise = namespace(setup.x0), noise_of(problem.link)
+        # A tail that underflows stays clear of its side. Beside the caller's constraints these
+        # apply whether they are needed or not, so they must also allow for the model's rounding.
+        room = (
+            xp.asarray(plan.traits.eps, noise.y.dtype) if limits is None else noise.mean_rounding()
+        )
+        lower = xp.where(noise.empty, -room, -np.inf)
+        means = _EmptyBins(problem.model, noise.empty)
+        own = Limits(means, lower, xp.full_like(lower, np.inf), (plan.data,), plan.traits)
+        limits = own if limits is None else _followed_by(limits, own)
+    assert limits is not None
+    return constrain(setup, limits, plan.choices, plan.data.size + len(plan.spec.priors))
+
+
+def _followed_by(first: Limits, second: Limits) -> Limits:
+    xp = namespace(second.lower)
+    return Limits(
+        Stacked([first.function, second.function]),
+        xp.concatenate([first.lower, second.lower]),
+        xp.concatenate([first.upper, second.upper]),
+        first.layouts + second.layouts,
+        joint(first.traits, second.traits),
+    )
+
+
+def iterate(
+    plan: Plan, task: Task, watch: Watch, setup: Setup, run: Callable[[Setup], Carry]
+) -> Result:
+    """Solve `setup`, which may have another start or box than `task`, within the constraints."""
+    xp, constraints = namespace(setup.x0), constraints_of(plan, task, setup)
+    if task.limits is not None:
+        return rounds.iterate(setup, constraints, watch, run)
+
+    state, history = run(setup)
+    if xp.traced:
+        setup, constraints = detach(setup), xp.stop_gradient(constraints)
+    assert isinstance(setup.problem, Problem)
+    output = model_output(setup.problem, state.point.x, state.point.output)
+    first = ending_of(state, output, blank(setup, constraints, watch)[0]), history
+    negative = noise_of(setup.problem.link).is_negative(output) & is_differentiable(state.status)
+    arguments = setup, constraints, first, negative & (state.status != 0)
+    again = functools.partial(_again, watch, run)
+    if not xp.traced or setup.problem.traits.opaque:
+        return again(arguments)
+    return batch.in_stages(again, _first_results, arguments, setup.problem, setup.x0, False)
+
+
+def _again(watch: Watch, run: Callable[[Setup], Carry], arguments: Any) -> Result:
+    """The first result or, if it is `wanted`, a constrained one with the work of both."""
+    setup, constraints, first, wanted = arguments
+
+    def solve() -> Result:
+        ending, history = rounds.iterate(setup, constraints, watch, run)
+        return ending._replace(
+            jacobian_evals=ending.jacobian_evals + first[0].jacobian_evals,
+            residual_evals=ending.residual_evals + first[0].residual_evals,
+        ), history
+
+    return namespace(setup.x0).when(wanted, solve, first)
+
+
+def _first_results(members: Members, width: int) -> tuple[Result, Array]:
+    """Under `vmap`, only the members that need the rounds pay for them."""
+    found = jax.vmap(members.apply(lambda arguments: arguments[2:]))(members.own)
+    return jax.tree.map(jnp.asarray, found)
