@@ -48,7 +48,7 @@ class Active(NamedTuple):
         found = finite_or_zero(end.weights / end.strength)
         return namespace(found).where(is_active(self.limits, end), found, 0)
 
-    def count(self, box: Box | None, pinned: Array) -> Array:
+    def rank(self, box: Box | None, pinned: Array) -> Array:
         """How many are active and independent. In a very large problem all are taken to be so."""
         xp = namespace(self.ending.size)
         if not self.small:

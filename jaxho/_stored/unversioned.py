@@ -61,12 +61,12 @@ _MODULES = re.compile(
     )""",
     re.VERBOSE,
 )
-# The named tuples, with the fields that they had, and today's class if it takes those.
+# The named tuples, with the fields that they had, and today's class if it has just those.
 _TUPLES: dict[str, tuple[str, Any]] = {
-    "Numbers": ("solution stderr dof uncertainty coarse joint", Numbers),
+    "Numbers": ("solution stderr dof uncertainty coarse joint", None),
     "Joint": ("cost dof", Joint),
     "Uncertainty": ("root ranked scatter", Uncertainty),
-    "Inputs": ("x y sigma p0 bounds priors sigma_x", Inputs),
+    "Inputs": ("x y sigma p0 bounds priors sigma_x", None),
     "Priors": ("mean sd scatter used", Priors),
     "History": ("x cost damping jacobian_evals residual_evals", History),
     "Options": ("choices derivative x_scale loss_scale atol rtol max_steps", None),
@@ -140,7 +140,8 @@ def _fit(_numbers: Any, _inputs: Any, _numeric_options: Any, _context: Any) -> F
     )
     context = Context(_model(model), spec, options.choices, options.derivative)
     numeric = _numeric_options._asdict()
-    return Fit(_numbers, _inputs, only_numbers(options._replace(**numeric)), context)
+    numbers, inputs = Numbers(**_numbers._asdict()), Inputs(**_inputs._asdict())
+    return Fit(numbers, inputs, only_numbers(options._replace(**numeric)), context)
 
 
 def _model(old: Any) -> Any:
@@ -172,12 +173,7 @@ def _load(pickled: bytes, name: str) -> Any:
 
 def _tuple(name: str) -> Any:
     fields, kind = _TUPLES[name]
-    if kind is not None and list(kind._fields) == fields.split():
-        return kind
-    old: Any = collections.namedtuple(name, fields)  # type: ignore[misc]
-    if kind is None:
-        return old
-    return type(name, (tuple,), {"__new__": lambda _, *values: kind(**old(*values)._asdict())})
+    return kind or collections.namedtuple(name, fields)
 
 
 @functools.cache

@@ -50,6 +50,7 @@ class Plan:
     loss: Loss
     status: Array
     factored: tuple[Array, Array] | None  # a covariance matrix that a batch shares
+    limits: Limits | None  # the caller's constraints, on the vector of all parameters
     parameters: Parameters = static()
     data: Layout = static()  # of one block
     rows: int = static()  # of all blocks on all devices
@@ -60,7 +61,6 @@ class Plan:
     method: Method = static()
     workload: Workload = static()
     choices: Choices | None = static()  # if constraints may need a method of their own
-    limits: Limits | None  # the caller's constraints, on the vector of all parameters
 
     @property
     def limits_mean(self) -> bool:

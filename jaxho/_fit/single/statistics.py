@@ -103,7 +103,7 @@ def summarise(
     if priors is not None:
         cost = cost + xp.sum(((params[indices] - priors.mean) * priors.weights()) ** 2) / 2
         points = points + priors.points()
-    restricted = None if held is None else held.count(box, pinned)
+    restricted = None if held is None else held.rank(box, pinned)
     summary = Summary(
         params=params,
         stderr=zeros + np.nan,
@@ -198,7 +198,7 @@ def _residual_and_sums(
     def evaluate(block: Problem) -> tuple[Array, Sums, Array]:
         noise, values = noise_of(block.link), model_output(block, x, final.point.output)
         residual = noise.standardise(values[: data.size])
-        negative = noise.is_negative(values) if noise.poisson else np.False_
+        negative: Any = noise.is_negative(values) if noise.poisson else np.False_
         sums = sums_of(noise, residual, absolute, final.unit)
         return data.unflatten(residual), sums, negative.astype(np.int32)
 
