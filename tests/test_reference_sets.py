@@ -19,7 +19,7 @@ def test_nist_through_solve():
             assert sol.success, data.name
             digits.append(nist.digits(sol.x, data.certified))
             jacobians += sol.jacobian_evals
-        for start in nist.disturbed_starts(data, each=2):
+        for start in nist.disturbed_starts(data):
             sol = jaxho.solve(data.residual, start, (data.x, data.y), jit=False)
             ours += nist.reaches_minimum(data, sol.cost)
             with np.errstate(all="ignore"):
@@ -33,7 +33,7 @@ def test_nist_through_solve():
                 )
             theirs += nist.reaches_minimum(data, peer.cost)
     assert ours > theirs
-    assert len(digits) == 54 and min(digits) >= 9 and np.mean(digits) >= 10.5 and jacobians <= 700
+    assert len(digits) == 54 and min(digits) >= 10 and np.mean(digits) >= 10.5 and jacobians <= 700
 
 
 @pytest.mark.parametrize("name", nist.NAMES)
@@ -46,8 +46,16 @@ def test_nist_through_fit_with_certified_deviations(name):
         assert name == "Lanczos1" or nist.digits(fit.stderr, data.deviations) >= 5
 
 
-@pytest.mark.parametrize("name", ["Eckerle4", "MGH10"])
-def test_the_hardest_on_the_compiled_loop(name):
+@pytest.mark.parametrize("name", nist.NAMES)
+def test_nist_through_the_compiled_solve(name):
+    data = nist.load(name)
+    for start in data.starts:
+        sol = jaxho.solve(data.residual, start, (data.x, data.y), jit=True)
+        assert sol.success and nist.digits(sol.x, data.certified) >= 9
+
+
+@pytest.mark.parametrize("name", ["Eckerle4", "Hahn1", "MGH10"])
+def test_the_hardest_through_the_compiled_fit(name):
     data = nist.load(name)
     for start in data.starts:
         fit = jaxho.fit(data.model, data.x, data.y, start, jit=True)
@@ -68,7 +76,15 @@ def test_nist_through_the_scipy_drop_in():
     assert sum(digits(data, start) >= 4 for data in sets for start in data.starts) >= 53
 
 
-def test_more_garbow_hillstrom():
+def test_more_garbow_hillstrom_from_near_and_far():
+    reached = np.zeros(3, int)
     cases = list(map(mgh.load, mgh.NAMES))
-    costs = (jaxho.solve(case.residual, case.starts[0], jit=False).cost for case in cases)
-    assert sum(map(mgh.reaches_minimum, cases, costs)) >= len(cases) - 1
+    for case in cases:
+        for distance, start in enumerate(case.starts):
+            try:
+                cost = jaxho.solve(case.residual, start, jit=False).cost
+            except ValueError as error:
+                assert "start" in str(error)  # the residual overflows there
+            else:
+                reached[distance] += mgh.reaches_minimum(case, cost)
+    assert reached[0] >= len(cases) - 1 and reached.sum() >= 97

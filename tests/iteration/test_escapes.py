@@ -79,7 +79,7 @@ def test_singular_roots_and_large_residuals_end_soon_as_successes():
 def test_tiny_data_are_not_mistaken_for_a_root(height):
     y = height * np.exp(-0.7 * TIMES)
     fit = jaxho.fit(lambda p, t: p[0] ** 2 * jnp.exp(-p[1] * t), TIMES, y, np.ones(2))
-    assert not fit.success or np.allclose(abs(fit.params), [height**0.5, 0.7], 1e-6, 0)
+    assert fit.success and np.allclose(abs(fit.params), [height**0.5, 0.7], 1e-6, 0)
 
 
 @pytest.mark.data
