@@ -1,19 +1,21 @@
 """The derivative of a solution from Hessian products alone."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxho._core.arrays import largest
-from jaxho._core.on_jax import power_of_two, select
+from jaxho._core.on_jax import power_of_two
 from jaxho._core.problem import Rows
 from jaxho._jax.jacobians import VectorFunction
+from jaxho._linear.krylov import conjugate_gradients
 
 # Preconditioned iterations end once this many in a row have failed to halve the error.
 _PATIENCE = 50
+# Without rounding they would need at most one for each unknown. This many are allowed.
+_MAX_SWEEPS = 10
 
 
 def solution_tangent(
@@ -25,7 +27,7 @@ def solution_tangent(
     scale: Array,
     preconditioner: VectorFunction | None,
 ) -> Array:
-    """The move of the free unknowns, by conjugate gradients. `scale` is zero for the rest."""
+    """The move of the free unknowns, whose `scale` is not zero. NaN if it cannot be found."""
     problem = rebuild(values)
 
     def gradient(x: Array, values: list[Array]) -> Array:
@@ -34,54 +36,19 @@ def solution_tangent(
 
         return scale * jax.grad(cost)(x)
 
-    def conjugate_gradients(product: Callable[[Array], Array], right: Array) -> Array:
-        unit = power_of_two(largest(lax.stop_gradient(right)))
-        tolerance = problem.traits.eps**0.75
-        if preconditioner is not None:
-            return unit * _within_range(product, preconditioner, right / unit, tolerance)
-        return unit * jax.scipy.sparse.linalg.cg(product, right / unit, tol=tolerance)[0]
+    def solve(product: VectorFunction, right: Array) -> Array:
+        unit, tolerance = power_of_two(largest(lax.stop_gradient(right))), problem.traits.eps**0.75
+        step, error = conjugate_gradients(
+            product,
+            preconditioner or (lambda residual: residual),
+            right / unit,
+            tolerance,
+            _MAX_SWEEPS * right.size,
+            _PATIENCE if preconditioner else None,
+        )
+        return jnp.where(error <= tolerance**0.25, unit * step, jnp.nan)
 
     _, push = jax.jvp(gradient, (x, values), (carried, changes))
     _, hessian = jax.linearize(lambda x: gradient(x, values), x)
-    step = lax.custom_linear_solve(
-        lambda v: hessian(scale * v), push, conjugate_gradients, symmetric=True
-    )
+    step = lax.custom_linear_solve(lambda v: hessian(scale * v), push, solve, symmetric=True)
     return -scale * step
-
-
-class _Iterate(NamedTuple):
-    step: Array
-    residual: Array
-    direction: Array
-    error: Array  # the square of the residual, in the norm of the preconditioner
-    best: Array
-    least: Array
-    idle: Array  # iterations since the error was least
-
-
-def _within_range(
-    product: VectorFunction, inverse: VectorFunction, right: Array, tolerance: float
-) -> Array:
-    """Conjugate gradients that ignore the null space of `inverse`. NaN if they do not converge."""
-
-    def advance(now: _Iterate) -> _Iterate:
-        image = product(now.direction)
-        length = now.error / jnp.sum(now.direction * image)
-        step, residual = now.step + length * now.direction, now.residual - length * image
-        descent = inverse(residual)
-        error = jnp.sum(residual * descent)
-        kept = select(
-            abs(error) < now.least / 2,
-            (step, abs(error), 0 * now.idle),
-            (now.best, now.least, now.idle + 1),
-        )
-        return _Iterate(step, residual, descent + error / now.error * now.direction, error, *kept)
-
-    def going(now: _Iterate) -> Array:
-        return (now.least > tolerance**2 * abs(first)) & (now.idle < _PATIENCE)
-
-    descent, zero = inverse(right), jnp.zeros_like(right)
-    first = jnp.sum(right * descent)
-    start = _Iterate(zero, right, descent, first, zero, abs(first), jnp.int32(0))
-    end = lax.while_loop(going, advance, start)
-    return jnp.where(end.least <= tolerance**0.5 * abs(first), end.best, jnp.nan)

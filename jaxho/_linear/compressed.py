@@ -128,7 +128,9 @@ def _by_autodiff(colouring: Colouring, problem: Problem, point: Point, size: Arr
     finite = xp.isfinite(exact.matrix)
 
     def repaired() -> Jacobian:
-        rough = _Coloured(True, None, colouring)(problem, point._replace(output=output), size)
+        rough = ColouredDifferences(True, None, colouring)(
+            problem, point._replace(output=output), size
+        )
         return rough._replace(matrix=xp.where(finite, exact.matrix, rough.matrix))
 
     return xp.when(~xp.all(finite), repaired, exact), missing
@@ -141,7 +143,9 @@ def _by_differences(
     x, output, eps = point.x, point.output, problem.traits.eps
     assert output is not None
     xp = namespace(x)
-    jacobian = _Coloured(rule.central, rule.relative_step, colouring)(problem, point, size)
+    jacobian = ColouredDifferences(rule.central, rule.relative_step, colouring)(
+        problem, point, size
+    )
     move = eps**0.5 * size * _random_direction(point)
     move = xp.where(bounds.blocked(problem.box, x, move), -move, move)
     move = bounds.clip(problem.box, x + move) - x
@@ -193,7 +197,7 @@ def check(
 
 
 @dataclasses.dataclass(frozen=True)
-class _Coloured(Differences):
+class ColouredDifferences(Differences):
     """Differences that move all unknowns of one colour at once. Slopes are the entries."""
 
     colouring: Colouring = None  # type: ignore[assignment]

@@ -1,10 +1,11 @@
 """The damped inverse from Jacobian products alone, for problems with many unknowns.
 
-The solver is JAX's conjugate gradients on the damped normal equations. Lineax's LSMR has
-no damping term and would add Equinox to the dependencies, to do the same arithmetic.
+The solver is conjugate gradients on the damped normal equations, preconditioned by an estimate
+of their diagonal.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from jax import Array, lax
 
 from jaxho._core.arrays import namespace, norm, scramble
 from jaxho._core.linear import Inverse, Linear, Lineariser, Newton, Trial, rounding_error
-from jaxho._core.on_jax import reciprocal
+from jaxho._core.on_jax import reciprocal, select
 from jaxho._core.problem import Point, Problem, Rows
 from jaxho._jax.context import static
 from jaxho._jax.jacobians import VectorFunction
@@ -29,6 +30,71 @@ _STEP_TOLERANCE = 1e-3
 _FAR = 0.1
 # An undamped solve that leaves more than this share of the gradient has not converged.
 _UNSOLVED = 0.1
+# A step that rounding explains moves no unknown by more than this many of its rounding units.
+_STILL = 1e3
+# The estimated diagonal is noisy, so entries within this factor of the typical one count as equal.
+_ESTIMATE_SPREAD = 30
+
+
+class _Iterate(NamedTuple):
+    step: Array
+    residual: Array
+    direction: Array
+    error: Array  # the square of the residual, in the norm of the preconditioner
+    count: Array
+    best: Array
+    least: Array
+    idle: Array  # iterations since the error was least
+
+
+def conjugate_gradients(
+    product: VectorFunction,
+    inverse: VectorFunction,
+    right: Array,
+    tolerance: Any,
+    limit: int,
+    patience: int | None = None,
+) -> tuple[Array, Array]:
+    """Solve `product(x) = right`, preconditioned by `inverse`, whose null space is ignored.
+
+    It stops at a relative residual of `tolerance`, or after `limit` iterations. With `patience`
+    it also stops once so many in a row fail to halve the error, and returns the last that did.
+
+    Returns:
+        The solution, and its relative residual in the norm of the preconditioner.
+    """
+
+    def advance(now: _Iterate) -> _Iterate:
+        image = product(now.direction)
+        length = now.error * reciprocal(jnp.sum(now.direction * image))
+        step, residual = now.step + length * now.direction, now.residual - length * image
+        descent = inverse(residual)
+        error = jnp.sum(residual * descent)
+        kept = step, abs(error), 0 * now.idle
+        if patience is not None:
+            kept = select(abs(error) < now.least / 2, kept, (now.best, now.least, now.idle + 1))
+        direction = descent + error / now.error * now.direction
+        return _Iterate(step, residual, direction, error, now.count + 1, *kept)
+
+    def going(now: _Iterate) -> Array:
+        unsolved = now.least > tolerance**2 * abs(first)
+        return unsolved & (now.count < limit) & (now.idle < (patience or limit))
+
+    descent, zero, none = inverse(right), jnp.zeros_like(right), jnp.int32(0)
+    first = jnp.sum(right * descent)
+    start = _Iterate(zero, right, descent, first, none, zero, abs(first), none)
+    end = lax.while_loop(going, advance, start)
+    return end.best, jnp.sqrt(end.least * reciprocal(abs(first)))
+
+
+def _smoothed(diagonal: Array) -> Array:
+    """A noisy `diagonal` over its geometric mean, moved towards 1. Zeros become 1."""
+    live = diagonal > 0
+    logs = jnp.log(jnp.where(live, diagonal, 1))
+    logs = jnp.where(
+        live, logs - jnp.sum(logs) / jnp.maximum(jnp.sum(live, dtype=logs.dtype), 1), 0
+    )
+    return jnp.exp(logs - jnp.clip(logs, -math.log(_ESTIMATE_SPREAD), math.log(_ESTIMATE_SPREAD)))
 
 
 class _Operator(NamedTuple):
@@ -48,19 +114,21 @@ class _Operator(NamedTuple):
         transposed = jax.linear_transpose(push, self.x)
         return residual / self.unit, push, lambda vector: transposed(vector)[0]
 
-    def survey(self) -> tuple[Array, Array]:
-        """Jᵀr, and the norms of J's columns."""
-        residual, _, pull = self._linearise()
+    def survey(self) -> tuple[Array, Array, Array, Array]:
+        """Jᵀr, the norms of J's columns, that of the rows that J moves, and `Linear.scatter`."""
+        residual, push, pull = self._linearise()
 
-        # For white noise z, the mean of (Jᵀz)² is the squared norm of each column. A column
-        # is also no shorter than its component along r.
-        def sample(total: Array, seed: Array) -> tuple[Array, None]:
-            return total + pull(scramble(residual, seed)) ** 2, None
+        # For white noise z, the mean of (Jᵀz)² is the squared norm of each column, and that of
+        # (Jz)² of each row. A column is also no shorter than its component along r.
+        def sample(totals: tuple[Array, Array], seed: Array) -> tuple[tuple[Array, Array], None]:
+            columns, rows = pull(scramble(residual, seed)), push(scramble(self.x, seed))
+            return (totals[0] + columns**2, totals[1] + abs(rows)), None
 
-        squares, _ = lax.scan(sample, jnp.zeros_like(self.x), jnp.arange(_PROBES))
-        gradient = pull(residual)
-        along = jnp.abs(gradient) * reciprocal(norm(residual))
-        return gradient, jnp.maximum(jnp.sqrt(squares / _PROBES), along)
+        zeros = jnp.zeros_like(self.x), jnp.zeros_like(residual)
+        (squares, reach), _ = lax.scan(sample, zeros, jnp.arange(_PROBES))
+        gradient, length = pull(residual), norm(jnp.where(reach > 0, residual, 0))
+        columns = jnp.maximum(jnp.sqrt(squares / _PROBES), abs(gradient) * reciprocal(length))
+        return gradient, columns, length, norm(jnp.minimum(abs(residual), reach))
 
     def image(self, step: Array) -> tuple[Array, Array]:
         """‖J·step‖, and JᵀJ·step."""
@@ -68,22 +136,29 @@ class _Operator(NamedTuple):
         image = push(step)
         return norm(image), pull(image)
 
-    def solve(self, weights: Array, tolerance: Array, damping: Array, projected: Array) -> Array:
+    def solve(
+        self, weights: Array, squares: Array, tolerance: Array, damping: Array, projected: Array
+    ) -> Array:
+        """`−(JᵀJ + λI)⁻¹·projected`, given the `squares` of the weighted columns' norms."""
         _, push, pull = self._linearise()
-
-        def product(step: Array) -> Array:
-            return weights * pull(push(weights * step)) + damping[0] * step
-
-        length = norm(projected)
-        step, _ = jax.scipy.sparse.linalg.cg(
-            product, projected * reciprocal(length), tol=tolerance, maxiter=_MAX_ITERATIONS
+        # Each unknown is damped by at least the rounding of its own column, not of the largest.
+        penalty = jnp.maximum(damping[0], self.problem.traits.eps * squares)
+        length, diagonal = norm(projected), _smoothed(jnp.where(squares > 0, squares + penalty, 0))
+        step, _ = conjugate_gradients(
+            lambda step: weights * pull(push(weights * step)) + penalty * step,
+            lambda residual: residual / diagonal,
+            projected * reciprocal(length),
+            tolerance,
+            _MAX_ITERATIONS,
         )
         return -length * step
 
-    def probe(self, x: Array) -> tuple[Array, Array]:
+    def probe(self, x: Array) -> tuple[Array, Array, Array]:
+        """‖r‖ at `x`, the fall in its square, and Jᵀ times what the linear model missed."""
         before, push, pull = self._linearise()
         after = self.problem.residual(x) / self.unit
-        return self.unit * norm(after), pull(after - before - push((x - self.x) / self.size))
+        missed = pull(after - before - push((x - self.x) / self.size))
+        return self.unit * norm(after), jnp.sum((before - after) * (before + after)), missed
 
     def derive(self, function: Callable[..., Array], *steps: Array) -> Array:
         return self._linearise()[2](function(self.problem.residual, self.x, *steps) / self.unit)
@@ -111,7 +186,8 @@ class Krylov:
 
     def _solve(self, damping: Array, projected: Array, tolerance: float) -> Array:
         each = damping[..., None], projected
-        return self.linear.call(_Operator.solve, self.weights, tolerance, each=each)
+        squares = (self.linear.columns * self.weights) ** 2
+        return self.linear.call(_Operator.solve, self.weights, squares, tolerance, each=each)
 
     def damped(self, damping: Array) -> VectorFunction:
         return lambda projected: self._solve(damping, projected, _STEP_TOLERANCE)
@@ -133,10 +209,10 @@ class Krylov:
             -self.projected_residual * (slope * per_image) ** 2,
             slope**2 * per_image,
         )
-        far = (at_least > _FAR * linear.length) & (at_least > linear.rounding / eps**0.75)
+        far = (at_least > _FAR * linear.scatter) & (at_least > linear.rounding / eps**0.75)
         step = xp.when(
             ~far,
-            lambda: self._solve(self.min_eigenvalue, self.projected_residual, eps**0.5),
+            lambda: self._solve(0 * slope, self.projected_residual, eps**0.5),
             descent,
         )
         decrement, product = self._image(step)
@@ -145,9 +221,10 @@ class Krylov:
         )
         # Steepest descent understates the step, so it must not pass for a small one.
         step = xp.where(far, np.inf, step)
-        return Newton(
-            step, decrement, ~far & (decrement <= linear.rounding), linear.rounding, reliable
-        )
+        # The rounding of large rows must not excuse the slope of an unknown that has none of them.
+        still = xp.all(abs(self.weights * step) <= _STILL * eps * abs(linear.point.x) / linear.size)
+        noise_only = ~far & (decrement <= linear.rounding) & still
+        return Newton(step, decrement, noise_only, linear.rounding, reliable)
 
     def null_part(self, step: Array, floor: Array) -> Array:
         product = self.weights * self._image(step)[1]
@@ -159,10 +236,9 @@ class _ProductLinear(Linear):
 
     def __init__(self, problem: Problem, point: Point, size: Array, unit: Array) -> None:
         self.operator, self.xp = _Operator(problem, point.x, size, unit), namespace(size)
-        self.eps, self.length = problem.traits.eps, point.norm / unit
-        self.gradient, self.columns = self.call(_Operator.survey)
+        self.eps, self.point, self.size, self.unit = problem.traits.eps, point, size, unit
+        self.gradient, self.columns, self.length, self.scatter = self.call(_Operator.survey)
         self.rounding = rounding_error(self.eps, self.columns, point.x / size, self.length)
-        self.point, self.unit, self.scatter = point, unit, self.length
         self.noise = self.rounding * self.length
 
     def call(self, method: Callable[..., Any], *arguments: Any, each: Any = ()) -> Any:
@@ -173,8 +249,8 @@ class _ProductLinear(Linear):
         return Krylov(weights, weights * self.gradient, max_eigenvalue, self)
 
     def probe(self, inverse: Krylov, x: Array, wanted: Array) -> tuple[Trial, Array]:
-        length, missed = self.call(_Operator.probe, each=(x,))
-        return self.trial(Point(x, length, None), wanted), inverse.weights * missed
+        length, reduction, missed = self.call(_Operator.probe, each=(x,))
+        return Trial.of(Point(x, length, None), reduction, wanted), inverse.weights * missed
 
     def derive(
         self, inverse: Krylov, function: Callable[..., Array], steps: Sequence[Array]

@@ -3,6 +3,10 @@
 QDLDL factors the normal equations, which resolve only half the digits of J. So the factor is
 of a slightly regularised matrix, which is definite whatever the rank of J, and conjugate
 gradients with J itself remove the regularisation where it matters.
+
+That takes an iteration for each singular value that the regularisation hides, and a long chain,
+such as a differential equation on a fine grid, has hundreds. Its factors are thin, so it can
+afford a pivoted LU of the augmented system, in which J is never squared (Björck, 1967).
 """
 
 import threading
@@ -23,6 +27,11 @@ _HELD = 1e40
 # A damped step may miss this share of its gain: the next one makes up for it.
 _STEP_TOLERANCE = 1e-2
 _MAX_ITERATIONS = 300
+# A pivoted LU of a chain costs about this many of those iterations.
+_ITERATIONS_BEFORE_LU = 12
+# A chain has at most this many entries in a row or column of J, and on average in one of the
+# factor; apart from this many hubs, such as the coefficients of the equation.
+_THIN, _MAX_HUBS = 32, 16
 # The trials of a sweep and the lanes of a `vmap` each keep a factor, up to this much in all.
 _MAX_KEPT_FACTORS, _MAX_KEPT_ENTRIES = 64, 2**25
 
@@ -47,6 +56,43 @@ class _Jacobian:
         self.diagonal = self.gram[system.diagonal]
 
 
+class _Augmented:
+    """Solves with `JᵀJ + diag(shift)` by an LU of `[[αI, J], [Jᵀ, −diag(shift) / α]]`.
+
+    That matrix is quasi-definite, but an LDLᵀ without pivoting may well eliminate the rows first,
+    and so form JᵀJ after all.
+    """
+
+    def __init__(self, jacobian: _Jacobian, shift: np.ndarray, lengths: np.ndarray) -> None:
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+
+        self.rows, self.scale = jacobian.matrix.shape[0], (jacobian.diagonal + shift) ** -0.5
+        matrix, shift = jacobian.matrix * self.scale, shift * self.scale**2
+        alpha = np.sqrt(shift.min())  # near the least singular value, which conditions it best
+        # The equation of a hub would fill the factor if it became a pivot early, so it is shrunk.
+        shrink = np.where(lengths > _THIN, _EPS**2, 1)
+        whole = [
+            [alpha * sparse.eye_array(self.rows), matrix],
+            [(matrix * shrink).T, sparse.diags_array(-shrink * shift / alpha)],
+        ]
+        self.factor = splu(sparse.block_array(whole, format="csc"), relax=1, panel_size=1)
+        self.weights = -shrink * self.scale / alpha
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        padded = np.concatenate([np.zeros(self.rows), self.weights * right])
+        return self.scale * self.factor.solve(padded)[self.rows :]
+
+
+class _Accuracy(NamedTuple):
+    """When conjugate gradients may stop."""
+
+    eps: float  # the rounding unit of J
+    noise: float  # the share of a squared residual that rounding alone lets the factor promise
+    share: float  # the least part of its shift that is true damping; it understates no gain by more
+    limit: int  # of iterations
+
+
 class _Factor:
     """One workspace of QDLDL. It keeps its ordering and its symbolic factor for good."""
 
@@ -54,6 +100,7 @@ class _Factor:
         self.solver: Any = None
         self.jacobian: _Jacobian | None = None
         self.shift: np.ndarray | None = None
+        self.is_chain = False
         self.last: tuple[np.ndarray, np.ndarray, Solved] | None = None  # a refined solve
 
 
@@ -144,10 +191,23 @@ class NormalEquations:
             elif factor.last and _same(factor.last[0], vector) and _same(factor.last[1], penalty):
                 solved = factor.last[2]
             else:
-                noise = self.width * np.max((eps + _EPS * np.sqrt(self.lengths)) ** 2 / share)
-                solved = system.refine(vector, eps, noise, np.min(penalty / shift))
+                limit = _ITERATIONS_BEFORE_LU if factor.is_chain else _MAX_ITERATIONS
+                solved = system.refine(vector, self._accuracy(eps, share, penalty, shift, limit))
+                if factor.is_chain and not solved.converged:
+                    share = eps**1.5  # singular values count from eps^¾, well clear of rounding
+                    shift = np.maximum(penalty, share * jacobian.diagonal)
+                    system = system._replace(solver=_Augmented(jacobian, shift, self.lengths))
+                    accuracy = self._accuracy(eps, share, penalty, shift, _MAX_ITERATIONS)
+                    solved = system.refine(vector, accuracy)
                 factor.last = vector, penalty, solved
             return solved._replace(step=np.where(moving, solved.step / weights, 0))
+
+    def _accuracy(
+        self, eps: float, share: Any, penalty: np.ndarray, shift: np.ndarray, limit: int
+    ) -> _Accuracy:
+        """For a factor whose diagonal grew by `shift`: the `penalty`, or this `share` of itself."""
+        noise = self.width * np.max((eps + _EPS * np.sqrt(self.lengths)) ** 2 / share)
+        return _Accuracy(eps, noise, np.min(penalty / shift), limit)
 
     def _workspace(self, lane: int) -> _Factor:
         while len(self._factors) < min(lane + 1, self._capacity):
@@ -168,20 +228,20 @@ class NormalEquations:
         factor.shift = factor.last = None  # an interrupt must not leave a stale label
         values = jacobian.gram.copy()
         values[self.diagonal] += shift
-        matrix = type(self.upper)((values, *_structure(self.upper)), self.upper.shape)
+        matrix = type(self.upper)((values, self.upper.indices, self.upper.indptr), self.upper.shape)
         if factor.solver is None:
             factor.solver = qdldl.Solver(matrix, upper=True)
-            if factor is self._factors[0]:
-                size = factor.solver.factors()[0].nnz + self.pattern.size + 1
-                self._capacity = min(_MAX_KEPT_ENTRIES // size, _MAX_KEPT_FACTORS)
+            fill = factor.solver.factors()[0].nnz
+            size = fill + self.pattern.size + 1
+            self._capacity = min(_MAX_KEPT_ENTRIES // size, _MAX_KEPT_FACTORS)
+            factor.is_chain = (
+                max(self.width, fill / shift.size) <= _THIN
+                and np.count_nonzero(self.lengths > _THIN) <= _MAX_HUBS
+            )
         else:
             factor.solver.update(matrix, upper=True)
         factor.jacobian, factor.shift = jacobian, shift
         self.factorisations += 1
-
-
-def _structure(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
-    return matrix.indices, matrix.indptr
 
 
 class _System(NamedTuple):
@@ -198,34 +258,27 @@ class _System(NamedTuple):
         direction = self.moving * -self.solver.solve(slope)
         return -_dot(slope, direction), direction
 
-    def refine(self, vector: np.ndarray, eps: float, noise: float, share: float) -> Solved:
-        """Solve in full.
-
-        Args:
-            noise: the share of a squared residual that rounding alone lets the factor promise.
-            share: the least part of the factor's shift that is true damping. The factor
-                understates no gain by more than this.
-        """
-        step, converged = self._conjugate_gradients(vector, eps, noise, share)
-        if self.penalty.any():
+    def refine(self, vector: np.ndarray, accuracy: _Accuracy) -> Solved:
+        """The minimum itself, free of the factor's regularisation."""
+        step, converged = self._conjugate_gradients(vector, accuracy)
+        if self.penalty.any() or not converged:
             return Solved(step, converged)
         # Along J's null space the step is noise in proportion to the whole residual. Solving
         # again for just the part that it removes leaves noise in proportion to that.
         image = self.jacobian.matrix @ step
         if _dot(image, image) < _dot(vector, vector) / 2:
-            step, again = self._conjugate_gradients(-image, eps, noise, share)
-            converged = converged and again
+            step, converged = self._conjugate_gradients(-image, accuracy)
         return Solved(step, converged)
 
-    def _conjugate_gradients(
-        self, vector: np.ndarray, eps: float, noise: float, share: float
-    ) -> Solved:
+    def _conjugate_gradients(self, vector: np.ndarray, accuracy: _Accuracy) -> Solved:
+        """CGLS: the residual is updated through J, so that no digit is lost to JᵀJ."""
         step, residual = np.zeros(self.moving.size), vector
+        eps, noise, share, limit = accuracy
         promised, descent = self.descent(residual, step)
         direction, gained, whole = descent, 0.0, _dot(vector, vector)
         if share >= 1 - _STEP_TOLERANCE:
             return Solved(descent, True)
-        for _ in range(_MAX_ITERATIONS):
+        for _ in range(limit):
             left = _dot(residual, residual)
             enough = max(noise * left, _STEP_TOLERANCE * share * gained)
             if abs(promised) <= enough or left <= eps * whole:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxho._core import bounds
 from jaxho._core.arrays import largest, namespace, norm
 from jaxho._core.linear import ROUNDING_MARGIN, Inverse, Linear, Newton, Trial
 from jaxho._core.problem import Point, Problem
@@ -23,6 +25,8 @@ from jaxho._linear.sources import Jacobian
 FEW_UNKNOWNS = 100
 # Near a root, a stop is looked for once steps change no unknown by more than this share.
 _SHORT_STEP = 1e-3
+# The search along an undamped step shortens it by this factor at a time.
+_BACKTRACK = 8
 # Damping assumes that moving an unknown by this many times its size matters to its residuals.
 _LONG_MOVE = 4
 
@@ -69,7 +73,7 @@ class Factored:
 
     @property
     def projected_residual(self) -> Array:
-        return self.linear.residual
+        return self.linear.reachable
 
     @property
     def max_eigenvalue(self) -> Array:
@@ -95,12 +99,10 @@ class Factored:
 
     def damped(self, damping: Array) -> VectorFunction:
         """Corrections are small, so one back-substitution serves for each."""
-        return lambda vector: self.solve(
-            damping, vector, "full" if vector is self.projected_residual else "rough"
-        )[0]
+        return lambda vector: self.solve(damping, vector, "rough")[0]
 
     def step(self, damping: Array, curvature: Array | None) -> tuple[Array, Array]:
-        return self.damped(damping)(self.projected_residual), 0 * damping
+        return self.solve(damping, self.projected_residual, "full")[0], 0 * damping
 
     def predicted_reduction(self, step: Array) -> Array:
         image = self.image(step)
@@ -108,10 +110,12 @@ class Factored:
 
     def newton(self) -> Newton:
         step, converged = self.solve(0 * self.max_eigenvalue, self.projected_residual, "full")
-        decrement = norm(self.image(step))
-        return Newton(
-            step, decrement, decrement <= self.linear.rounding, self.linear.rounding, converged
-        )
+        linear, projected = self.linear, norm(self.image(step))
+        # The rounding of large rows must not excuse the slope of an unknown that has none of them.
+        slope_noise = linear.pattern.vecmat(linear.row_noise, abs(linear.entries))
+        level = linear.xp.all((abs(linear.gradient) <= slope_noise) | (self.weights == 0))
+        noise_only = level & (projected <= linear.rounding)
+        return Newton(step, projected, noise_only, linear.rounding, converged)
 
     def null_part(self, step: Array, floor: Array) -> Array:
         return step + self.solve(floor, self.image(step), "full")[0]
@@ -138,21 +142,21 @@ class SparseLinear(Linear):
         xp, output = self.xp, jacobian.output
         residual, slopes = problem.link.linearise(output, xp.ones((output.size, 1), size.dtype))
         slopes = slopes[:, 0][pattern.rows]
-        self.residual, self.length = residual * (1 / unit), point.norm / unit
+        self.residual = residual * (1 / unit)
         scaled = jacobian.matrix * slopes * (size * (1 / unit))[pattern.columns]
         self.entries = xp.where(slopes == 0, 0, scaled)
         self.residual_evals = jacobian.evaluations
         self.gradient = pattern.vecmat(self.residual, self.entries)
         self.columns = xp.sqrt(pattern.column_sums(self.entries**2))
-        magnitude, terms = (
-            abs(self.residual),
-            pattern.matvec(abs(self.entries), abs(point.x) / size),
+        slopes, magnitude = abs(self.entries), abs(self.residual)
+        terms, reach = (
+            pattern.matvec(slopes, v) for v in (abs(point.x) / size, xp.ones_like(size))
         )
-        row_noise = ROUNDING_MARGIN * self.eps * (terms + magnitude)
-        self.scatter = norm(
-            xp.minimum(magnitude, pattern.matvec(abs(self.entries), xp.ones_like(size)))
-        )
-        self.rounding, self.noise = norm(row_noise), xp.sum(row_noise * magnitude)
+        # A row that nothing moves, however large, adds no rounding to any change in the cost.
+        self.reachable = xp.where(reach > 0, self.residual, 0)
+        self.row_noise = ROUNDING_MARGIN * self.eps * (terms + abs(self.reachable))
+        self.scatter = norm(xp.minimum(magnitude, reach))
+        self.rounding, self.noise = norm(self.row_noise), xp.sum(self.row_noise * magnitude)
 
     def factor(self, weights: Array) -> Inverse:
         return Factored(weights, self)
@@ -166,38 +170,57 @@ class SparseLinear(Linear):
         xp = self.xp
         if self.point.x.size <= FEW_UNKNOWNS:
             return super().scale(size, columns, lightest, first_norm)
-        affected = xp.sqrt(self.pattern.column_sums((self.residual**2)[self.pattern.rows]))
+        affected = xp.sqrt(self.pattern.column_sums((self.reachable**2)[self.pattern.rows]))
         floor = affected / (_LONG_MOVE * xp.maximum(size, xp.mean(size)))
         scale = (first_norm / self.unit) / xp.maximum(self.columns / self.size, floor)
         return xp.where(xp.isfinite(scale), scale, size)
 
     def newton(self, inverse: Factored, root_damping: Array, rtol: Array) -> Newton:
         """Factor without damping only if the damped step cannot rule out a stop."""
-        xp, no = self.xp, self.xp.asarray(False)
-        least = xp.maximum(rtol, self.eps**0.25) * self.length
+        xp, no, residual = self.xp, self.xp.asarray(False), self.reachable
+        least = xp.maximum(rtol, self.eps**0.25) * self.scatter
 
         def promises() -> tuple[Array, Array, Array]:
-            step = inverse.damped(root_damping**2)(inverse.projected_residual)
+            step = inverse.step(root_damping**2, None)[0]
             image, step = inverse.image(step), inverse.weights * step
-            at_least = abs(xp.sum(image * self.residual)) * xp.reciprocal(norm(image))
-            at_root = (at_least > self.length / 2) & (largest(step) <= _SHORT_STEP)
+            at_least = abs(xp.sum(image * residual)) * xp.reciprocal(norm(image))
+            at_root = (at_least > self.scatter / 2) & (largest(step) <= _SHORT_STEP)
             far = ~at_root & (at_least > least + self.rounding / self.eps**0.25)
             # The model is convex, so its tangent plane at this step bounds it everywhere.
-            slope = self.pattern.vecmat(self.residual + image, self.entries)
+            slope = self.pattern.vecmat(residual + image, self.entries)
             slope = xp.where(inverse.weights > 0, slope, 0)
-            nearby = xp.sum(2 * (abs(slope) + slope * step)) - xp.sum(
-                image * (2 * self.residual + image)
-            )
+            nearby = 2 * xp.sum(abs(slope) + slope * step) - xp.sum(image * (2 * residual + image))
             return far, at_least, nearby <= least**2
 
-        far, at_least, settled = xp.when(~self.closing, promises, (no, self.length, no))
+        far, at_least, settled = xp.when(~self.closing, promises, (no, self.scatter, no))
         unknown = Newton(xp.full_like(self.size, np.inf), at_least, no, self.rounding, ~no)
         newton = Newton(*xp.when(~far, lambda: inverse.newton()[:5], unknown[:5]))
         self.closing = ~far & (newton.projected <= least)
-        # No step within the unknowns' own sizes gains enough, and the undamped one is far longer.
-        return newton._replace(
-            recedes=settled & ~far & (largest(inverse.weights * newton.step) > 1)
-        )
+        # A minimum at infinity, like the place of a star in a photograph: no step within the
+        # unknowns' own sizes gains enough, and the undamped one is longer. Since an unknown near
+        # its zero looks just the same, the model itself must confirm that this step is no use.
+        move = inverse.weights * newton.step
+        suspected = settled & ~far & (largest(move) > 1)
+        gains = self._gains_along(inverse, move * self.size, newton.projected, least, suspected)
+        return newton._replace(recedes=suspected & ~gains)
+
+    def _gains_along(
+        self, inverse: Factored, move: Array, projected: Array, least: Array, wanted: Array
+    ) -> Array:
+        """Whether any share of the undamped `move` lowers the sum of squares by `least` squared."""
+        xp = self.xp
+
+        def going(now: tuple[Array, Array]) -> Array:
+            share, gains = now
+            return wanted & ~gains & (2 * share * projected**2 > least**2)
+
+        def shorten(now: tuple[Array, Array]) -> tuple[Array, Array]:
+            end = bounds.clip(self.problem.box, self.point.x + now[0] * move)
+            return now[0] / _BACKTRACK, self.evaluate(inverse, end, wanted).reduction > least**2
+
+        share, gains = xp.while_loop(going, shorten, (xp.asarray(1, move.dtype), xp.asarray(False)))
+        self.residual_evals += xp.round(-xp.log(share) / math.log(_BACKTRACK)).astype(np.int32)
+        return gains
 
     def probe(self, inverse: Any, x: Array, wanted: Array) -> tuple[Trial, Array]:
         output = self.problem.output(x, wanted)

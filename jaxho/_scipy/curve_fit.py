@@ -1,5 +1,6 @@
 """`curve_fit`, with SciPy's arguments and results."""
 
+import dataclasses
 import functools
 import inspect
 import warnings
@@ -10,10 +11,10 @@ import numpy as np
 from scipy import linalg
 
 from jaxho._core.problem import Box
-from jaxho._scipy import arguments, data, functions
-from jaxho._scipy.arguments import EPS, Request
-from jaxho._scipy.covariance import covariance
-from jaxho._scipy.minimise import Minimum, Start, minimise
+from jaxho._scipy import arguments, functions
+from jaxho._scipy.arguments import EPS, Request, first_entry, numbers, one_of
+from jaxho._scipy.minimise import Start, minimise
+from jaxho._scipy.results import Minimum, covariance
 
 # SciPy hands further keywords to `leastsq` for "lm", and otherwise to `least_squares`.
 _TOLERANCES = ("ftol", "xtol", "gtol")
@@ -48,32 +49,32 @@ def curve_fit(
         [3.  0.7]
     """
     if p0 is not None:
-        p0 = arguments.start("p0", arguments.numbers("p0", p0).ravel())
+        p0 = arguments.start("p0", numbers("p0", p0).ravel())
     size = _count_parameters(f) if p0 is None else p0.size
     box = arguments.bounds(bounds, size)
     p0 = _default_start(box, size) if p0 is None else p0
     method = method or ("lm" if box is None else "trf")
     request = _read_keywords(method, "2-point" if jac is None else jac, kwargs, size)
     arguments.check(request, "p0", p0, box)
-    xdata, ydata, sigma = data.read_data(xdata, ydata, sigma, check_finite, nan_policy)
+    xdata, ydata, sigma = read_data(xdata, ydata, sigma, check_finite, nan_policy)
     if method == "lm" and ydata.size != 1:
         _check_counts(ydata.size, size)
 
     values = functions.as_array("f", f(xdata, *p0))
-    first = functions.as_residual(data.misfit(values, ydata))
+    first = functions.as_residual(misfit(values, ydata))
     if not np.isfinite(first).all():
         raise ValueError(
-            f"{arguments.first_entry('(f(xdata, *p0) - ydata)', first, ~np.isfinite(first))} for "
+            f"{first_entry('(f(xdata, *p0) - ydata)', first, ~np.isfinite(first))} for "
             f"p0={arguments.shown(p0)}. Choose a p0 at which f is real and finite, and check the "
             "data for NaNs."
         )
     if method == "lm":
         _check_counts(first.size, size)
-    weighted = data.Weighted(f, xdata, ydata, data.noise_factor(sigma, first.size))
+    weighted = Weighted(f, xdata, ydata, noise_factor(sigma, first.size))
     if callable(jac):
         by_columns = bool(kwargs.get("col_deriv"))
         request = request._replace(jac=functools.partial(weighted.jacobian, jac, by_columns))
-    start = Start(p0, data.whiten(weighted.factor, first), functions.rounding_unit(values))
+    start = Start(p0, whiten(weighted.factor, first), functions.rounding_unit(values))
     minimum = minimise(weighted, start, box, request, is_fit=True)
     result = minimum.result
     if not result.success:
@@ -119,7 +120,7 @@ def _check_counts(points: int, size: int) -> None:
 
 def _read_keywords(method: str, jac: Any, given: dict[str, Any], size: int) -> Request:
     """Check the further keywords, and translate those of `leastsq`."""
-    arguments.one_of("method", method, ("trf", "dogbox", "lm"))
+    one_of("method", method, ("trf", "dogbox", "lm"))
     if "args" in given:
         raise ValueError(
             f"curve_fit cannot pass args={arguments.shown(given['args'])} on to f. "
@@ -143,14 +144,14 @@ def _read_keywords(method: str, jac: Any, given: dict[str, Any], size: int) -> R
 def _from_leastsq(given: dict[str, Any], size: int) -> dict[str, Any]:
     options: dict[str, Any] = {}
     for name in given.keys() & _TOLERANCES:
-        tolerance = float(arguments.numbers(name, given[name]))
+        tolerance = float(numbers(name, given[name]))
         if not tolerance >= 0:
             raise TypeError(f"{name} is {given[name]}. Give a tolerance of zero or more.")
         # A gtol of zero is the default, and any other zero asks for full precision.
         unset = name == "gtol" and tolerance == 0
         options[name] = arguments.DEFAULT_TOLERANCE if unset else max(tolerance, EPS)
     if given.get("epsfcn"):
-        options["diff_step"] = max(float(arguments.numbers("epsfcn", given["epsfcn"])), EPS) ** 0.5
+        options["diff_step"] = max(float(numbers("epsfcn", given["epsfcn"])), EPS) ** 0.5
     if (weights := arguments.scale("diag", given.get("diag"), size)) is not None:
         options["x_scale"] = 1 / weights
     if given.get("factor") is not None:
@@ -174,3 +175,120 @@ def _details(minimum: Minimum, method: str) -> dict[str, Any]:
     q, r, pivots = linalg.qr(minimum.jacobian, mode="economic", pivoting=True, check_finite=False)
     fjac = np.pad(r.T, ((0, 0), (0, rows - size)))
     return details | {"fjac": fjac, "ipvt": pivots, "qtf": q.T @ result.fun}
+
+
+def read_data(
+    xdata: Any, ydata: Any, sigma: Any, check_finite: bool | None, nan_policy: str | None
+) -> tuple[Any, np.ndarray, np.ndarray | None]:
+    """Arrays of float64 without the omitted points. Other types of `xdata` stay as they are."""
+    one_of("nan_policy", nan_policy, (None, "raise", "omit"))
+    arrays = {"ydata": numbers("ydata", ydata)}
+    if isinstance(xdata, list | tuple | np.ndarray):
+        xdata = arrays["xdata"] = numbers("xdata", xdata)
+    ydata, sigma = arrays["ydata"], None if sigma is None else numbers("sigma", sigma)
+    if ydata.size == 0:
+        raise ValueError(f"ydata has shape {ydata.shape}, so there is nothing to fit. Pass data.")
+    if check_finite or (check_finite is None and nan_policy is None):
+        advice = "Remove that point; nan_policy='omit' without check_finite does so for NaNs"
+        _refuse(arrays, lambda array: ~np.isfinite(array), advice)
+    elif nan_policy is not None:
+        arrays["xdata"] = numbers("With nan_policy, xdata", xdata)
+        if nan_policy == "raise":
+            _refuse(arrays, np.isnan, "Remove that point, or pass nan_policy='omit'")
+        elif any(np.isnan(array).any() for array in arrays.values()):
+            return _without_nans(arrays["xdata"], ydata, sigma)
+    return xdata, ydata, sigma
+
+
+def _refuse(arrays: dict[str, np.ndarray], is_faulty: Callable[..., Any], advice: str) -> None:
+    for name, array in arrays.items():
+        if (faulty := is_faulty(array)).any():
+            raise ValueError(f"{first_entry(name, array, faulty)}. {advice}.")
+
+
+def _without_nans(
+    xdata: np.ndarray, ydata: np.ndarray, sigma: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    if ydata.ndim != 1 or xdata.shape[-1:] != ydata.shape:
+        raise ValueError(
+            f"Points cannot be omitted from xdata of shape {xdata.shape} and ydata of shape "
+            f"{ydata.shape}. Make ydata flat, and give xdata its points along the last axis."
+        )
+    kept = ~(np.isnan(ydata) | np.isnan(xdata).reshape(-1, ydata.size).any(axis=0))
+    if not kept.any():
+        raise ValueError(f"All {kept.size} points hold a NaN, so none is left. Check the data.")
+    if sigma is not None and sigma.size > 1:
+        _check_shape(sigma, kept.size)
+        sigma = sigma[np.ix_(*[kept] * sigma.ndim)]
+    return xdata[..., kept], ydata[kept], sigma
+
+
+def _check_shape(sigma: np.ndarray, points: int) -> None:
+    if sigma.size != 1 and sigma.shape not in ((points,), (points, points)):
+        raise ValueError(
+            f"sigma has shape {sigma.shape}. Give one standard deviation, a list of {points}, "
+            f"or a covariance matrix of shape {(points, points)}."
+        )
+
+
+def noise_factor(sigma: np.ndarray | None, points: int) -> np.ndarray | None:
+    """Standard deviations, or the Cholesky factor of a covariance matrix."""
+    if sigma is None:
+        return None
+    _check_shape(sigma, points)
+    if sigma.size == 1 or sigma.ndim == 1:
+        advice = "Give a positive standard deviation, or inf to ignore the point"
+        _refuse({"sigma": sigma}, lambda array: ~(abs(array) > 0), advice)
+        return np.full(points, sigma.ravel())
+    _refuse({"sigma": sigma}, lambda array: ~np.isfinite(array), "Give finite covariances")
+    try:
+        return linalg.cholesky(sigma, lower=True)
+    except linalg.LinAlgError:
+        raise ValueError(
+            f"The matrix sigma has an eigenvalue of {linalg.eigvalsh(sigma)[0]:.3g}. Give a "
+            "covariance whose eigenvalues are all clearly positive, or standard deviations."
+        ) from None
+
+
+def misfit(values: np.ndarray, ydata: np.ndarray) -> np.ndarray:
+    """The model's `values` less the data, as a vector. A single `ydata` serves every value."""
+    if values.shape != ydata.shape and ydata.size != 1:
+        pairs = zip(values.shape[::-1], ydata.shape[::-1] + (1,) * values.ndim, strict=False)
+        if any(ours not in (1, theirs) for ours, theirs in pairs):
+            raise ValueError(
+                f"f returned shape {values.shape}, but ydata has shape {ydata.shape}. "
+                "Make them match: check the shape of xdata."
+            )
+    return (values - ydata).ravel()
+
+
+def whiten(factor: np.ndarray | None, rows: np.ndarray) -> np.ndarray:
+    if factor is None:
+        return rows
+    if factor.ndim == 1:
+        return (rows.T / factor).T
+    return linalg.solve_triangular(factor, rows, lower=True, check_finite=False)
+
+
+@dataclasses.dataclass(frozen=True)
+class Weighted:
+    """The residual of a fit, as a function of its parameters."""
+
+    function: Callable[..., Any]
+    xdata: Any
+    ydata: np.ndarray
+    factor: np.ndarray | None
+
+    def __call__(self, params: np.ndarray) -> np.ndarray:
+        values = functions.as_array("f", self.function(self.xdata, *params))
+        return whiten(self.factor, misfit(values, self.ydata))
+
+    def jacobian(self, jac: Callable[..., Any], by_columns: bool, params: np.ndarray) -> Any:
+        matrix = jac(self.xdata, *params)
+        if self.factor is None and not by_columns and np.ndim(matrix) == 2:
+            return matrix
+        matrix = functions.as_array("jac", matrix)
+        matrix = matrix.reshape(-1, 1) if matrix.ndim < 2 else matrix.T if by_columns else matrix
+        if self.factor is not None and len(matrix) != len(self.factor):
+            return matrix  # to be refused for its shape
+        return whiten(self.factor, matrix)

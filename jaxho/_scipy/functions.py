@@ -7,19 +7,29 @@ import concurrent.futures
 import contextlib
 import dataclasses
 import multiprocessing
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from jaxho._scipy.arguments import EPS, numbers, shown
+from jaxho._linear import compressed
+from jaxho._linear.pattern import Pattern, canonical, read_pattern
+from jaxho._linear.sparse import analyse
+from jaxho._scipy.arguments import EPS, Request, numbers, shown
 
 # An imaginary step cancels nothing, so it can be far below the rounding unit.
 _IMAGINARY_STEP = 1e-20
+_LSMR_OPTIONS = ("atol", "btol", "conlim", "damp", "maxiter", "regularize", "show", "x0")
+_DENSE, _SPARSE, _OPERATOR = "a dense array", "a sparse matrix", "a LinearOperator"
 
 
 @dataclasses.dataclass(frozen=True)
 class Call:
+    """A function with its further arguments bound."""
+
     function: Callable[..., Any]
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
@@ -57,6 +67,8 @@ def as_residual(returned: Any) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class Residual:
+    """A function that must return this number of `rows` every time."""
+
     function: Callable[[np.ndarray], Any]
     rows: int
 
@@ -68,6 +80,35 @@ class Residual:
                 "Return the same number every time."
             )
         return values
+
+
+class Model:
+    """A function of a vector, extended to leading axes. Points that hold a NaN are skipped.
+
+    Past the `limit` of calls it makes none, and so every trial fails.
+    """
+
+    def __init__(
+        self, function: Callable[..., np.ndarray], rows: int, mapper: Any, limit: float = np.inf
+    ) -> None:
+        self.function, self.rows, self.mapper, self.limit = function, rows, mapper, limit
+        self.known: Any = None  # the result of the next call, which the caller has counted
+        self.calls, self.refused = 0, False
+
+    def __call__(self, x: Any) -> Any:
+        if self.known is not None:
+            known, self.known = self.known, None
+            return known
+        points = x.reshape(-1, x.shape[-1])
+        if np.count_nonzero(gaps := np.isnan(points)):
+            results, wanted = np.full((len(points), self.rows), np.nan), ~gaps.any(axis=1)
+            results[wanted] = self(points[wanted])
+        elif self.calls + len(points) > self.limit:
+            results, self.refused = np.full((len(points), self.rows), np.nan), True
+        else:
+            self.calls += len(points)
+            results = np.array(list(self.mapper(self.function, list(points.copy()))), float)
+        return results.reshape(*x.shape[:-1], self.rows)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,3 +145,117 @@ def mapper(workers: Any) -> Iterator[Callable[..., Any]]:
     count, context = None if workers == -1 else int(workers), multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(count, context) as pool:
         yield pool.map
+
+
+class Form:
+    """The form in which the caller gives the Jacobian, and so expects it back.
+
+    Attributes:
+        pattern: None if the solver gets a dense array, as it must for a fit's covariance.
+    """
+
+    def __init__(self, request: Request, x0: np.ndarray, rows: int, is_fit: bool) -> None:
+        self.request, self.shape, self.kind = request, (rows, x0.size), _DENSE
+        self.pattern: Pattern | None = None
+        self._first: dict[bytes, Any] = {}
+        given = request.jac_sparsity
+        if callable(request.jac):
+            given = self._first[x0.tobytes()] = self._evaluate(x0)
+        elif given is not None:
+            self._adopt(_SPARSE, "jac_sparsity asks for")
+            given = given if sparse.issparse(given) else np.atleast_2d(given)
+            self._check_shape("jac_sparsity has", given.shape)
+        if request.tr_solver == "lsmr":
+            self._check_lsmr_options()
+        if self.kind == _SPARSE and not is_fit:
+            self.pattern = read_pattern(given)
+        elif request.tr_solver == "lsmr" or request.tr_options or request.jac_sparsity is not None:
+            warnings.warn(
+                "This call uses a dense Jacobian, so tr_solver='lsmr', tr_options and "
+                "jac_sparsity have no effect. For many unknowns call least_squares with "
+                "jac_sparsity or a sparse jac.",
+                stacklevel=4,
+            )
+
+    def supplied(self, x: np.ndarray) -> Any:
+        """The caller's Jacobian at `x`, as the solver takes it."""
+        matrix = self._first.pop(x.tobytes(), None)
+        matrix = self._evaluate(x) if matrix is None else matrix
+        if self.pattern is None and not isinstance(matrix, np.ndarray):
+            matrix = matrix @ np.eye(x.size)
+        if self.pattern is None:
+            return np.array(numbers("The result of jac", matrix))
+        matrix = canonical(matrix)
+        matrix.data = numbers("The result of jac", matrix.data)
+        return matrix
+
+    def restore(self, matrix: Any) -> Any:
+        if self.kind == _DENSE:
+            return matrix
+        return canonical(matrix) if self.kind == _SPARSE else aslinearoperator(matrix)
+
+    def _evaluate(self, x: np.ndarray) -> Any:
+        matrix = self.request.jac(x.copy())
+        if sparse.issparse(matrix) or isinstance(matrix, LinearOperator):
+            self._adopt(_SPARSE if sparse.issparse(matrix) else _OPERATOR, "jac returned")
+        else:
+            matrix = np.atleast_2d(as_array("jac", matrix))
+        self._check_shape("jac returned", matrix.shape)
+        return matrix
+
+    def _adopt(self, kind: str, cause: str) -> None:
+        request, self.kind = self.request, kind
+        clashes = {
+            "method='lm'": request.method == "lm",
+            "tr_solver='exact'": request.tr_solver == "exact",
+            "x_scale='jac'": kind == _OPERATOR and isinstance(request.x_scale, str),
+        }
+        for option, clash in clashes.items():
+            if clash:
+                raise ValueError(
+                    f"{cause} {kind}, which does not go with {option}. "
+                    f"Leave that option out, or use {_DENSE}."
+                )
+        self._check_lsmr_options()
+
+    def _check_lsmr_options(self) -> None:
+        if unknown := set(self.request.tr_options or ()).difference(_LSMR_OPTIONS):
+            raise TypeError(f"tr_options holds {sorted(unknown)}. Keep to {_LSMR_OPTIONS}.")
+
+    def _check_shape(self, cause: str, found: tuple[int, ...]) -> None:
+        if found != self.shape:
+            raise ValueError(
+                f"{cause} shape {found}. Make it {self.shape}: "
+                "a row for each residual and a column for each unknown."
+            )
+
+
+def by_complex_steps(rule: ComplexStep, pattern: Pattern, x: np.ndarray) -> Any:
+    """One imaginary step for each colour, and one in a random direction as a check."""
+    colouring, steps = analyse(pattern).colouring, rule.steps(x)
+
+    def along(direction: Any) -> Any:
+        return rule.along(x, direction * steps)
+
+    changes = np.stack([along(colouring.colours == label) for label in range(colouring.count)])
+    entries, eps = changes.ravel()[colouring.places], float(np.finfo(float).eps)
+    direction: Any = np.random.default_rng(0).uniform(0.5, 1, x.size)
+    compressed.check(pattern, entries, direction, along(direction), along, eps, eps, 0).refuse()
+    return pattern.matrix(entries / steps[pattern.columns])
+
+
+class Widening:
+    """The caller's sparse Jacobians, on the union of their patterns so far.
+
+    SciPy drops entries that happen to be zero, and each new pattern needs a new ordering.
+    """
+
+    def __init__(self, jac: Callable[[np.ndarray], Any], pattern: Pattern) -> None:
+        self.jac, self.pattern = jac, pattern
+
+    def __call__(self, x: np.ndarray) -> Any:
+        matrix = self.jac(x)
+        if (found := Pattern(matrix)) == self.pattern:
+            return matrix
+        self.pattern = Pattern(canonical(self.pattern.matrix() + found.matrix()))
+        return self.pattern.matrix(matrix[self.pattern.rows, self.pattern.columns])

@@ -1,15 +1,25 @@
-"""What a run says: its steps, to the screen and the callback, and how it ended."""
+"""What SciPy's callers get back: progress, the result with its status, and the covariance."""
 
 import inspect
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import OptimizeResult
+from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from jaxho._core.problem import Point
+from jaxho._arguments.losses import Loss
+from jaxho._core.problem import Box, Point
 from jaxho._core.status import Status
-from jaxho._scipy.driver import Progress
+from jaxho._scipy.arguments import EPS
+from jaxho._scipy.jacobians import unit_columns
+
+# A singular value counts as zero within this many times the error of J along its direction,
+_MARGIN = 3
+# which is never less than the SVD's own.
+_LEAST_ERROR = 16 * EPS
+# A parameter with more than this share in a null direction is undetermined in any case.
+_MAX_TILT = 1e-2
 
 _STOPPED, _FAILED = -2, -1
 # SciPy's number for each ending, and what it means in terms of SciPy's arguments.
@@ -46,6 +56,22 @@ _ENDINGS = {
         "is finite and rises with z.",
     ),
 }
+
+
+class Progress(NamedTuple):
+    """Where a run stands."""
+
+    point: Point
+    steps: int
+    evaluations: int  # of the residual, apart from those for differences
+
+
+class Minimum(NamedTuple):
+    """The result, its `jac` as the solver had it, and the relative error in each column of that."""
+
+    result: OptimizeResult
+    jacobian: np.ndarray
+    errors: np.ndarray
 
 
 class Reporter:
@@ -118,3 +144,71 @@ class Reporter:
                 self.callback(x)
         except StopIteration:
             self.stopped = True
+
+
+def describe(point: Point, jacobian: Any, loss: Loss, box: Box | None) -> OptimizeResult:
+    """The entries of SciPy's result that follow from the last point and the model's Jacobian."""
+    x, residual = np.array(point.x), np.array(point.output)
+    if loss.rho is None:
+        gradient, jacobian = residual @ jacobian, jacobian.copy()
+    else:
+        # As in SciPy, rows are weighted so that JᵀJ approximates the Hessian of the robust cost.
+        z: Any = (residual / loss.scale) ** 2
+        slope, bend = np.asarray(loss.rho.slope(z)), np.asarray(loss.rho.bend(z))
+        weights = np.sqrt(np.maximum(slope + 2 * bend * z, EPS))
+        gradient, jacobian = (slope * residual) @ jacobian, jacobian * weights[:, None]
+    active = np.zeros(x.size, int)
+    if box is not None:
+        active = (x >= box.upper).astype(int) - (x <= box.lower)
+    return OptimizeResult(
+        x=x,
+        fun=residual,
+        jac=jacobian,
+        grad=gradient,
+        optimality=float(abs(np.where(active * gradient < 0, 0, gradient)).max()),
+        active_mask=active,
+    )
+
+
+def covariance(minimum: Minimum, absolute_sigma: bool) -> np.ndarray:
+    """`s²·(JᵀJ)⁻¹` by an SVD. It is infinite, with a warning, for undetermined parameters."""
+    rows, size = minimum.jacobian.shape
+    if not np.isfinite(minimum.jacobian).all():
+        return _unknown(size, "the Jacobian is not finite at the answer. Check jac, or set bounds")
+    if rows <= size and not absolute_sigma:
+        return _unknown(
+            size,
+            f"{rows} points for {size} parameters leave none to measure the noise. "
+            "Add data, or pass sigma with absolute_sigma=True",
+        )
+    matrix, lengths = unit_columns(minimum.jacobian)
+    errors = np.where(matrix.any(axis=0), minimum.errors, 0)
+    if rows < size:
+        matrix = np.pad(matrix, ((0, size - rows), (0, 0)))
+    _, values, right = np.linalg.svd(matrix, full_matrices=False)
+    noise = _MARGIN * (np.linalg.norm(right * errors, axis=1) + _LEAST_ERROR * values[0])
+    ranked = values > noise
+    variance = 1 if absolute_sigma else 2 * minimum.result.cost / (rows - ranked.sum())
+    root = right[ranked] / values[ranked, None] * (np.sqrt(abs(variance)) / lengths)
+    result = root.T @ root
+    if ranked.all():
+        return result
+    # The error of J tilts a null direction by about that error over the gap to the others.
+    tilt = min(noise[~ranked].max() / values[ranked].min(initial=np.inf), _MAX_TILT)
+    undetermined = np.linalg.norm(right[~ranked], axis=0) > max(tilt, _LEAST_ERROR)
+    result[undetermined, :] = result[:, undetermined] = np.inf
+    _warn(
+        f"pcov is infinite for the parameters at {np.flatnonzero(undetermined).tolist()}, which "
+        "the data do not determine. Fix or remove one, centre xdata, or try another p0.",
+        stacklevel=4,
+    )
+    return result
+
+
+def _unknown(size: int, reason: str) -> np.ndarray:
+    _warn(f"pcov is infinite, since {reason}.", stacklevel=5)
+    return np.full((size, size), np.inf)
+
+
+def _warn(message: str, stacklevel: int) -> None:
+    warnings.warn(message, OptimizeWarning, stacklevel=stacklevel)
