@@ -14,7 +14,9 @@ import jaxho.scipy
 from benchmarks import tools
 from benchmarks.problems import single
 
-POINTS, NOISE, SEEDS = 40, 0.05, 40
+SEEDS = 40
+# The noise of the mean of a peak's points, so that its errors do not depend on their number.
+NOISE = 0.008
 # A fit is right if its χ² is within this many variances of the one in plain units.
 MARGIN = 0.25
 # The most widths by which x is shifted, as powers of ten.
@@ -22,9 +24,11 @@ SHIFTS = {np.float64: 10, np.float32: 4}
 
 
 def peaks(p: Any, x: Any, xp: Any = jnp) -> Any:
-    """A Gaussian on a level for each run of `POINTS` values of x."""
+    """A Gaussian on a level for each equal run of x."""
     height, centre, width, level = p.reshape(-1, 4).T[..., None]
-    return (height * xp.exp(-(((x.reshape(-1, POINTS) - centre) / width) ** 2) / 2) + level).ravel()
+    return (
+        height * xp.exp(-(((x.reshape(len(centre), -1) - centre) / width) ** 2) / 2) + level
+    ).ravel()
 
 
 def _misfit(p: Any, x: Any, y: Any, xp: Any = jnp) -> Any:
@@ -41,29 +45,31 @@ class Peaks(NamedTuple):
     unit: np.ndarray
 
     @classmethod
-    def draw(cls, seed: int, count: int, dtype: type) -> "Peaks":
-        rng, u = np.random.default_rng(seed), np.tile(np.linspace(-5, 5, POINTS), count)
+    def draw(cls, seed: int, count: int, points: int, dtype: type) -> "Peaks":
+        rng, u = np.random.default_rng(seed), np.tile(np.linspace(-5, 5, points), count)
         width, height = 10 ** rng.uniform(-6, 6, 2)
         shift = width * 10 ** rng.uniform(0, SHIFTS[dtype])
         zero, unit = np.tile([[0, shift, 0, 0], [height, width, width, height]], count)
         truth = rng.uniform([1, -1, 0.7, 0.2], [3, 1, 1.3, 1], (count, 4))
         start = truth * rng.uniform(0.7, 1.4, truth.shape)
         start[:, 1] = truth[:, 1] + rng.uniform(-0.7, 0.7, count)
-        y = height * rng.normal(peaks(truth, u, np), NOISE)
+        y = height * rng.normal(peaks(truth, u, np), NOISE * points**0.5)
         rounded = (a.astype(dtype) for a in (shift + width * u, y, zero + unit * start.ravel()))
         return cls(*rounded, zero, unit)  # type: ignore[call-arg]
 
     def pattern(self) -> Any:
-        return sparse.block_diag([np.ones((POINTS, 4))] * (self.start.size // 4))
+        count = self.start.size // 4
+        return sparse.block_diag([np.ones((self.x.size // count, 4))] * count)
 
     def excess(self, found: Any) -> float:
         """χ² at `found`, less that of SciPy's fit of each peak in plain units."""
         u, y = (self.x - self.zero[1]) / self.unit[1], self.y / self.unit[0]
         start, found = ((np.asarray(p) - self.zero) / self.unit for p in (self.start, found))
-        each = zip(start.reshape(-1, 4), u.reshape(-1, POINTS), y.reshape(-1, POINTS), strict=True)
+        count = start.size // 4
+        each = zip(*(values.reshape(count, -1) for values in (start, u, y)), strict=True)
         best = np.concatenate([optimize.leastsq(_misfit, p, (*data, np))[0] for p, *data in each])
         ours, least = (np.sum(_misfit(p, u, y, np) ** 2) for p in (found, best))
-        return float(ours - least) / NOISE**2
+        return float(ours - least) / (NOISE**2 * u.size / count)
 
 
 def _by_sparse(case: Peaks) -> tuple[Any, bool]:
@@ -95,23 +101,23 @@ def _by_drop_in(case: Peaks) -> tuple[Any, bool]:
     return result.x, result.success
 
 
-# Each way to solve, and its number of peaks.
-PATHS: dict[str, tuple[Callable[[Peaks], tuple[Any, bool]], int]] = {
-    "`Sparse`, 4 unknowns": (_by_sparse, 1),
-    "`Sparse`, 120 unknowns": (_by_sparse, 30),
-    "matrix-free, 4 unknowns": (_by_products, 1),
-    "matrix-free, 120 unknowns": (_by_products, 30),
-    "`pointwise=True`": (_by_blocks, 1),
-    "`least_squares`": (_by_drop_in, 1),
-    "`least_squares` with `jac_sparsity`": (_by_drop_in, 30),
+# Each way to solve, its number of peaks, and their points. Few would make a single block.
+PATHS: dict[str, tuple[Callable[[Peaks], tuple[Any, bool]], int, int]] = {
+    "`Sparse`, 4 unknowns": (_by_sparse, 1, 40),
+    "`Sparse`, 120 unknowns": (_by_sparse, 30, 40),
+    "matrix-free, 4 unknowns": (_by_products, 1, 40),
+    "matrix-free, 120 unknowns": (_by_products, 30, 40),
+    "`pointwise=True`": (_by_blocks, 1, 8000),
+    "`least_squares`": (_by_drop_in, 1, 40),
+    "`least_squares` with `jac_sparsity`": (_by_drop_in, 30, 40),
 }
 
 
 def endings(path: str, dtype: type, seeds: range) -> dict[str, list[int]]:
     """The seeds that end in each way."""
-    (run, count), found = PATHS[path], {"right": [], "failure": [], "wrong": []}  # type: ignore[var-annotated]
+    (run, *shape), found = PATHS[path], {"right": [], "failure": [], "wrong": []}  # type: ignore[var-annotated]
     for seed in seeds:
-        case = Peaks.draw(seed, count, dtype)
+        case = Peaks.draw(seed, *shape, dtype)
         with warnings.catch_warnings(action="ignore"):
             x, success = run(case)
         ending = "failure" if not success else "right" if case.excess(x) <= MARGIN else "wrong"

@@ -107,7 +107,8 @@ def _along_colours(
         return push((colours == label).astype(x.dtype))[jnp.asarray(rows)[label]]
 
     # One at a time: under `vmap`, XLA evaluates the model's own functions again for each colour.
-    return output, lax.map(along, jnp.arange(len(rows))).ravel()[slots], push(direction)
+    labels = jnp.arange(len(rows), dtype=colours.dtype)
+    return output, lax.map(along, labels).ravel()[slots], push(direction)
 
 
 def _along(model: VectorFunction, forward: bool, x: Array, tangent: Array) -> Array:
@@ -187,7 +188,7 @@ def check(
     noise = _ROUNDING_UNITS * eps * (level + largest(finite_or_zero(reach)))
     allowed = noise + accuracy**0.5 * reach + np.finfo(reach.dtype).tiny
     excess = abs(response - pattern.matvec(entries, direction)) / allowed
-    row = xp.argmax(xp.where(excess > 1, excess, 0))
+    row = xp.argmax(xp.where(excess > 1, excess, 0)).astype(np.int32)
 
     def confirmed() -> Array:
         inside = pattern.column_sums((pattern.rows == row).astype(reach.dtype)) > 0
@@ -216,7 +217,8 @@ class ColouredDifferences(Differences):
 
     def _wanted_colours(self, wanted: Array) -> Array:
         xp, colouring = namespace(wanted), self.colouring
-        return xp.any((colouring.colours == np.arange(colouring.count)[:, None]) & wanted, axis=1)
+        members = colouring.colours == np.arange(colouring.count)[:, None]
+        return xp.any(members & wanted[None, :], axis=1)
 
     def cost(self, wanted: Array) -> Array:
         return namespace(wanted).sum(self._wanted_colours(wanted), dtype=np.int32)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxho._core.arrays import namespace, norm, scramble
+from jaxho._core.arrays import largest, namespace, norm, scramble
 from jaxho._core.linear import Inverse, Linear, Lineariser, Newton, Trial, rounding_error
 from jaxho._core.on_jax import reciprocal, select
 from jaxho._core.problem import Point, Problem, Rows
@@ -87,6 +87,14 @@ def conjugate_gradients(
     return end.best, jnp.sqrt(end.least * reciprocal(abs(first)))
 
 
+def _normalised(vector: Array) -> tuple[Array, Array]:
+    """The direction and norm of a vector like Jᵀr, whose squares may be out of range."""
+    xp = namespace(vector)
+    unit = xp.power_of_two(largest(vector))
+    length = norm(vector / unit)
+    return vector / unit * xp.reciprocal(length), unit * length
+
+
 def _smoothed(diagonal: Array) -> Array:
     """A noisy `diagonal` over its geometric mean, moved towards 1. Zeros become 1."""
     live = diagonal > 0
@@ -95,6 +103,11 @@ def _smoothed(diagonal: Array) -> Array:
         live, logs - jnp.sum(logs) / jnp.maximum(jnp.sum(live, dtype=logs.dtype), 1), 0
     )
     return jnp.exp(logs - jnp.clip(logs, -math.log(_ESTIMATE_SPREAD), math.log(_ESTIMATE_SPREAD)))
+
+
+def _compare(before: Array, after: Array, unit: Array) -> tuple[Array, Array]:
+    """A row that does not change adds no rounding to the fall in the sum of squares."""
+    return unit * norm(after), jnp.sum((before - after) * (before + after))
 
 
 class _Operator(NamedTuple):
@@ -143,22 +156,29 @@ class _Operator(NamedTuple):
         _, push, pull = self._linearise()
         # Each unknown is damped by at least the rounding of its own column, not of the largest.
         penalty = jnp.maximum(damping[0], self.problem.traits.eps * squares)
-        length, diagonal = norm(projected), _smoothed(jnp.where(squares > 0, squares + penalty, 0))
+        right, length = _normalised(projected)
+        diagonal = _smoothed(jnp.where(squares > 0, squares + penalty, 0))
         step, _ = conjugate_gradients(
             lambda step: weights * pull(push(weights * step)) + penalty * step,
             lambda residual: residual / diagonal,
-            projected * reciprocal(length),
+            right,
             tolerance,
             _MAX_ITERATIONS,
         )
         return -length * step
 
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        """‖r‖ at `x`, and the fall in its square."""
+        before, after = (self.problem.residual(at) / self.unit for at in (self.x, x))
+        return _compare(before, after, self.unit)
+
     def probe(self, x: Array) -> tuple[Array, Array, Array]:
-        """‖r‖ at `x`, the fall in its square, and Jᵀ times what the linear model missed."""
+        """The same, and Jᵀ times what the linear model missed."""
         before, push, pull = self._linearise()
         after = self.problem.residual(x) / self.unit
-        missed = pull(after - before - push((x - self.x) / self.size))
-        return self.unit * norm(after), jnp.sum((before - after) * (before + after)), missed
+        return *_compare(before, after, self.unit), pull(
+            after - before - push((x - self.x) / self.size)
+        )
 
     def derive(self, function: Callable[..., Array], *steps: Array) -> Array:
         return self._linearise()[2](function(self.problem.residual, self.x, *steps) / self.unit)
@@ -201,14 +221,10 @@ class Krylov:
     def newton(self) -> Newton:
         """Solve in full only near a stop: before that, steepest descent rules one out."""
         linear, eps, xp = self.linear, self.linear.eps, namespace(self.projected_residual)
-        slope, per_image = (
-            norm(self.projected_residual),
-            xp.reciprocal(self._image(self.projected_residual)[0]),
-        )
-        descent, at_least = (
-            -self.projected_residual * (slope * per_image) ** 2,
-            slope**2 * per_image,
-        )
+        direction, slope = _normalised(self.projected_residual)
+        per_image = xp.reciprocal(self._image(direction)[0])
+        at_least = slope * per_image
+        descent = -direction * at_least * per_image
         far = (at_least > _FAR * linear.scatter) & (at_least > linear.rounding / eps**0.75)
         step = xp.when(
             ~far,
@@ -217,7 +233,7 @@ class Krylov:
         )
         decrement, product = self._image(step)
         reliable = far | (
-            norm(self.weights * product + self.projected_residual) <= _UNSOLVED * slope
+            _normalised(self.weights * product + self.projected_residual)[1] <= _UNSOLVED * slope
         )
         # Steepest descent understates the step, so it must not pass for a small one.
         step = xp.where(far, np.inf, step)
@@ -247,6 +263,10 @@ class _ProductLinear(Linear):
     def factor(self, weights: Array) -> Inverse:
         max_eigenvalue = self.xp.max(self.columns * weights) ** 2
         return Krylov(weights, weights * self.gradient, max_eigenvalue, self)
+
+    def evaluate(self, inverse: Krylov, x: Array, wanted: Array) -> Trial:
+        length, reduction = self.call(_Operator.evaluate, each=(x,))
+        return Trial.of(Point(x, length, None), reduction, wanted)
 
     def probe(self, inverse: Krylov, x: Array, wanted: Array) -> tuple[Trial, Array]:
         length, reduction, missed = self.call(_Operator.probe, each=(x,))

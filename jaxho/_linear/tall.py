@@ -16,7 +16,14 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxho._core.arrays import finite_or_zero, largest, namespace, norm
-from jaxho._core.linear import CovarianceRoot, Linear, Lineariser, Trial, rounding_error
+from jaxho._core.linear import (
+    ROUNDING_MARGIN,
+    CovarianceRoot,
+    Linear,
+    Lineariser,
+    Trial,
+    rounding_error,
+)
 from jaxho._core.on_jax import FUSED_WIDTH, matmul
 from jaxho._core.problem import Box, Link, Point, Problem, Rows, Traits
 from jaxho._jax.context import static
@@ -28,6 +35,10 @@ T = TypeVar("T")
 
 # Starting a thread takes about as long as a block does, so each is given at least this many.
 _BLOCKS_PER_THREAD = 8
+# Each pass gains half the digits, so this many resolve any J that the precision can.
+_MAX_PASSES = 3
+# Rows that J cannot move swamp a difference of two norms once the others are under this share.
+_SWAMPED = 0.1
 
 
 @jax.tree_util.register_dataclass
@@ -51,18 +62,14 @@ class Blocks:
 
     def evaluate(self, x: Array, keep_output: bool, wanted: Array | bool = True) -> Point:
         xp, limits = namespace(x), np.finfo(x.dtype)
-        peaks, squares = self.sizes(x, xp.ones((), x.dtype))
-        unit = xp.power_of_two(peaks)
+        squares = self.add_up(_squares, xp.ones((), x.dtype), each=(x,))
 
         def rescaled() -> Array:
-            return unit * xp.sqrt(self.sizes(x, 1 / unit)[1])
+            unit = xp.power_of_two(self.add_up(_peaks, each=(x,)))
+            return unit * xp.sqrt(self.add_up(_squares, 1 / unit, each=(x,)))
 
-        extreme = (peaks < limits.tiny**0.25) | (peaks > limits.max**0.25)
+        extreme = (squares < limits.tiny**0.5) | (squares > limits.max**0.5)
         return Point(x, xp.when(extreme, rescaled, xp.sqrt(squares)), None)
-
-    def sizes(self, x: Array, per_unit: Array) -> tuple[Array, Array]:
-        """The sum of each block's largest residual, and the sum of squares."""
-        return self.add_up(_sizes, per_unit, each=(x,))
 
     def add_up(
         self, function: Callable[..., T], *arguments: Any, each: tuple[Array, ...] = ()
@@ -168,15 +175,18 @@ class Blocks:
         return block, start
 
 
-def _sizes(problem: Blocks, per_unit: Array, x: Array) -> tuple[Array, Array]:
-    def part(block: Problem) -> tuple[Array, Array]:
-        residual = block.residual(x) * per_unit
-        return largest(residual), jnp.sum(residual**2)
-
-    return problem.total(part)
+def _peaks(problem: Blocks, x: Array) -> Array:
+    """The sum of each block's largest residual."""
+    return problem.total(lambda block: largest(block.residual(x)))
 
 
-_MAX_PASSES = 3
+def _squares(problem: Blocks, per_unit: Array, x: Array) -> Array:
+    return problem.total(lambda block: _square(block.residual(x) * per_unit))
+
+
+def _square(vector: Array) -> Array:
+    """As a product: XLA does not vectorise a model that is fused into a sum."""
+    return matmul(vector, vector)
 
 
 class _Reduction(NamedTuple):
@@ -185,6 +195,7 @@ class _Reduction(NamedTuple):
     target: Array  # Qᵀr
     accurate: Array
     passes: Array
+    squares: Array  # of the norm of the rows that J moves, and of `Linear.scatter`
 
 
 class _Pass(NamedTuple):
@@ -201,19 +212,27 @@ class _Pass(NamedTuple):
         return residual * self.per_unit, images
 
 
-def _products(problem: Blocks, sweep: _Pass) -> tuple[Array, Array]:
-    def part(block: Problem) -> tuple[Array, Array]:
+def _products(problem: Blocks, sweep: _Pass) -> tuple[Array, Array, Array]:
+    """JᵀJ and Jᵀr in the basis of `sweep`, and `_Reduction.squares` if that is the identity."""
+
+    def part(block: Problem) -> tuple[Array, Array, Array]:
         residual, images = sweep.images(block)
-        return _gram_matrix(images), matmul(images, residual)
+        reach = matmul(jnp.ones(len(images), images.dtype), abs(images))
+        parts = jnp.where(reach > 0, residual, 0), jnp.minimum(abs(residual), reach)
+        squares = jnp.stack([_square(part) for part in parts])
+        return _gram_matrix(images), matmul(images, residual), squares
 
     return problem.total(part)
 
 
-def _probe(problem: Blocks, sweep: _Pass, x: Array) -> tuple[Array, Array]:
-    def part(block: Problem) -> tuple[Array, Array]:
+def _probe(problem: Blocks, sweep: _Pass, x: Array) -> tuple[Array, Array, Array]:
+    """The sum of squares at `x`, its fall, and Qᵀ times the change in r."""
+
+    def part(block: Problem) -> tuple[Array, Array, Array]:
         before, images = sweep.images(block)
         after = block.residual(x) * sweep.per_unit
-        return jnp.sum(after**2), matmul(images, after - before)
+        change = after - before  # exactly zero in a row that the step leaves alone
+        return _square(after), -matmul(change, after + before), matmul(images, change)
 
     return problem.total(part)
 
@@ -240,15 +259,23 @@ class _TallLinear(Linear):
         self.problem, self.point, self.size, self.unit = problem, point, size, unit
         self.xp = xp = namespace(size)
         identity = xp.eye(size.size, dtype=size.dtype)
-        start = _Reduction(identity, identity, xp.zeros_like(size), xp.asarray(False), xp.int32(0))
+        start = _Reduction(
+            identity,
+            identity,
+            xp.zeros_like(size),
+            xp.asarray(False),
+            xp.int32(0),
+            xp.zeros(2, size.dtype),
+        )
         self.reduction = xp.while_loop(
             lambda now: ~now.accurate & (now.passes < _MAX_PASSES), self._refine, start
         )
         self.gradient = xp.vecmat(self.reduction.target, self.reduction.square)
         self.columns = norm(self.reduction.square, axis=0)
-        length = point.norm / unit
-        self.rounding = rounding_error(problem.traits.eps, self.columns, point.x / size, length)
-        self.scatter, self.noise = length, self.rounding * length
+        self.length, self.scatter = xp.sqrt(self.reduction.squares)
+        eps = problem.traits.eps
+        self.rounding = rounding_error(eps, self.columns, point.x / size, self.length)
+        self.noise = self.rounding * self.length
 
     def _pass(self, basis: Array) -> _Pass:
         return _Pass(self.point.x, basis.T * self.size[None, :], 1 / self.unit)
@@ -258,7 +285,7 @@ class _TallLinear(Linear):
         sweep = self._pass(now.basis)
         if not xp.traced and now.passes == 0:  # the basis is still the identity
             sweep = sweep._replace(steps=self.size)
-        gram, projected = self.problem.add_up(_products, sweep)
+        gram, projected, sums = self.problem.add_up(_products, sweep)
         lengths = xp.sqrt(xp.diagonal(gram))
         per_length = xp.reciprocal(lengths)
         cosines = finite_or_zero(gram * per_length[:, None] * per_length[None, :])
@@ -272,26 +299,27 @@ class _TallLinear(Linear):
             # The least eigenvalue, and so R, then has two thirds of its digits.
             accurate=squares[0] > eps ** (1 / 3),
             passes=now.passes + 1,
+            squares=xp.where(now.passes == 0, sums, now.squares),
         )
 
     def factor(self, weights: Array) -> Spectral:
         square = finite_or_zero(self.reduction.square * weights[None, :])
-        noise = self.xp.full_like(weights, self.rounding / weights.size)
-        return Spectral.of(
-            square, norm(square, axis=0), self.reduction.target, noise, self.problem.traits.eps
-        )
+        eps, terms = self.problem.traits.eps, self.reduction.square * (self.point.x / self.size)
+        noise = ROUNDING_MARGIN * eps * (norm(terms) + self.length) / weights.size
+        return Spectral.of(square, norm(square, axis=0), self.reduction.target, noise, eps)
 
     def evaluate(self, inverse: Spectral, x: Array, wanted: Array) -> Trial:
-        _, squares = self.problem.sizes(x, 1 / self.unit)
+        if self.xp.traced or self.scatter < _SWAMPED * self.point.norm / self.unit:
+            return self.probe(inverse, x, wanted)[0]
+        squares = self.problem.add_up(_squares, 1 / self.unit, each=(x,))
         return self.trial(Point(x, self.unit * self.xp.sqrt(squares), None), wanted)
 
     def probe(self, inverse: Spectral, x: Array, wanted: Array) -> tuple[Trial, Array]:
         xp, sweep = self.xp, self._pass(self.reduction.basis)
-        squares, change = self.problem.add_up(_probe, sweep, each=(x,))
+        squares, reduction, change = self.problem.add_up(_probe, sweep, each=(x,))
         predicted = xp.matvec(self.reduction.square, (x - self.point.x) / self.size)
-        return self.trial(Point(x, self.unit * xp.sqrt(squares), None), wanted), inverse.project(
-            change - predicted
-        )
+        trial = Trial.of(Point(x, self.unit * xp.sqrt(squares), None), reduction, wanted)
+        return trial, inverse.project(change - predicted)
 
     def derive(
         self, inverse: Spectral, function: Callable[..., Array], steps: Sequence[Array]

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 import jaxho
+from benchmarks import structures
 from benchmarks.problems import valley
 from benchmarks.problems.mgh import broyden_tridiagonal
-from tests.cases import START, WIGGLE, X, Y, decay
+from tests.cases import START, TRUTH, WIGGLE, X, Y, decay
 
 FREE = {"jacobian": "matrix-free"}
 
@@ -52,3 +53,24 @@ def test_a_matrix_free_fit_says_that_it_has_no_errors():
     fit = jaxho.fit(decay, X, Y + WIGGLE, START, **FREE)
     np.testing.assert_allclose(fit.params, jaxho.fit(decay, X, Y + WIGGLE, START).params, rtol=1e-7)
     assert fit.success and "no standard errors" in fit.report()
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_zero_and_the_units_of_the_axes_do_not_matter(dtype):
+    found = structures.endings("matrix-free, 4 unknowns", dtype, range(6))
+    assert found["right"] == list(range(6))
+
+
+def test_rows_of_unlike_size():
+    weights = np.geomspace(1e-10, 1e10, 150)
+    sol = jaxho.solve(lambda p: weights * (p - 1), np.zeros(150), jit=False, **FREE)
+    assert sol.success
+    np.testing.assert_allclose(sol.x, 1, rtol=1e-12)
+
+
+@pytest.mark.parametrize("outlier", [1e6, 1e13])
+def test_a_large_residual_that_nothing_moves(outlier):
+    x, y = X.astype("f4"), np.append(outlier, (X * Y)[1:]).astype("f4")
+    fit = jaxho.fit(lambda p, x: x * decay(p, x), x, y, np.ones(2, "f4"), jit=False, **FREE)
+    assert fit.success
+    np.testing.assert_allclose(fit.params, TRUTH, rtol=1e-5)

@@ -7,6 +7,7 @@ import pytest
 from scipy import sparse
 
 import jaxho
+from benchmarks import structures
 from benchmarks.problems import bundle, poses
 from jaxho import BlackBox, Sparse, Status
 from jaxho._linear.pattern import colour, read_pattern
@@ -243,3 +244,73 @@ def test_a_long_solve_shows_its_progress(progress, delay, shown, monkeypatch, ca
     monkeypatch.setattr(drive, "_PROGRESS_DELAY", delay)
     solve(BlackBox(on_numpy), progress=progress)
     assert ("jaxho: step" in capsys.readouterr().err) == shown
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("path", ["`Sparse`, 4 unknowns", "`Sparse`, 120 unknowns"])
+def test_the_zero_and_the_units_of_the_axes_do_not_matter(path, dtype):
+    assert structures.endings(path, dtype, range(6))["right"] == list(range(6))
+
+
+@pytest.mark.parametrize("size", [40, 150])
+@pytest.mark.parametrize("misfit", [lambda p: p - 1, lambda p: p**3 + p - 2])
+def test_rows_of_unlike_size(misfit, size):
+    weights = np.geomspace(1e-10, 1e10, size)
+    sol = solve(BlackBox(lambda p: weights * misfit(p)), np.zeros(size), (), np.eye(size))
+    assert sol.success
+    np.testing.assert_allclose(sol.x, 1, rtol=1e-12)
+
+
+def test_a_large_residual_that_nothing_moves():
+    pattern = sparse.vstack([PATTERN, np.zeros((1, CHAIN))])
+    sol = solve(BlackBox(lambda x: np.append(on_numpy(x), 1e12)), args=(), pattern=pattern)
+    assert sol.success
+    np.testing.assert_allclose(sol.x, solve(BlackBox(on_numpy), args=()).x, atol=1e-6)
+
+
+def test_a_minimum_many_sizes_away_is_not_taken_for_one_at_infinity():
+    def residual(x):
+        return np.append(on_numpy(x[:-1]), (x[-1] - 1e6) * 1e-7)
+
+    pattern = sparse.block_diag([PATTERN, [[1]]])
+    sol = solve(BlackBox(residual), np.ones(CHAIN + 1), (), pattern, rtol=1e-2)
+    assert sol.success and sol.x[-1] == pytest.approx(1e6, rel=0.1)
+
+
+@pytest.mark.parametrize("with_hub", [False, True])
+def test_a_chain_that_the_normal_equations_cannot_resolve_takes_few_iterations(
+    with_hub, monkeypatch
+):
+    size, place = 3000, np.linspace(0, 1, 3000)  # a beam: J has a condition number of 1e10
+    matrix = sparse.diags_array([-1.0, 3, -3, 1], offsets=[-2, -1, 0, 1], shape=(size, size))
+    truth = np.sin(np.pi * place) ** 2
+    if with_hub:  # an unknown load on all of it
+        matrix = sparse.block_array([[matrix, np.full((size, 1), 1e-9)], [None, np.ones((1, 1))]])
+        truth = np.append(truth, 2)
+    monkeypatch.setattr("jaxho._linear.ldl._MAX_ITERATIONS", 5)
+    matrix = sparse.csr_array(matrix)
+    equations = analyse(read_pattern(matrix)).equations
+    step, converged = equations.solve(
+        0, matrix.data, np.ones(truth.size), 0, -matrix @ truth, np.finfo(float).eps, "full"
+    )
+    assert converged
+    np.testing.assert_allclose(step, truth, atol=1e-4)
+
+
+def test_bratu_on_a_fine_grid():
+    size = 50_000
+    band = sparse.diags_array([1.0] * 3, offsets=[-1, 0, 1], shape=(size, size))
+    sol = solve(structures.bratu, np.zeros(size), (), band)
+    assert sol.success and sol.steps <= 5
+    assert np.max(np.asarray(sol.x)) == pytest.approx(0.1405392144, abs=1e-9)
+
+
+@pytest.mark.parametrize("source", ["auto", "2-point"])
+def test_strict_promotion(source):
+    def run(start):
+        return jaxho.solve(lambda x: x**2 - 4, start, jacobian=Sparse(np.eye(120), source)).x
+
+    start = np.ones(120, np.float32)
+    with jax.numpy_dtype_promotion("strict"):
+        np.testing.assert_allclose(run(start), 2, rtol=1e-6)
+        assert jax.eval_shape(run, start).dtype == np.float32

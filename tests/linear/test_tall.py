@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxho
+from benchmarks import structures
 from jaxho._linear import tall
 from tests.cases import START, TRUTH, decay, numpy_decay
 
@@ -17,10 +18,10 @@ Y = numpy_decay(TRUTH, X) + 0.1 * NOISE
 
 def assert_same(model, y, start, rtol=1e-8, **options):
     whole, blocks = (jaxho.fit(model, X, y, start, pointwise=p, **options) for p in (False, True))
-    assert tall.success and tall.dof == whole.dof
-    np.testing.assert_allclose(tall.params, whole.params, rtol=rtol)
-    np.testing.assert_allclose(tall.stderr, whole.stderr, rtol=1e-6)
-    np.testing.assert_allclose(tall.solution.residual, whole.solution.residual, atol=1e-6)
+    assert blocks.success and blocks.dof == whole.dof
+    np.testing.assert_allclose(blocks.params, whole.params, rtol=rtol)
+    np.testing.assert_allclose(blocks.stderr, whole.stderr, rtol=1e-6)
+    np.testing.assert_allclose(blocks.solution.residual, whole.solution.residual, atol=1e-6)
     return blocks
 
 
@@ -88,3 +89,15 @@ def test_too_many_rows_for_a_dense_jacobian_are_refused():
     data = jax.ShapeDtypeStruct((2**28,), float)
     with pytest.raises(ValueError, match="pointwise=True"):
         jax.eval_shape(lambda x, y: jaxho.fit(decay, x, y, START).params, data, data)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_zero_and_the_units_of_the_axes_do_not_matter(dtype):
+    assert structures.endings("`pointwise=True`", dtype, range(6))["right"] == list(range(6))
+
+
+def test_a_large_residual_that_nothing_moves():
+    y = np.append(1e12, (X * numpy_decay(TRUTH, X))[1:])
+    fit = jaxho.fit(lambda p, x: x * decay(p, x), X, y, START, pointwise=True, jit=False)
+    assert fit.success
+    np.testing.assert_allclose(fit.params, TRUTH, rtol=1e-9)

@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize, sparse
 from scipy.sparse.linalg import aslinearoperator
 
+from benchmarks import structures
 from jaxho.scipy import curve_fit, least_squares
 from tests.cases import START, TRUTH, WIGGLE, X, Y, decay_jacobian
 
@@ -60,6 +61,12 @@ def test_a_peak_narrower_than_the_default_step():
     found, covariance = curve_fit(peak, now + t, y, (1, now + 3, 7))
     np.testing.assert_allclose(found - [0, now - 20, 0], expected[0], atol=1e-3)
     np.testing.assert_allclose(np.diag(covariance), np.diag(expected[1]), rtol=1e-2)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("path", ["`least_squares`", "`least_squares` with `jac_sparsity`"])
+def test_the_zero_and_the_units_of_the_axes_do_not_matter(path, dtype):
+    assert structures.endings(path, dtype, range(8))["right"] == list(range(8))
 
 
 @pytest.mark.parametrize("height", [np.add, np.multiply, lambda a, b: a * np.exp(b)])
