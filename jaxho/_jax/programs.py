@@ -117,7 +117,7 @@ def _call(key: Hashable, tuned: bool, eager: bool, *arrays: Any) -> Any:
         )
         options = _tuning() if tuned else _QUICKER if small else None
         with _TRACING:
-            program = _find((key, tuned, eager)) or _trace(key, arrays, options)
+            program = _find((key, tuned, eager)) or _trace(key, arrays, options, tuned)
             with _LOCK:
                 _PROGRAMS[key, tuned, eager] = program
     return program.function(*arrays)
@@ -143,7 +143,9 @@ def _find(key: Hashable) -> _Program | None:
         return _PROGRAMS.get(key)
 
 
-def _trace(key: Any, arrays: Sequence[Any], options: dict[str, Any] | None) -> _Program:
+def _trace(
+    key: Any, arrays: Sequence[Any], options: dict[str, Any] | None, ahead: bool
+) -> _Program:
     function, structure, slots = key
 
     def jaxho(*arrays: Any) -> Any:
@@ -152,7 +154,10 @@ def _trace(key: Any, arrays: Sequence[Any], options: dict[str, Any] | None) -> _
         return function(*jax.tree.unflatten(structure, leaves))
 
     jitted = jax.jit(jaxho, compiler_options=options or None)
-    size = _OVERHEAD_EQUATIONS + count_equations(jitted.trace(*arrays).jaxpr.eqns)
+    traced = jitted.trace(*arrays)
+    if ahead:  # or each of several threads that are waiting for it would compile it
+        traced.lower().compile()
+    size = _OVERHEAD_EQUATIONS + count_equations(traced.jaxpr.eqns)
     # Even the largest program must fit beside a few others, or each call would compile it.
     return _Program(jitted, min(size, _MAX_EQUATIONS // 8))
 

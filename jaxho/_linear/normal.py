@@ -12,12 +12,15 @@ from jax import Array, lax
 
 from jaxho._core.arrays import namespace, norm
 from jaxho._core.linear import CovarianceRoot, Linear, Lineariser, Newton, rounding_error
+from jaxho._core.problem import Point, Problem, Rows
 from jaxho._jax.jacobians import VectorFunction
 from jaxho._jax.lanes import UNROLLED
 from jaxho._linear.dense import DenseLinear, FromSource
 
 # The share of the digits that must be left: six in float64, and nearly three in float32.
 _DIGITS = 0.4
+# Terms that cancel inside a model make its rounding error up to this many times what J implies.
+_ROUNDING_FACTOR = 25
 
 
 def diagonal_of(matrix: Array) -> Array:
@@ -152,8 +155,9 @@ class Normal(NamedTuple):
 
 
 class _NormalLinear(DenseLinear):
-    def __init__(self, *arguments: Any) -> None:
+    def __init__(self, nonlinearity: Array | None, *arguments: Any) -> None:
         super().__init__(*arguments)
+        self.nonlinearity = nonlinearity
         self.gram, self.gradient = inner_products(self.matrix, self.residual)
         self.columns = self.xp.sqrt(diagonal_of(self.gram))
         reach = self.xp.sum(abs(self.matrix), axis=1)
@@ -169,6 +173,13 @@ class _NormalLinear(DenseLinear):
     def factor(self, weights: Array) -> Normal:
         return Normal.of(self, weights)
 
+    def memory(self, end: Point, scale: Array, doubted: Array) -> Array:
+        xp, step = self.xp, (end.x - self.point.x) * (1 / self.size)
+        predicted = -xp.sum(step * (2 * self.gradient + xp.matvec(self.gram, step)))
+        before, after = (self.point.norm / self.unit) ** 2, (end.norm / self.unit) ** 2
+        error = abs(before - after - predicted) - _ROUNDING_FACTOR * self.noise
+        return self.nonlinearity + xp.where(error > 0, error / before, 0)
+
     def covariance_root(self, weights: Array) -> CovarianceRoot:
         xp, gram = self.xp, self.weighted_gram(weights)
         lower, diagonal = _factors(gram, weights, 0.0)
@@ -181,10 +192,20 @@ class _NormalLinear(DenseLinear):
 
 @dataclasses.dataclass(frozen=True)
 class NormalEquations(FromSource):
-    """A dense Jacobian, reduced to JᵀJ."""
+    """A dense Jacobian, reduced to JᵀJ.
 
-    def linear(self, *arguments: Any) -> Linear:
-        return _NormalLinear(*arguments)
+    Its memory says how nonlinear the path has been: the sum, over all steps, of the difference
+    between the actual and the predicted reduction, as a share of the cost.
+    """
+
+    def __call__(
+        self, problem: Rows, point: Point, memory: Any, size: Array, unit: Array
+    ) -> Linear:
+        assert isinstance(problem, Problem)
+        return _NormalLinear(memory, problem, point, self.source(problem, point, size), size, unit)
+
+    def first_memory(self, point: Point) -> Array:
+        return namespace(point.x).zeros_like(point.norm)
 
     def for_covariance(self) -> Lineariser:
         return self

@@ -21,11 +21,13 @@ from jaxho._core.status import Status, first_of
 from jaxho._jax.batching import Members, with_batch_rule
 from jaxho._jax.context import calls_lapack
 from jaxho._jax.lanes import lane_map
-from jaxho._run.chunks import Packing, in_order, indices_of, separate_kernels, update_rows
+from jaxho._run.chunks import in_order, indices_of, run_to_end, update_rows
 
-# A member that needs more Jacobians than this, or has more trials to spare, is no easy one. Its
-# start may be far enough off for the full method to reach another minimum.
+# A member that needs more Jacobians than this, or more extra trials, is no easy one.
 _QUICK_JACOBIANS, _QUICK_REJECTIONS = 20, 3
+# Nor is one whose steps have missed their predictions by this share of the cost in all: the full
+# method would have bent those steps, perhaps towards another minimum. See `NormalEquations`.
+_QUICK_NONLINEARITY = 0.4
 # The entries of J in a chunk: what fits in a core's cache, or keeps an accelerator busy.
 _CPU_CHUNK_ENTRIES = 12_000
 _ACCELERATOR_CHUNK_ENTRIES = 2**24
@@ -114,11 +116,7 @@ def once_in_lanes(function: Callable[[Any], tuple[Any, Array]], unknowns: int) -
     """The quick stage that applies `function`, which gives a result and whether it is unsure."""
 
     def quick(members: Members, width: int) -> tuple[Any, Array]:
-        one = jax.jit(members.apply(function))
-        each = lane_map(unknowns)(one)
-        return in_order(
-            each, members.own, members.size, width, jax.eval_shape(one, members.example())
-        )
+        return in_order(lane_map(unknowns)(members.apply(function)), members.own, width)
 
     return quick
 
@@ -129,47 +127,20 @@ def iterate_in_lanes(conclude: Callable[[Setup, State], Any], unknowns: int) -> 
 
     def quick(members: Members, width: int) -> tuple[Any, Array]:
         def setup_of(own: Any) -> Setup:
-            setup = members.apply(lambda setup: setup)(own)
+            setup = members.rebuild(own)
             return setup._replace(method=setup.method.quick or setup.method)
 
-        @jax.jit  # this and the next two are traced more than once
-        def begin(own: Any) -> State:
-            return iteration.start(setup_of(own))
-
-        @jax.jit
         def step(own: Any, state: State) -> State:
             return select(is_easy(state), iteration.step(setup_of(own), state), state)
 
-        @jax.jit
         def end(own: Any, state: State) -> tuple[Any, Array]:
-            state = state._replace(status=first_of(state.status, (True, Status.MAX_STEPS)))
-            return conclude(setup_of(own), state), is_unsure(state.status)
+            status = first_of(state.status, (True, Status.MAX_STEPS))
+            state = iteration.finish(state._replace(status=status))
+            return conclude(setup_of(own), state), is_unsure(status)
 
-        own, blank = members.own, jax.eval_shape(begin, members.example())
-        packing = Packing(blank, blank.point.x.dtype)
-
-        def start_chunk(own: Any) -> tuple[Array, Array]:
-            state = each(begin)(own)
-            return packing.pack(state), is_easy(state)
-
-        def advance_chunk(rows: tuple[Any, Array], real: Array) -> tuple[Array, Array]:
-            def busy(state: State) -> Array:
-                return separate_kernels(3 * jnp.sum(is_easy(state) & real) > jnp.sum(real))
-
-            state = lax.while_loop(
-                busy, lambda now: each(step)(rows[0], now), packing.unpack(rows[1])
-            )
-            return packing.pack(state), is_easy(state)
-
-        def advance(queue: tuple[Array, Array]) -> tuple[Array, Array]:
-            return update_rows(advance_chunk, queue[1], width, lambda now: (own, now[0]), queue)
-
-        row = jax.ShapeDtypeStruct((packing.size,), packing.dtype), jax.ShapeDtypeStruct((), bool)
-        queue = in_order(start_chunk, own, members.size, width, row)
-        table, _ = lax.while_loop(lambda queue: jnp.any(queue[1]), advance, queue)
-        return jax.vmap(end)(
-            own, jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), packing.unpack(table.T))
-        )
+        begin = jax.jit(each(lambda own: iteration.start(setup_of(own))))  # it is traced twice
+        states = run_to_end(begin, each(step), is_easy, members.own, width)
+        return jax.vmap(end)(members.own, states)
 
     return quick
 
@@ -177,11 +148,8 @@ def iterate_in_lanes(conclude: Callable[[Setup, State], Any], unknowns: int) -> 
 def is_easy(state: State) -> Array:
     """Whether the quick stage goes on with a member."""
     few = state.jacobian_evals < _QUICK_JACOBIANS
-    return (
-        iteration.running(state)
-        & few
-        & (state.residual_evals - state.steps <= 1 + _QUICK_REJECTIONS)
-    )
+    few &= state.residual_evals - state.steps <= 1 + _QUICK_REJECTIONS
+    return iteration.running(state) & few & (state.memory <= _QUICK_NONLINEARITY)
 
 
 def is_unsure(status: Array) -> Array:

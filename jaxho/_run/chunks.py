@@ -1,5 +1,6 @@
 """Loops over the rows of a batch, a chunk at a time, with the rows along the last axis."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,26 +10,76 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+# A chunk is put back once no more than one in this many of its rows is unfinished.
+_REPACK = 3
 
-def in_order(function: Callable[[Any], Any], own: Any, count: int, width: int, one: Any) -> Any:
-    """`function` of each chunk of members, with the lanes last. `one` shows a member's result."""
+
+def run_to_end(
+    begin: Callable[[Any], Any],
+    step: Callable[[Any, Any], Any],
+    going: Callable[[Any], Array],
+    own: Any,
+    width: int,
+) -> Any:
+    """For each row of `own`: `carry = begin(row)`, then `step(row, carry)` while `going(carry)`.
+
+    The three functions take chunks of `width` rows, along the last axis, and `step` must leave
+    alone those that have ended. Unfinished rows are repacked into full chunks, so the work is that
+    of the mean row and not of the slowest. The carries are returned along the first axis.
+    """
+    count = len(jax.tree.leaves(own)[0])
+
+    def advance(lanes: Any, carry: Any, real: Array, least: Array | int) -> Any:
+        def busy(carry: Any) -> Array:
+            return _separate_kernels(jnp.sum(going(carry) & real) > least)
+
+        return lax.while_loop(busy, functools.partial(step, lanes), carry)
+
+    if count <= width:
+        lanes = _move(own, 0, -1)
+        return _move(advance(lanes, begin(lanes), jnp.asarray(True), 0), -1, 0)
+
+    chunk = jax.tree.map(lambda a: jax.ShapeDtypeStruct((*a.shape[1:], width), a.dtype), own)
+    packing = _Packing(jax.eval_shape(begin, chunk))
+
+    def stored(carry: Any) -> tuple[Array, Array]:
+        return packing.pack(carry), going(carry)
+
+    def resume(rows: tuple[Any, Array], real: Array) -> tuple[Array, Array]:
+        return stored(advance(rows[0], packing.unpack(rows[1]), real, jnp.sum(real) // _REPACK))
+
+    def sweep(queue: tuple[Array, Array]) -> tuple[Array, Array]:
+        return update_rows(resume, queue[1], width, lambda now: (own, now[0]), queue)
+
+    queue = in_order(lambda lanes: stored(begin(lanes)), own, width)
+    table, _ = lax.while_loop(lambda queue: jnp.any(queue[1]), sweep, queue)
+    return _move(packing.unpack(table.T), -1, 0)
+
+
+def _move(tree: Any, source: int, destination: int) -> Any:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, source, destination), tree)
+
+
+def in_order(function: Callable[[Any], Any], own: Any, width: int) -> Any:
+    """`function` of each chunk of `width` rows of `own`, which it gets along the last axis."""
+    count, function = len(jax.tree.leaves(own)[0]), jax.jit(function)
+
+    def lanes(first: Any) -> Any:
+        return _move(jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, width), own), 0, -1)
 
     def chunk(index: Array, results: Any) -> Any:
-        first = jnp.minimum(separate_kernels(index * width), count - width)  # the last overlaps
-        lanes = jax.tree.map(
-            lambda a: jnp.moveaxis(lax.dynamic_slice_in_dim(a, first, width), 0, -1), own
-        )
+        first = jnp.minimum(_separate_kernels(index * width), count - width)  # the last overlaps
+        found = _move(function(lanes(first)), -1, 0)
         return jax.tree.map(
-            lambda a, b: lax.dynamic_update_slice_in_dim(a, jnp.moveaxis(b, -1, 0), first, 0),
-            results,
-            function(lanes),
+            lambda a, b: lax.dynamic_update_slice_in_dim(a, b, first, 0), results, found
         )
 
-    blank = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), one)
+    shapes = jax.eval_shape(lambda: function(lanes(0)))
+    blank = jax.tree.map(lambda a: jnp.zeros((count, *a.shape[:-1]), a.dtype), shapes)
     return lax.fori_loop(jnp.int32(0), jnp.int32(-(-count // width)), chunk, blank)
 
 
-def separate_kernels(value: Array) -> Array:
+def _separate_kernels(value: Array) -> Array:
     """`value`, unchanged. It keeps XLA from compiling the enclosing loop as one CPU kernel.
 
     That path is meant for tiny loops and does not vectorise, which halves the speed of these.
@@ -60,7 +111,7 @@ def update_rows(
     order = indices_of(chosen, -(-size // width) * width)
 
     def chunk(index: Array, targets: Any) -> Any:
-        rows = lax.dynamic_slice_in_dim(order, separate_kernels(index * width), width)
+        rows = lax.dynamic_slice_in_dim(order, _separate_kernels(index * width), width)
         # Padding repeats the first lane, so it never keeps a chunk waiting.
         read = jnp.where(rows < size, rows, rows[0])
         lanes = jax.tree.map(
@@ -78,17 +129,16 @@ def update_rows(
     return lax.fori_loop(jnp.int32(0), chunks, chunk, targets)
 
 
-class Packing:
+class _Packing:
     """Packs a pytree of small arrays into one vector, so that a row moves in one copy.
 
     Integers are stored as floats, which is exact up to 2²⁴ even in float32.
     """
 
-    def __init__(self, example: Any, dtype: np.dtype) -> None:
+    def __init__(self, example: Any) -> None:
         self.leaves, self.structure = jax.tree.flatten(example)
-        self.dtype = dtype
-        self.ends = np.cumsum([math.prod(leaf.shape) for leaf in self.leaves])
-        self.size = int(self.ends[-1])
+        self.dtype = np.result_type(*(a.dtype for a in self.leaves if a.dtype.kind == "f"))
+        self.ends = np.cumsum([math.prod(leaf.shape[:-1]) for leaf in self.leaves])
 
     def pack(self, tree: Any) -> Array:
         """From leaves with the lanes last to one array, (size, lanes)."""
@@ -102,5 +152,5 @@ class Packing:
         parts = zip(jnp.split(packed, self.ends[:-1]), self.leaves, strict=True)
         return jax.tree.unflatten(
             self.structure,
-            [part.reshape(*leaf.shape, -1).astype(leaf.dtype) for part, leaf in parts],
+            [part.reshape(*leaf.shape[:-1], -1).astype(leaf.dtype) for part, leaf in parts],
         )

@@ -16,23 +16,22 @@ from jaxho._core.status import Status
 from jaxho._jax.context import is_transformed
 from jaxho._jax.lanes import lane_map
 from jaxho._jax.programs import call_compiled, explaining_callbacks
-from jaxho._run import drive
+from jaxho._run import devices, drive
+from jaxho._run.chunks import run_to_end
 from jaxho._run.drive import Jit, Job, Workload, compiling_pays, detach
-from jaxho._run.starts import Ends, Minima, Starts, beats, distinct, enter, near, spread
+from jaxho._run.starts import SAME_NORM, Ends, Minima, Starts, beats, distinct, enter, spread
 from jaxho._run.watch import History, first_history
 
 # The full method goes on from the given start, and from this many of the scouts' ends.
 FINALISTS = 3
 # Lanes that run side by side: a few vectors wide, and no more than this many entries of J.
-_WIDTH, _VECTOR, _CHUNK_ENTRIES = 32, 8, 2**21
+_WIDTH, _VECTOR, _CHUNK_ENTRIES = 40, 8, 2**21
 # A scout is judged after every round of steps, and is stopped after this many rounds.
 _ROUND, _ROUNDS = 8, 5
 # It is hopeless if this many rounds like its last would still leave it above the lowest.
 _PATIENCE = 4
 # A scout only has to tell minima apart.
 _RTOL = 1e-4
-# Ends whose norms agree to this share are taken for copies of one minimum.
-_SAME_NORM = 1e-4
 
 
 class Scouted(NamedTuple):
@@ -53,23 +52,16 @@ def scout(setup: Setup, starts: Starts, entries: int) -> Scouted:
     rtol = jnp.maximum(setup.settings.rtol, _RTOL)
     assert starts.scout is not None
     setup = setup._replace(method=starts.scout, settings=setup.settings._replace(rtol=rtol))
-    count = len(points)
-    width = max(min(_WIDTH, -(-count // _VECTOR) * _VECTOR, _CHUNK_ENTRIES // entries), 1)
-    padded = jnp.pad(points, ((0, -count % width), (0, 0)), "edge")
-
-    def chunk(lowest: Array, rows: Array) -> tuple[Array, list[Array]]:
-        state = _race(setup, rows.T, lowest)
-        kept = [state.point.x, state.point.norm, state.status, state.first_norm]
-        kept += state.jacobian_evals, state.residual_evals
-        return jnp.fmin(lowest, jnp.nanmin(state.point.norm)), jax.tree.map(jnp.transpose, kept)
-
-    unknown = jnp.asarray(np.inf, points.dtype)
-    _, found = lax.scan(chunk, unknown, padded.reshape(-1, width, points.shape[1]))
-    x, norm, status, first, *work = (leaf.reshape(-1, *leaf.shape[2:])[:count] for leaf in found)
+    width = max(min(_WIDTH, _CHUNK_ENTRIES // entries), 1)
+    # Copies of the last start fill up a vector.
+    padded = jnp.pad(points, ((0, -len(points) % min(width, _VECTOR)), (0, 0)), "edge")
+    state = jax.tree.map(lambda leaf: leaf[: len(points)], _descend(setup, padded, width))
+    x, norm, status, first = state.point.x, state.point.norm, state.status, state.first_norm
+    work = state.jacobian_evals, state.residual_evals
     ends = Ends.of(x, norm, status)
     floor = jnp.min(jnp.where(first < np.inf, first, np.inf))
     totals = (jnp.sum(counts, dtype=np.int32) for counts in work)
-    return Scouted(points, ends, _finalists(ends, points), floor, *totals)
+    return Scouted(points, ends, _finalists(ends), floor, *totals)
 
 
 def unscouted(setup: Setup, starts: Starts) -> Scouted:
@@ -82,33 +74,40 @@ def unscouted(setup: Setup, starts: Starts) -> Scouted:
     return Scouted(points, ends, rows, unknown, xp.int32(0), xp.int32(0))
 
 
-def _race(setup: Setup, starts: Array, lowest: Array) -> State:
-    """Step the lanes, which are last in `starts`, until each has ended or been dropped."""
-    each = lane_map(len(starts))
+class _Scouts(NamedTuple):
+    state: State
+    going: Array
+    before: Array  # the norm at the end of the last round
 
-    def step(x0: Array, state: State, going: Array) -> State:
+
+def _descend(setup: Setup, starts: Array, width: int) -> State:
+    """Iterate from each row of `starts`, until it has ended or is hopeless beside its chunk."""
+    each = lane_map(starts.shape[1])
+
+    def one_step(x0: Array, state: State, going: Array) -> State:
         return select(going, iteration.step(setup._replace(x0=x0), state), state)
 
-    def advance(carry: tuple[State, Array, Array, Array]) -> tuple[State, Array, Array, Array]:
-        state, going, before, steps = carry
-        state, steps = each(step)(starts, state, going), steps + 1
-        norm, judged = state.point.norm, steps % _ROUND == 0
-        hopeless = norm * (norm / before) ** _PATIENCE > jnp.fmin(lowest, jnp.nanmin(norm))
-        going &= iteration.running(state) & ~(judged & hopeless) & (steps < _ROUND * _ROUNDS)
-        return state, going, jnp.where(judged, norm, before), steps
+    @jax.jit  # it is traced twice
+    def begin(x0: Array) -> _Scouts:
+        state = each(lambda x0: iteration.start(setup._replace(x0=x0)))(x0)
+        return _Scouts(state, iteration.running(state), jnp.full_like(state.point.norm, np.inf))
 
-    state = each(lambda x0: iteration.start(setup._replace(x0=x0)))(starts)
-    carry = state, iteration.running(state), jnp.full_like(state.point.norm, np.inf), jnp.int32(0)
-    return lax.while_loop(lambda carry: jnp.any(carry[1]), advance, carry)[0]
+    def step(x0: Array, now: _Scouts) -> _Scouts:
+        state = each(one_step)(x0, now.state, now.going)
+        norm, judged = state.point.norm, state.jacobian_evals % _ROUND == 0
+        hopeless = judged & (norm * (norm / now.before) ** _PATIENCE > jnp.nanmin(norm))
+        going = now.going & iteration.running(state) & (state.jacobian_evals < _ROUND * _ROUNDS)
+        return _Scouts(state, going & ~hopeless, jnp.where(judged, norm, now.before))
+
+    return run_to_end(begin, step, lambda now: now.going, starts, width).state
 
 
-def _finalists(ends: Ends, starts: Array) -> Array:
+def _finalists(ends: Ends) -> Array:
     """The lowest end, and then the lowest of those that might still get lower."""
 
     def pick(left: Array, _: None) -> tuple[Array, Array]:
         index = jnp.argmin(jnp.where(left, ends.norm, np.inf))
-        same = abs(ends.norm - ends.norm[index]) <= _SAME_NORM * ends.norm[index]
-        same |= near(ends.x, ends.x[index], starts)
+        same = abs(ends.norm - ends.norm[index]) <= SAME_NORM * ends.norm[index]
         return left & ~same & ~ends.success, jnp.where(left[index], index, -1).astype(np.int32)
 
     return lax.scan(pick, ends.norm < np.inf, length=FINALISTS)[1]
@@ -142,11 +141,11 @@ def drive_from(job: Job, starts: Starts, jit: Jit, workload: Workload) -> tuple[
         starts = starts._replace(scout=None)
     if is_transformed():
         return call_compiled(_run_compiled, job, starts, range(workload.entries))
-    spent = jit == "auto" and compiling_pays(job, workload, 0)
+    spent = jit == "auto" and (compiling_pays(job, workload, 0) or devices.is_placed(job))
     if not workload.opaque and (jit is True or (spent and not workload.prefers_host)):
         with explaining_callbacks():
             results = call_compiled(_run_compiled, job, starts, range(workload.entries), tuned=True)
-            return _trimmed(*jax.device_get(results))
+            return _trimmed(results[0], jax.device_get(results[1]))
 
     def go_on(state: State) -> bool:
         compiling_pays(job, workload, 1)
@@ -234,7 +233,8 @@ def _contest(
     start = _Contest(none, blank, history, none, ends, floor, *work)
     end = xp.while_loop(lambda now: now.turn <= last, advance, start)
     state = end.best._replace(jacobian_evals=end.jacobian_evals, residual_evals=end.residual_evals)
-    minima = distinct(end.ends, _end(state), points, min(len(points), _MAX_MINIMA))
+    length = min(len(points), _MAX_MINIMA)
+    minima = distinct(setup.problem, end.ends, _end(state), points, end.floor, length)
     return job.conclude(given, state, end.history), minima
 
 

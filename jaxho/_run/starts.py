@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxho._core import bounds
 from jaxho._core.arrays import finite_or_zero, namespace
-from jaxho._core.problem import Box
+from jaxho._core.problem import Box, Rows
 from jaxho._core.state import Method, Setup
 from jaxho._core.status import Status
 
@@ -86,10 +86,15 @@ def _within(box: Box, x0: Array, size: Array, around: Array, numbers: Design) ->
     return xp.where(xp.isfinite(inside) & ~near, inside, around)
 
 
-# Two ends are one minimum if no unknown differs by more than this share of its size,
-_SAME_POINT = 1e-2
-# which is at least this share of its usual size among the starts.
-_LEAST_SIZE = 1e-3
+# A search from many starts cannot tell apart norms that agree to this share.
+SAME_NORM = 1e-4
+# Two ends may be one minimum if their norms agree to this share, since rounding can part them.
+_LIKE_NORM = 1e-2
+# They are, unless the cost is higher at this share of the way between them. It is irrational, so
+# that it does not meet a third minimum of a periodic model.
+_BETWEEN = (3 - 5**0.5) / 2
+# Points are equal within this many rounding units.
+_SAME_POINT = 8
 # Norms tie if they differ by no more than this many rounding units of the data.
 _TIE = 100
 
@@ -156,24 +161,50 @@ def beats(new: Ends, old: Ends, floor: Array, eps: float) -> Array:
     return (new.norm < old.norm - margin) | (~worse & new.success & ~old.success)
 
 
-def near(points: Array, point: Array, starts: Array) -> Array:
-    """Which rows of `points` are as good as `point`."""
-    xp = namespace(point)
-    usual = xp.max(xp.where(xp.isfinite(starts[:1]), abs(starts[:1]), 0), axis=0)
-    usual = xp.where(usual > 0, usual, xp.min(xp.where(abs(starts) > 0, abs(starts), 1), axis=0))
-    size = xp.maximum(xp.maximum(abs(points), abs(point)), _LEAST_SIZE * usual)
-    return xp.all(abs(points - point) <= _SAME_POINT * size, axis=-1)
+def _same_minimum(
+    problem: Rows, ends: Ends, wanted: Array, best: Ends, starts: Array, floor: Array
+) -> Array:
+    """Which `wanted` ends are as low as `best`, with no hill in the cost between them and it.
+
+    This is the hill-valley test of Ursem (1999). It depends neither on the units of the unknowns
+    nor on where they have their zero.
+    """
+    xp, eps, apart = namespace(best.x), problem.traits.eps, ends.x - best.x
+    # At a root the norms are mere rounding errors, but the ends agree to most digits of their way.
+    way = xp.max(finite_or_zero(abs(starts - best.x)), axis=0)
+    equal = xp.all(abs(apart) <= eps**0.5 * way + _SAME_POINT * eps * abs(best.x), axis=-1)
+    higher, slack = xp.maximum(ends.norm, best.norm), _TIE * eps * finite_or_zero(floor)
+    tested = wanted & ~equal & (abs(ends.norm - best.norm) <= _LIKE_NORM * higher + slack)
+
+    def norm_at(_: None, row: Array) -> tuple[None, Array]:
+        def evaluate() -> Array:
+            return problem.evaluate(best.x + _BETWEEN * apart[row], False).norm
+
+        unknown = xp.asarray(np.inf, higher.dtype)
+        return None, xp.when(
+            tested[row],
+            lambda: xp.unless_it_fails(evaluate, unknown, problem.traits.opaque),
+            unknown,
+        )
+
+    def no_hill() -> Array:
+        between = xp.scan(norm_at, None, xp.arange(len(apart)))[1]
+        return between <= (1 + SAME_NORM) * higher + slack
+
+    return (wanted & equal) | xp.when(xp.any(tested), no_hill, tested)
 
 
-def distinct(ends: Ends, winner: Ends, starts: Array, length: int) -> Minima:
-    """At most `length` minima. The `winner` leads them if it is a success."""
+def distinct(
+    problem: Rows, ends: Ends, winner: Ends, starts: Array, floor: Array, length: int
+) -> Minima:
+    """At most `length` minima. The `winner` leads them if it is a success. See `beats`."""
     xp = namespace(ends.x)
 
     def claim(left: Array, rank: Array) -> tuple[Array, Array]:
         index = xp.argmin(xp.where(left & ends.success, ends.norm, np.inf))
         lowest = Ends(ends.x[index], ends.norm[index], left[index] & ends.success[index])
-        x, norm, found = xp.select((rank == 0) & winner.success, winner, lowest)
-        members = left & found & near(ends.x, x, starts)
+        x, norm, found = best = xp.select((rank == 0) & winner.success, winner, lowest)
+        members = _same_minimum(problem, ends, left & found, best, starts, floor)
         count = xp.where(found, xp.maximum(xp.sum(members, dtype=np.int32), 1), 0)
         row = xp.where(found, x, np.nan), xp.where(found, norm**2 / 2, np.inf)[None], count[None]
         return left & ~members, xp.concatenate([part.astype(x.dtype) for part in row])
@@ -182,11 +213,19 @@ def distinct(ends: Ends, winner: Ends, starts: Array, length: int) -> Minima:
     return Minima(rows[:, :-2], rows[:, -2], rows[:, -1].astype(np.int32))
 
 
-def merge_copies(minima: Minima) -> Minima:
-    """Count as one the minima that have become equal. `x` is flat, after any batch axes."""
+def merge_copies(minima: Minima, errors: Array | None = None) -> Minima:
+    """Count as one the minima that have become equal. `x` is flat, after any batch axes.
+
+    Copies differ by less than the `errors` of the lowest minimum, or without those, agree to half
+    their digits.
+    """
     xp, x, used = namespace(minima.x), minima.x, minima.count > 0
-    size = xp.maximum(abs(x), _LEAST_SIZE * xp.max(finite_or_zero(abs(x)), axis=-2)[..., None, :])
-    same = xp.all(abs(x[..., None, :, :] - x[..., None, :]) <= _SAME_POINT * size[..., None, :], -1)
+    eps = float(np.finfo(x.dtype).eps)
+    close = eps**0.5 * abs(x)
+    if errors is not None:  # one that is infinite says nothing of how far apart minima lie
+        close = xp.where(xp.isfinite(errors)[..., None, :], errors[..., None, :], close)
+        close += _SAME_POINT * eps * abs(x)
+    same = xp.all(abs(x[..., None, :, :] - x[..., None, :]) <= close[..., None, :], -1)
     rows = xp.arange(used.shape[-1])
     leader = xp.where(used, xp.argmax(same, axis=-1), -1)
     count = xp.sum(

@@ -1,6 +1,7 @@
 """Feeding a long batch to the compiled program in blocks, from the host."""
 
 import concurrent.futures
+import threading
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -23,23 +24,27 @@ def stream(
     workers: int,
     progress: bool | None,
 ) -> Any:
-    """Gather `run(block of rows, count)` into NumPy arrays with the trailing `shapes`.
+    """Gather `run(block of rows, count)` into NumPy arrays, with any trailing `shapes` given.
 
     After an interrupt, rows that were not finished hold NaN, or zero in integer arrays.
     """
     total = len(jax.tree.leaves(rows)[0])
-    if shapes is None:  # a run with nothing to do shows them, and compiles the program just once
-        shapes = run(take(rows, 0, 1, block), 0)
-    results = jax.tree.map(lambda leaf: np.zeros((total, *leaf.shape[1:]), leaf.dtype), shapes)
-    finished = set()
+    gathered: list[Any] = []
+    finished, lock = set(), threading.Lock()
     # Blocks are filled evenly, so that every worker gets as many rows.
     rounds = -(-total // (block * workers))
     stride = block if workers == 1 else -(-total // (rounds * workers))
 
+    def allocate(leaf: Any) -> np.ndarray:
+        return np.zeros((total, *leaf.shape[1:]), leaf.dtype)
+
     def work(start: int) -> int:
         count = min(stride, total - start)
         found = run(take(rows, start, count, block), count)
-        for target, leaf in zip(jax.tree.leaves(results), jax.tree.leaves(found), strict=True):
+        with lock:
+            if not gathered:
+                gathered.append(jax.tree.map(allocate, found if shapes is None else shapes))
+        for target, leaf in zip(jax.tree.leaves(gathered), jax.tree.leaves(found), strict=True):
             target[start : start + count] = np.asarray(leaf)[:count]
         finished.add(start)
         return count
@@ -58,8 +63,10 @@ def stream(
             bar.update(count)
     except KeyboardInterrupt:
         pool.shutdown(cancel_futures=True)
+        if not finished:
+            raise
         for start in set(starts) - finished:
-            for target in jax.tree.leaves(results):
+            for target in jax.tree.leaves(gathered):
                 target[start : start + stride] = np.nan if target.dtype.kind in "fc" else 0
         done = sum(min(stride, total - start) for start in finished)
         warnings.warn(
@@ -69,7 +76,7 @@ def stream(
     finally:
         pool.shutdown(cancel_futures=True)
         bar.close()
-    return results
+    return gathered[0]
 
 
 def take(rows: Any, start: int, count: int, length: int) -> Any:

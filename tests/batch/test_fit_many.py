@@ -46,7 +46,9 @@ def test_bad_fits_fail_alone(clean):
     assert fits.solution.status[[7, 9]].tolist() == [Status.NONFINITE_START, Status.INVALID_DATA]
     assert fits.solution.steps[7] == 0
     for i in (3, 11):
+        assert fits.success[i] == jaxho.fit(decay, X, ys[i], starts[i], rtol=1e-5).success
         assert not fits.success[i] or fits.chi2[i] == pytest.approx(clean.chi2[i])
+    assert fits.success[[3, 11]].any()
     np.testing.assert_allclose(
         np.delete(fits.params, bad, 0), np.delete(clean.params, bad, 0), rtol=1e-12
     )

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxho
+from jaxho._run.starts import Minima, merge_copies
 from tests.cases import START, X, Y, decay
 
 T = np.linspace(0, 6, 40) ** 1.1
@@ -91,6 +92,33 @@ def test_an_alias_is_a_rival_but_a_swap_is_not():
         decays, T, decays(truth, T) + NOISE, truth, starts=[np.roll(truth, 2)], jit=False
     )
     assert len(fit.minima) == 2 and not fit.warnings
+
+
+@pytest.mark.parametrize(
+    ("dtype", "centre", "unit"),
+    [(np.float64, 0, 1), (np.float64, 1000, 1), (np.float64, 4e3, 1e-6), (np.float32, 4e3, 1)],
+)
+def test_minima_are_told_apart_wherever_zero_is(dtype, centre, unit):
+    def peak(p, x):
+        return p[0] * jnp.exp(-0.5 * ((x - p[1]) / p[2]) ** 2)
+
+    u = np.linspace(-5, 5, 81)
+    y = peak([1, -2, 0.4], u) + peak([1, 2, 0.4], u)
+    low, start, high = ([0.1, -5, 0.2], [1, 1.5, 0.5], [2, 5, 0.8]) * np.array([1, unit, unit])
+    low, start, high = (dtype(row + [0, centre, 0]) for row in (low, start, high))
+    with jax.enable_x64(dtype == np.float64):
+        x = dtype(centre + unit * u)
+        fit = jaxho.fit(peak, x, dtype(y), start, bounds=(low, high), starts=16)
+        assert "Another minimum fits about as well" in fit.report()
+    found = (np.float64(fit.minima.x[:, 1]) - centre) / unit
+    np.testing.assert_allclose(sorted(found[:2]), [-2, 2], atol=0.01)
+    assert np.sum(abs(abs(found) - 2) < 0.1) == 2 and fit.minima.count[:2].sum() >= 8
+
+
+def test_copies_are_merged_by_their_errors():
+    x = 1e9 + np.array([[0], [4], [1e-3], [np.nan]])
+    minima = Minima(x, np.array([1, 1, 1, np.inf]), np.int32([3, 2, 1, 0]))
+    assert merge_copies(minima, np.array([0.1])).count.tolist() == [4, 2]
 
 
 def test_a_model_with_a_standard_form_lists_each_minimum_once():

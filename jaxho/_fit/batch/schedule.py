@@ -32,8 +32,8 @@ _CPU_BLOCK_VALUES = 2**18
 _ACCELERATOR_BLOCK_VALUES = 2**24
 # Batches up to this size share a program, and so do all second stages on a CPU.
 _LEAST_BLOCK = 256
-# Lanes take longer to compile than one solve does, so a fit on the host counts as few steps.
-_STEPS_OF_A_FIT = 5
+# The steps that a fit takes on the host, in the quick stage and if it needs the full method.
+_QUICK_STEPS, _FULL_STEPS = 5, 20
 # A batch this large is run for its throughput, whatever its model costs to compile.
 _LARGE_BATCH = 4096
 
@@ -125,7 +125,8 @@ def _first(batch: Batch) -> Inputs:
 def _stage(plan: Plan, batch: Batch, block: int, schedule: Schedule) -> Numbers:
     """Run the method of `plan`, on the host while that is cheaper than compiling it."""
     work, count = (plan, stream.take(batch.own, 0, 1, 1), batch.shared), len(batch.own.y)
-    if count >= _LARGE_BATCH or compiling_pays(work, plan.workload, _STEPS_OF_A_FIT * count):
+    steps = count * (_FULL_STEPS if plan.method.probes else _QUICK_STEPS)
+    if count >= _LARGE_BATCH or compiling_pays(work, plan.workload, steps):
         return _streamed(plan, batch, block, schedule, cores())
     shared, watch = jax.device_get(batch.shared), Watch(schedule.choices.watch.history_length)
 

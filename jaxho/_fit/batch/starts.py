@@ -1,7 +1,6 @@
 """Many starts for each fit of a batch: scouts, a pass of the batch for each finalist, a winner."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,6 +20,7 @@ from jaxho._fit.single.plan import Plan
 from jaxho._fit.single.task import make_task
 from jaxho._jax.context import is_transformed
 from jaxho._jax.programs import call_compiled
+from jaxho._jax.sharding import on_each_share
 from jaxho._jax.threads import cores
 from jaxho._run import stream
 from jaxho._run.multistart import Scouted, scout, unscouted
@@ -52,7 +52,8 @@ def run_from_starts(
             f"limit of {_MAX_ENTRIES} entries. Split the batch, or use fewer starts."
         )
     xp: Any = on_jax if traced else on_numpy
-    scouted, given = _scout_all(plan, batch, starts)
+    serial = is_serial(plan, batch)
+    scouted, given = _scout_all(plan, batch, starts, serial)
     rows = xp.concatenate([xp.zeros((total, 1), np.int32), scouted.finalists], axis=1).T
     last = len(rows)
 
@@ -90,7 +91,9 @@ def run_from_starts(
             if np.any(np.asarray(numbers.solution.status) == Status.UNFINISHED):
                 raise KeyboardInterrupt
         numbers = advance(lead, last)[1]
-    minima = _host(call_compiled(_list, plan, lead, scouted.starts, xp.stop_gradient(given)))
+    minima = _over_rows(
+        _list_block, plan, batch, None, (lead, scouted.starts, scouted.floor), serial
+    )
     return numbers._replace(solution=dataclasses.replace(numbers.solution, minima=minima))
 
 
@@ -98,21 +101,32 @@ def _host(tree: Any) -> Any:
     return tree if is_transformed() else jax.device_get(tree)
 
 
-def _scout_all(plan: Plan, batch: Batch, starts: Starts) -> tuple[Scouted, Array]:
+def _scout_all(plan: Plan, batch: Batch, starts: Starts, serial: bool) -> tuple[Scouted, Array]:
     """What each fit's scouts found, and its given start as a vector."""
-    others, serial = starts.others, is_serial(plan, batch)
+    others = starts.others
     own = None if isinstance(others, Design) or others.ndim == 2 else others
     starts = Starts(others if own is None else None, None if serial else starts.scout)  # type: ignore[arg-type]
+    return _over_rows(_scout_block, plan, batch, starts, own, serial)
+
+
+def _over_rows(
+    function: Callable[..., Any], plan: Plan, batch: Batch, common: Any, own: Any, serial: bool
+) -> Any:
+    """`function(plan, batch.shared, common, (batch.own, own))`, in blocks of rows if it can be."""
     if is_one_program(batch):
         rows = widen_integers(batch.own), own
-        return _host(call_compiled(_scout_block, plan, batch.shared, starts, rows))
+        return _host(call_compiled(_on_shares, function, plan, batch.shared, common, rows))
 
-    def run(rows: tuple[Inputs, Any], count: int) -> tuple[Scouted, Array]:
-        return call_compiled(_scout_block, plan, batch.shared, starts, rows, tuned=True)
+    def run(rows: tuple[Inputs, Any], count: int) -> Any:
+        return call_compiled(function, plan, batch.shared, common, rows, tuned=True)
 
-    rows, workers = (batch.own, own), 1 if serial else cores()
+    workers = 1 if serial else cores()
     block = min(_BLOCK, 1 << (-(-len(batch.own.y) // workers) - 1).bit_length())
-    return stream.stream(run, rows, None, block, workers, False)
+    return stream.stream(run, (batch.own, own), None, block, workers, False)
+
+
+def _on_shares(function: Callable[..., Any], *arguments: Any) -> Any:
+    return on_each_share(function, arguments, (False, False, False, True))
 
 
 def _scout_block(
@@ -124,9 +138,7 @@ def _scout_block(
         return scout(setup, own, plan.workload.entries) if own.scout else unscouted(setup, own)
 
     plan, shared = lax.stop_gradient((plan, shared))
-    width = None if jax.default_backend() == "cpu" else _ACCELERATOR_FITS
-    scouted = lax.map(one, lax.stop_gradient(rows), batch_size=width)
-    return scouted, jax.vmap(plan.parameters.layout.flatten)(rows[0].p0)
+    return _each_fit(one, rows), jax.vmap(plan.parameters.layout.flatten)(rows[0].p0)
 
 
 def _judge(
@@ -144,8 +156,20 @@ def _judge(
     return one(*lax.stop_gradient((lead, x0, found, row, floor)))
 
 
-def _list(plan: Plan, lead: _Lead, points: Array, given: Array) -> Minima:
-    length = min(points.shape[1], _MAX_MINIMA)
-    minima = jax.vmap(functools.partial(distinct, length=length))(lead.ends, lead.end, points)
-    full = plan.parameters.put(minima.x, given[:, None])
-    return dataclasses.replace(minima, x=plan.parameters.layout.unflatten(full))
+def _list_block(plan: Plan, shared: Inputs, _: None, rows: Any) -> Minima:
+    """The distinct minima of each fit, in the caller's shapes."""
+
+    def one(row: tuple[Inputs, tuple[_Lead, Array, Array]]) -> Minima:
+        own, (lead, points, floor) = row
+        task, length = make_task(plan, merge(own, shared)), min(len(points), _MAX_MINIMA)
+        minima = distinct(task.problem, lead.ends, lead.end, points, floor, length)
+        full = plan.parameters.put(minima.x, task.start)
+        return dataclasses.replace(minima, x=plan.parameters.layout.unflatten(full))
+
+    plan, shared = lax.stop_gradient((plan, shared))
+    return _each_fit(one, rows)
+
+
+def _each_fit(function: Callable[[Any], Any], rows: Any) -> Any:
+    width = None if jax.default_backend() == "cpu" else _ACCELERATOR_FITS
+    return lax.map(function, lax.stop_gradient(rows), batch_size=width)
