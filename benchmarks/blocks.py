@@ -125,5 +125,93 @@ def points() -> None:
     tools.print_table([*header, "Values differ by, σ", "Errors differ by, share"], rows)
 
 
+# Each with its true parameters, for x from 0 to 4.
+CURVES: dict[str, tuple[Any, list[float]]] = {
+    "proportion": (lambda p, x: p[0] * x, [2]),
+    "line": (lambda p, x: p[0] + p[1] * x, [1, -1.5]),
+    "parabola": (lambda p, x: p[0] + p[1] * x + p[2] * x**2, [1, -1, 0.6]),
+    "decay": (lambda p, x: p[0] * np.exp(-p[1] * x), [3, 0.7]),
+    "peak": (lambda p, x: p[0] * np.exp(-0.5 * ((x - p[1]) / p[2]) ** 2), [3, 2, 0.8]),
+}
+
+
+def uneven_errors(seed: int, spread: float = 0.0) -> tuple[Any, Any]:
+    """jaxho's fit and ODRPACK's, for errors that vary a hundredfold in x and in y.
+
+    jaxho starts at the truth times a log-normal factor of this `spread`, and ODRPACK at the truth.
+    """
+    rng, (model, truth) = np.random.default_rng(seed), list(CURVES.values())[seed % len(CURVES)]
+    truth, true = truth * rng.uniform(0.8, 1.2, len(truth)), rng.uniform(0, 4, rng.integers(8, 25))
+    sigma_x, sigma = 10 ** rng.uniform(-2, 0, (2, len(true))) * 10 ** rng.uniform(-1, 0.3, (2, 1))
+    x, y = rng.normal([true, model(truth, true)], [sigma_x, sigma])
+    start = truth * rng.lognormal(0, spread, len(truth))
+    fit = jaxho.fit(jaxho.BlackBox(model), x, y, start, sigma=sigma, sigma_x=sigma_x, pointwise=True)
+    options: dict[str, Any] = {"weight_x": sigma_x**-2, "weight_y": sigma**-2, "maxit": 1000}
+    return fit, odrpack.odr_fit(lambda x, p: model(p, x), x, y, truth, **options)
+
+
+def uneven(count: int = 1000, spread: float = 0.0) -> None:
+    """Random lines and curves whose errors vary a hundredfold, from the truth, beside ODRPACK."""
+    counts = np.zeros((len(CURVES), 6), int)
+    for seed in range(count):
+        fit, peer = uneven_errors(seed, spread)
+        excess, far = float(fit.chi2) - peer.sum_square, np.abs(fit.params).max() > 1e3
+        ending = 3 if not fit.success else 2 if excess > 0.25 else 1 if excess < -0.25 else 0
+        counts[seed % len(CURVES)] += [*(np.arange(4) == ending), far, fit.solution.jacobian_evals]
+    header = ["Curve", "Same χ²", "Lower", "Higher", "Failed", "Ran away", "Jacobians"]
+    rows = zip([*CURVES, "all"], [*counts, counts.sum(axis=0)], strict=True)
+    tools.print_table(header, [[name, *row] for name, row in rows])
+
+
+def feature(p: Any, x: Any) -> Any:
+    """A Gaussian, a Lorentzian or a step, as the second row of x says."""
+    u, kind = (x[0] - p[1]) / p[2], x[1]
+    shapes = jnp.exp(-0.5 * u**2), 1 / (1 + u**2), jnp.tanh(u)
+    return p[0] * jnp.where(kind == 0, shapes[0], jnp.where(kind == 1, *shapes[1:])) + p[3]
+
+
+def in_other_units(seed: int, dtype: Any, shared: list[str], count: int = 6) -> tuple[Any, float]:
+    """A global fit in shifted and scaled units, and its excess χ² over that in plain ones."""
+    rng = np.random.default_rng(seed)
+    common, held = np.array([f"p[{i}]" in shared for i in range(4)]), rng.random(4) < 0.3
+    held[rng.integers(4)] = False
+    truth = rng.uniform([1, -1, 0.7, -1], [5, 1, 1.3, 1], (count, 4))
+    truth = np.where(common, truth[0], truth)
+    u, kind = np.linspace(-5, 5, 40), np.full(40, seed % 3)
+    u_of = (u - truth[:, 1:2]) / truth[:, 2:3]
+    shape = [np.exp(-0.5 * u_of**2), 1 / (1 + u_of**2), np.tanh(u_of)][seed % 3]
+    ys = rng.normal(truth[:, :1] * shape + truth[:, 3:], NOISE)
+    start = truth + ~held * rng.uniform(-1, 1, truth.shape) * [0.7, 0.8, 0.4, 0.5]
+    wide, tall = 10 ** rng.uniform(-6, 6, 2)
+    zero = wide * 10 ** rng.uniform(0, 10 if dtype == np.float64 else 4)
+    units, origin = np.array([tall, wide, wide, tall]), np.array([0, zero, 0, 0])
+
+    def fit(x: Any, ys: Any, start: Any, sigma: float) -> Any:
+        box = tuple(np.where(held, start, side).astype(x.dtype) for side in (-np.inf, np.inf))
+        options: dict[str, Any] = {"bounds": box, "per_fit": "bounds", "progress": False}
+        x, sigma = np.stack([x, kind], dtype=x.dtype), x.dtype.type(sigma)
+        return jaxho.fit_many(feature, x, ys, start, sigma=sigma, shared=shared, **options)
+
+    given = zero + wide * u, tall * ys, origin + units * start
+    x, ys, start = (array.astype(dtype) for array in given)
+    fits = fit(x, ys, start, tall * NOISE)
+    x, ys, start = (array.astype(float) for array in (x, ys, start))
+    plain = fit((x - zero) / wide, ys / tall, (start - origin) / units, NOISE)
+    return fits, float(np.sum(fits.chi2) - np.sum(plain.chi2[fits.success]))
+
+
+def units(count: int = 100) -> None:
+    """Global fits with x far from zero, in random units, and with random parameters held."""
+    rows = []
+    for dtype in (np.float64, np.float32):
+        for shared in (["p[2]"], ["p[1]", "p[3]"]):
+            results = [in_other_units(seed, dtype, shared) for seed in range(count)]
+            failed = sum(not fits.success.all() for fits, _ in results)
+            wrong = sum(bool(fits.success.all()) and excess > 0.25 for fits, excess in results)
+            steps = float(np.mean([fits.solution.steps[0] for fits, _ in results]))
+            rows.append([dtype.__name__, ", ".join(shared), count, wrong, failed, steps])
+    tools.print_table(["Precision", "Shared", "Fits", "Wrong successes", "Failures", "Steps"], rows)
+
+
 if __name__ == "__main__":
-    tools.main(__doc__, {"muons": muons, "decays": decays, "points": points})
+    tools.main(__doc__, {part.__name__: part for part in (muons, decays, points, uneven, units)})

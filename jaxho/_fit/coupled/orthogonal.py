@@ -1,7 +1,7 @@
 """A fit with errors in x: orthogonal distance regression (Boggs, Byrd and Schnabel, 1987)."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +23,7 @@ from jaxho._fit.coupled.coupling import (
     eliminating,
     with_default_rtol,
 )
-from jaxho._fit.coupled.points import UncertainPoints, couple
+from jaxho._fit.coupled.points import UncertainPoints, couple, iterate
 from jaxho._fit.reading.inputs import Inputs, Spec
 from jaxho._fit.reading.noise import is_covariance, omit_missing
 from jaxho._fit.reading.priors import noise_of, priors_of
@@ -38,14 +38,11 @@ from jaxho._jax.context import is_traced, is_transformed
 from jaxho._linear.dense import FromSource
 from jaxho._linear.schur import Coupled, check_size
 from jaxho._linear.sources import Automatic, Differences
-from jaxho._run.drive import run_on_host
+from jaxho._run.drive import Carry, run_on_host
 from jaxho._run.watch import History, Watch
 
 # Past this many entries in the points' Jacobians, a compiled loop is no faster than NumPy.
 _HOST_ENTRIES = 100_000
-# The points start with this much caution, so the first steps are nearly those for an exact x.
-# Otherwise they slide towards a poor first curve, and can hold it in a local minimum.
-_FIRST_CAUTION = 1e5
 # A point feels the others if it changes by this share of what they do when they move.
 _CROSSTALK = 1e-3
 
@@ -63,7 +60,7 @@ def with_shifts(plan: Plan, options: Options) -> Plan:
         method = method._replace(lineariser=dataclasses.replace(method.lineariser, source=source))
     on_host = entries > _HOST_ENTRIES and jax.default_backend() == "cpu"
     workload = plan.workload._replace(entries=entries, prefers_host=on_host)
-    method = eliminating(method, plan.rows, _FIRST_CAUTION)
+    method = eliminating(method, plan.rows)
     return dataclasses.replace(plan, method=method, workload=workload)
 
 
@@ -76,6 +73,9 @@ class OrthogonalJob(NamedTuple):
 
     def setup(self) -> Setup:
         return couple(self.plan, self.inputs)
+
+    def iterate(self, setup: Setup, run: Callable[[Setup], Carry]) -> Carry:
+        return iterate(setup, lambda stage: run(stage)[0]), None
 
     def conclude(self, setup: Setup, state: State, history: History | None) -> Numbers:
         assert isinstance(setup.problem, Coupled)

@@ -7,7 +7,7 @@ those of y at the shifted x, and the shifts over their errors. The model sees al
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,18 +15,25 @@ from jax import Array
 
 from jaxho._arguments.blackbox import HostFunction
 from jaxho._arguments.layout import Layout
-from jaxho._core.arrays import namespace
+from jaxho._core import iteration
+from jaxho._core.arrays import finite_or_zero, namespace
 from jaxho._core.problem import Box, Link, Point, Problem
-from jaxho._core.state import Setup
+from jaxho._core.state import Setup, State
 from jaxho._core.status import Status, first_of
 from jaxho._fit.reading.inputs import Inputs
 from jaxho._fit.reading.priors import noise_of
 from jaxho._fit.single.plan import Plan, as_floats
 from jaxho._fit.single.task import Curve, make_task
 from jaxho._jax.context import static
-from jaxho._linear.schur import BlockJacobian, Coupled
+from jaxho._linear.schur import BlockJacobian, Coupled, Schur
 from jaxho._linear.sources import Differences, Source
-from jaxho._linear.stacks import Partition
+from jaxho._linear.stacks import Partition, dots
+from jaxho._run.drive import detach
+
+# The fit with the points held only gives a start, so it stops at this tolerance or these steps.
+_HELD_RTOL, _HELD_STEPS = 1e-2, 30
+# The stages of `iterate`: the points held; free, from where that ended; free, from the start.
+_HELD, _RELEASED, _DIRECT = range(3)
 
 
 def by_column(x: Any) -> Array:
@@ -49,6 +56,7 @@ class UncertainPoints:
     measured: Array
     errors: Array  # zero where x is exact, or the point is left out
     spans: Array  # the unit of the shifts: how far the column's values range
+    emphasis: Array  # multiplies each point's residuals in y; 1 unless the points are held
     uncertain: tuple[bool, ...] = static()  # for each column of x
     data: Layout = static()
     unknowns: int = static()
@@ -88,7 +96,7 @@ class UncertainPoints:
         """From the rows of `ordinary`, along the last axis, to `(..., rows, points)`."""
         xp, points, lead = namespace(rows), self.partition.blocks, rows.shape[:-1]
         values = rows[..., : self.data.size].reshape(*lead, 1 + self.data.is_complex[0], points, -1)
-        values = values.swapaxes(-1, -2).reshape(*lead, -1, points)
+        values = values.swapaxes(-1, -2).reshape(*lead, -1, points) * self.emphasis
         priors = rows[..., self.data.size :, None] * points**-0.5  # each point carries a part
         return xp.concatenate([values, xp.broadcast_to(priors, (*priors.shape[:-1], points))], -2)
 
@@ -179,7 +187,8 @@ def couple(plan: Plan, inputs: Inputs) -> Setup:
     )
     spans = xp.where(spans > 0, spans, xp.max(abs(measured), axis=1))
     spans = xp.where((spans > 0) & (spans < np.inf), spans, 1)[:, None]
-    points = UncertainPoints(ordinary, measured, errors, spans, uncertain, plan.data, x0.size)
+    arrays = measured, errors, spans, xp.ones(count, errors.dtype)
+    points = UncertainPoints(ordinary, *arrays, uncertain, plan.data, x0.size)
 
     parts, zeros, box = points.partition, xp.zeros_like(errors), None
     if xp.traced or ordinary.box is not None or not errors.all():
@@ -191,3 +200,60 @@ def couple(plan: Plan, inputs: Inputs) -> Setup:
         settings = settings._replace(scale=parts.join(xp.asarray(settings.scale), zeros + 1))
     problem = Coupled(points, box, plan.traits)
     return Setup(problem, plan.method, settings, parts.join(xp.asarray(x0), zeros), status)
+
+
+def _with_points_held(setup: Setup) -> Coupled:
+    """The problem with no shifts, and the effective variance σy² + (slope·σx)² of the start."""
+    problem, x0, lineariser = setup.problem, setup.x0, setup.method.lineariser
+    assert isinstance(problem, Coupled) and isinstance(lineariser, Schur)
+    xp, points = namespace(x0), problem.model
+    assert isinstance(points, UncertainPoints)
+    parts, ones = points.partition, xp.ones_like(x0)
+    columns = points.jacobian(lineariser.source, x0, ones, ones[0]).columns[parts.shared :]
+    slopes = columns[:, : columns.shape[1] - parts.own] * (points.errors / points.spans)[:, None]
+    inflation = finite_or_zero(xp.sum(dots(slopes, slopes), axis=0))
+    points = dataclasses.replace(points, emphasis=1 / xp.sqrt(1 + inflation))
+    shared, sides = np.arange(x0.size) < parts.shared, problem.box or (-np.inf, np.inf)
+    return Coupled(points, Box(*(xp.where(shared, side, x0) for side in sides)), problem.traits)
+
+
+class _Progress(NamedTuple):
+    stage: Array
+    best: State  # with the evaluations of all stages
+
+
+def iterate(setup: Setup, run: Callable[[Setup], State]) -> State:
+    """The lower of two fits. `run` iterates, and is traced just once.
+
+    From a poor start the points slide towards a wrong curve, and hold it in a local minimum. So
+    one fit begins with the points held. But held points can drag a good start away, so the other
+    lets them move at once.
+    """
+    xp = namespace(setup.x0)
+    setup = detach(setup) if xp.traced else setup
+    held, settings = _with_points_held(setup), setup.settings
+    rough = settings._replace(
+        rtol=xp.maximum(settings.rtol, _HELD_RTOL),
+        max_steps=xp.minimum(settings.max_steps // 2, _HELD_STEPS),
+    )
+
+    def advance(now: _Progress) -> _Progress:
+        before, released = now.best, now.stage == _RELEASED
+        spent = xp.where(released, before.steps, 0)
+        rest = settings._replace(max_steps=settings.max_steps - spent)
+        problem, limits = xp.select(now.stage == _HELD, (held, rough), (setup.problem, rest))
+        x0 = xp.where(released & (before.steps > 0), before.point.x, setup.x0)
+        state = run(setup._replace(problem=problem, settings=limits, x0=x0))
+        # Of two fits that end equally low, a success is kept.
+        margin = xp.where(state.status > 0, 1, -1) * (before.status <= 0) - (before.status > 0)
+        margin = 1 + margin.astype(x0.dtype) * setup.problem.traits.eps**0.5
+        keep = (now.stage == _DIRECT) & (before.point.norm * margin <= state.point.norm)
+        interrupted = state.status == Status.UNFINISHED.value
+        best = xp.select(keep, before, state._replace(steps=state.steps + spent))._replace(
+            jacobian_evals=before.jacobian_evals + state.jacobian_evals,
+            residual_evals=before.residual_evals + state.residual_evals,
+        )
+        return _Progress(xp.where(interrupted, _DIRECT, now.stage) + 1, best)
+
+    first = _Progress(xp.int32(_HELD), iteration.finish(iteration.start(setup)))
+    return xp.while_loop(lambda now: now.stage <= _DIRECT, advance, first).best
