@@ -14,10 +14,9 @@ import numpy as np
 from jax import Array
 
 from jaxho._core.arrays import namespace, norm
-from jaxho._core.linear import ROUNDING_MARGIN, CovarianceRoot, Newton
+from jaxho._core.linear import CovarianceRoot, Newton
 from jaxho._jax.jacobians import VectorFunction
 from jaxho._linear import stacks
-from jaxho._linear.dense import MAX_TILT, RANK_MARGIN
 from jaxho._linear.stacks import Partition, combine, dots, project
 
 
@@ -39,7 +38,9 @@ class Elimination(NamedTuple):
     weights: Array
     projected_residual: Array
     max_eigenvalue: Array
-    rounding: Array
+    roundings: Array
+    deficient: Array  # as in `Newton`
+    nullity: Array  # of the shared unknowns alone
 
     @classmethod
     def of(
@@ -48,24 +49,27 @@ class Elimination(NamedTuple):
         weights: Array,
         residual: Array,
         caution: Array,
-        rounding: Array,
+        roundings: Array,
         eps: float,
         parts: Partition,
     ) -> "Elimination":
-        """Factor `columns` times `weights`, given the norm of the `rounding` in `residual`.
+        """Factor `columns` times `weights`, given each block's `roundings` in `residual`.
 
         A block is damped by at least its `caution` times its largest eigenvalue.
         """
         xp = namespace(weights)
         beside, blocks = xp.split(columns * parts.by_block(weights)[:, None], [parts.shared])
-        own, lengths = _own_factor(blocks, eps), xp.sqrt(xp.sum(dots(beside, beside), axis=-1))
+        lengths = xp.sqrt(xp.sum(dots(beside, beside), axis=-1))
+        own, own_weak, _ = _truncated(*stacks.svd(blocks), xp.sqrt(dots(blocks, blocks)), eps)
         coupling, rest, _ = stacks.split_off(own.left, beside)
-        shared = _shared_factor(rest.reshape(parts.shared, residual.size), lengths, eps)
+        rest = rest.reshape(parts.shared, residual.size)
+        shared, weak, lost = _truncated(*_shared_svd(rest), lengths, eps)
         coupling = xp.matmul(shared.right, coupling.reshape(parts.shared, own.values.size))
         max_eigenvalue = xp.max(parts.join(lengths**2 / parts.blocks, own.values**2))
         coupling = coupling.reshape(parts.shared, *own.values.shape)
-        floor = caution * _most(own.values) ** 2
-        found = cls(own, shared, coupling, floor, weights, weights, max_eigenvalue, rounding)
+        floor = caution * stacks.most(own.values) ** 2
+        rank = xp.any(weak) | xp.any(own_weak), xp.sum(lost, dtype=weights.dtype)
+        found = cls(own, shared, coupling, floor, weights, weights, max_eigenvalue, roundings, *rank)
         return found._replace(projected_residual=found.project(residual))
 
     @property
@@ -140,11 +144,17 @@ class Elimination(NamedTuple):
         return -namespace(step).sum(change * (2 * self.projected_residual + change), axis=-1)
 
     def newton(self) -> Newton:
-        xp, decrement = namespace(self.max_eigenvalue), norm(self.projected_residual)
-        step = self._inverse(xp.zeros_like(self.max_eigenvalue), xp.zeros_like(self.floor))(
-            self.projected_residual
+        xp, projected = namespace(self.max_eigenvalue), self.projected_residual
+        undamped = self._inverse(xp.zeros_like(self.max_eigenvalue), xp.zeros_like(self.floor))
+        (shared, own), rounding = self.parts.split(abs(projected)), norm(self.roundings)
+        return Newton(
+            step=undamped(projected),
+            projected=norm(projected),
+            noise_only=xp.all(shared <= rounding) & xp.all(own <= self.roundings),
+            rounding=rounding,
+            deficient=self.deficient,
+            nullity=self.nullity,
         )
-        return Newton(step, decrement, decrement <= self.rounding, self.rounding)
 
     def null_part(self, step: Array, floor: Array) -> Array:
         invert = self._inverse(floor, floor[None])
@@ -157,8 +167,8 @@ class Elimination(NamedTuple):
         The columns of J must have unit length. `directions` is a stack, with the shared ones first.
         """
         xp, parts = namespace(self.max_eigenvalue), self.parts
-        own_ranked, own_lengths, own_tilt = _rank(self.own.values, accuracy)
-        ranked, lengths, tilt = _rank(self.shared.values, accuracy)
+        own_ranked, own_lengths, own_tilt = stacks.rank(self.own.values, accuracy)
+        ranked, lengths, tilt = stacks.rank(self.shared.values, accuracy)
         following = -combine(self.own.right, self.coupling * xp.where(own_ranked, own_lengths, 0))
         copies = xp.broadcast_to(self.shared.right[:, :, None], (*lengths.shape * 2, parts.blocks))
         moving_all = xp.concatenate([copies, following], axis=1)
@@ -177,47 +187,20 @@ class Elimination(NamedTuple):
         return CovarianceRoot(directions, ranked, undetermined, xp.asarray(True))
 
 
-def _own_factor(columns: Array, eps: float) -> Factor:
-    xp, (left, values, right) = namespace(columns), stacks.svd(columns)
-    lengths = xp.sqrt(dots(columns, columns))
-    kept = _resolved(values, right, lengths, eps)
-    left = xp.skip_unless(~xp.all(kept), lambda: xp.where(kept[:, None], left, 0), left)
-    return Factor(left, xp.where(kept, values, 0), right)
-
-
-def _shared_factor(rest: Array, lengths: Array, eps: float) -> Factor:
-    """`rest` is what the blocks leave of columns that had these `lengths`."""
+def _shared_svd(rest: Array) -> tuple[Array, Array, Array]:
+    """As `stacks.svd`, for one matrix with a long row for each of its columns."""
     xp = namespace(rest)
-    if not len(rest):
-        return Factor(rest, lengths, xp.zeros((0, 0), rest.dtype))
-    if len(rest) == 1:
-        values, right = norm(rest), xp.ones((1, 1), rest.dtype)
-        kept = _resolved(values, right, lengths, eps)
-        return Factor(
-            rest * xp.where(kept, 1 / values, 0)[:, None], xp.where(kept, values, 0), right
-        )
+    if len(rest) <= 1:
+        values = norm(rest)
+        return rest * xp.reciprocal(values)[:, None], values, xp.eye(len(rest), dtype=rest.dtype)
     left, values, right = xp.svd(rest.T)
-    kept = _resolved(values, right, lengths, eps)
-    return Factor(xp.where(kept[:, None], left.T, 0), xp.where(kept, values, 0), right)
+    return left.T, values, right
 
 
-def _resolved(values: Array, right: Array, lengths: Array, eps: float) -> Array:
-    """Which values stand out of the rounding error of the columns that they mix."""
-    xp = namespace(values)
-    mixed = xp.sum(abs(right) * lengths, axis=1)
-    # A column of zeros, such as that of a held unknown, still leaves a value of noise.
-    live = xp.sum(xp.where(lengths > 0, right**2, 0), axis=1) > 0.5
-    return live & (values > eps * xp.maximum(ROUNDING_MARGIN * mixed, eps**0.5 * _most(lengths)))
-
-
-def _rank(values: Array, accuracy: float) -> tuple[Array, Array, Array]:
-    """Which values count, their reciprocals, and the squared tilt that rounding gives the rest."""
-    xp, ranked = namespace(values), values > RANK_MARGIN * accuracy
-    lengths = xp.where(ranked, xp.reciprocal(values), 1)
-    tilt = xp.minimum(RANK_MARGIN * accuracy * _most(lengths), MAX_TILT)
-    return ranked, lengths, xp.maximum(tilt**2, accuracy)
-
-
-def _most(values: Array) -> Array:
-    """The largest along the first axis, which may be empty."""
-    return namespace(values).amax(values, axis=0, initial=0)
+def _truncated(
+    left: Array, values: Array, right: Array, lengths: Array, eps: float
+) -> tuple[Factor, Array, Array]:
+    """The SVD of columns of these `lengths`, and which of its values are weak, and lost."""
+    xp, (kept, weak, lost) = namespace(values), stacks.resolved(values, right, lengths, eps)
+    left = xp.skip_unless(~xp.all(kept), lambda: xp.where(kept[:, None], left, 0), left)
+    return Factor(left, xp.where(kept, values, 0), right), weak, lost

@@ -20,7 +20,7 @@ from jaxho._linear.caution import Forecast, Record
 from jaxho._linear.dense import along_steps
 from jaxho._linear.elimination import Elimination
 from jaxho._linear.sources import Source
-from jaxho._linear.stacks import Partition, dots, project
+from jaxho._linear.stacks import Partition, combine, dots, project
 
 T = TypeVar("T")
 
@@ -118,12 +118,15 @@ class SchurLinear(Linear):
         broken = ~xp.all(xp.isfinite(self.columns))
         self.matrix = xp.skip_unless(broken, lambda: finite_or_zero(matrix), matrix)
         self.accuracy = ROUNDING_MARGIN * source.accuracy(eps)
-        magnitudes = self.parts.by_block(model.magnitudes(point.x) / size)
-        terms = xp.sqrt(xp.sum(self.squares * magnitudes**2, axis=0))
-        self.roundings = ROUNDING_MARGIN * eps * (terms + xp.sqrt(self.costs))
-        self.rounding = norm(self.roundings)
-        self.scatter = point.norm / unit
-        self.noise = self.rounding * self.scatter
+        # As for a dense J: rounding follows each row's terms, and a row that nothing moves has none.
+        slopes, magnitudes = abs(self.matrix), abs(model.magnitudes(point.x)) / size
+        reach, rows = xp.sum(slopes, axis=0), abs(self.residual)
+        self.reachable, felt = xp.where(reach > 0, self.residual, 0), xp.minimum(rows, reach)
+        terms = combine(slopes, self.parts.by_block(magnitudes)) + abs(self.reachable)
+        self.roundings = ROUNDING_MARGIN * eps * xp.sqrt(dots(terms, terms))
+        self.scatters = xp.sqrt(dots(felt, felt))
+        self.rounding, self.scatter = norm(self.roundings), norm(self.scatters)
+        self.noise = ROUNDING_MARGIN * eps * xp.sum(dots(terms, rows))
         self.caution = xp.zeros_like(self.costs)
         if memory is not None:
             self.caution = memory.caution_after(self.costs, self.roundings, unit)
@@ -132,8 +135,18 @@ class SchurLinear(Linear):
         shared = self.parts.shared
         return self.parts.join(self.xp.sum(by_block[:shared], axis=-1), by_block[shared:])
 
+    def _spread(self, whole: Array, by_block: Array) -> Array:
+        """`whole` for each shared unknown, and for any other the entry of its block."""
+        xp, parts = self.xp, self.parts
+        own = xp.broadcast_to(by_block, (parts.own, parts.blocks))
+        return parts.join(xp.broadcast_to(whole, (parts.shared,)), own)
+
+    def norms(self, norm: Array) -> Array:
+        """A block's own unknowns are not judged by the batch, in which any one hardly shows."""
+        return self._spread(norm, 0 * norm)
+
     def factor(self, weights: Array) -> Elimination:
-        rest = self.residual, self.caution, self.rounding, self.problem.traits.eps, self.parts
+        rest = self.reachable, self.caution, self.roundings, self.problem.traits.eps, self.parts
         return Elimination.of(self.matrix, weights, *rest)
 
     def _forecast(self, x: Array) -> Forecast:

@@ -10,7 +10,15 @@ import numpy as np
 from jax import Array
 
 from jaxho._core.arrays import namespace
+from jaxho._core.linear import ROUNDING_MARGIN
 
+# A direction may be a null one if its singular value is under this many √eps of its columns.
+_WEAK = 10
+# For a covariance, a singular value counts as zero below this many errors of J's entries.
+RANK_MARGIN = 30
+# An unknown with more than this share in a null direction is undetermined in any case.
+MAX_TILT = 1e-2
+# Jacobi rotations converge in far fewer sweeps, unless a matrix is not finite.
 _MAX_SWEEPS = 20
 # NumPy's `einsum` adds in turn, so sums of more float32 terms than this are made in float64.
 _LONG_SUM = 1024
@@ -88,6 +96,41 @@ def svd(stack: Array) -> tuple[Array, Array, Array]:
     rotated, right = _rotate(square)
     values = xp.sqrt(dots(rotated, rotated))
     return combine(basis, rotated * xp.reciprocal(values)[:, None]), values, right
+
+
+def most(values: Array) -> Array:
+    """The largest along the first axis, which may be empty."""
+    return namespace(values).amax(values, axis=0, initial=0)
+
+
+def resolved(values: Array, right: Array, lengths: Array, eps: float) -> tuple[Array, Array, Array]:
+    """Which singular values stand out of rounding, which are weak, and which are lost in it.
+
+    Each is judged against the `lengths` of the columns that its `right` vector mixes, so a column
+    that is merely small does not count as dependent. The axis of blocks may be left out.
+    """
+    xp = namespace(values)
+    mixed, live = (
+        xp.sum(part, axis=1) for part in (abs(right) * lengths, xp.where(lengths > 0, right**2, 0))
+    )
+    # A column of zeros, such as that of a held unknown, still leaves a value of noise.
+    live = live > 0.5
+    kept = live & (values > eps * xp.maximum(ROUNDING_MARGIN * mixed, eps**0.5 * most(lengths)))
+    return kept, live & (values <= _WEAK * eps**0.5 * mixed), live & ~kept
+
+
+def rank(values: Array, accuracy: float) -> tuple[Array, Array, Array]:
+    """The singular values that count in a covariance, for unit columns of this `accuracy`.
+
+    Also returns their reciprocals, and the squared share in the other directions above which an
+    unknown is undetermined. The axis of blocks may be left out.
+    """
+    xp = namespace(values)
+    ranked = values > RANK_MARGIN * accuracy * xp.maximum(most(values), 1)
+    lengths = xp.where(ranked, xp.reciprocal(values), 1)
+    # Rounding tilts a null direction by about `accuracy` over the gap to the others.
+    tilt = xp.minimum(RANK_MARGIN * accuracy * most(lengths), MAX_TILT)
+    return ranked, lengths, xp.maximum(tilt**2, accuracy)
 
 
 def _orthonormalise(stack: Array) -> tuple[Array, Array]:

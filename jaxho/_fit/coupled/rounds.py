@@ -15,14 +15,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxho._core import bounds, on_jax
-from jaxho._core.arrays import largest, namespace, norm
+from jaxho._core.arrays import namespace, norm
 from jaxho._core.problem import Box
 from jaxho._core.state import Method, Setup, State
 from jaxho._core.status import Status
 from jaxho._derivatives.tools import FinalPoint, final_point
 from jaxho._fit.coupled.curves import Members, SharingCurves, block_of, couple, is_shared
 from jaxho._fit.reading.inputs import Inputs
-from jaxho._linear.schur import Coupled, SchurLinear
+from jaxho._linear.schur import SchurLinear
 from jaxho._run import drive
 from jaxho._run.watch import Watch
 
@@ -103,7 +103,7 @@ def _review(
         now.faults == 0,
         now.status == Status.MAX_STEPS.value,
     )
-    doubtful, settled = _doubts(setup, final)
+    doubtful = _doubts(setup, final)
     # While most curves are still moving, none is a straggler.
     doubtful &= usable & (~paused | (2 * xp.sum(doubtful & usable) <= xp.sum(usable)))
     # A curve may have failed for the shared values of the time, so it starts once more.
@@ -117,10 +117,7 @@ def _review(
     hopeless = xp.all(faults != 0)
     going = (paused | changed) & ~hopeless & (now.rounds < _MAX_ROUNDS)
 
-    # Where the iteration saw a plateau, each curve has now shown that it is on none.
-    vouched = settled & ~changed & (now.status == Status.NO_RESPONSE.value)
-    status = xp.where(vouched, np.int32(Status.CONVERGED), now.status)
-    status = xp.where(changed & (status > 0), np.int32(Status.STALLED), status)
+    status = xp.where(changed & (now.status > 0), np.int32(Status.STALLED), now.status)
     return now._replace(
         params=xp.where(going, params, now.params),
         faults=xp.where(going, faults, now.faults),
@@ -130,29 +127,21 @@ def _review(
     )
 
 
-def _doubts(setup: Setup, final: FinalPoint) -> tuple[Array, Array]:
-    """Which curves are not plainly at a minimum, and whether the shared parameters are."""
+def _doubts(setup: Setup, final: FinalPoint) -> Array:
+    """Which curves are worth a fit of their own: they can still gain, or J has a weak direction."""
     problem, (point, size, unit, _) = setup.problem, final
     linear = setup.method.lineariser(problem, point, None, size, unit)
-    assert isinstance(problem, Coupled) and isinstance(linear, SchurLinear)
-    xp, parts, eps = namespace(size), problem.model.partition, problem.traits.eps
+    assert isinstance(linear, SchurLinear)
+    xp, parts, eps = namespace(size), linear.parts, problem.traits.eps
     free = ~bounds.blocked(problem.box, point.x, -linear.gradient)
-    inverse, lengths = (
-        linear.factor(xp.where(free, xp.reciprocal(linear.columns), 0)),
-        xp.sqrt(linear.costs),
+    inverse = linear.factor(xp.where(free, xp.reciprocal(linear.columns), 0))
+    projected, columns, free = (
+        parts.split(array)[1] for array in (inverse.projected_residual, linear.columns, free)
     )
-    shared, own = parts.split(inverse.projected_residual)
-    steps = parts.by_block(inverse.newton().step * inverse.weights)
-    stationary = (norm(own, axis=0) <= eps**0.25 * lengths + linear.roundings) | (
-        largest(steps, axis=0) <= eps**0.5
-    )
-    scales = parts.join(xp.full_like(shared, norm(lengths)), xp.broadcast_to(lengths, own.shape))
-    blind, faint = parts.split(free & ~(linear.columns > _FAINT * eps**0.5 * scales))
-    rank = xp.sum(inverse.own.values > _FAINT * eps**0.5, axis=0)
-    deficient = rank < xp.sum(parts.split(free)[1], axis=0)
-    broken = ~xp.all(xp.isfinite(linear.squares), axis=0)
-    settled = norm(shared) ** 2 <= eps**0.5 * xp.mean(linear.costs)
-    return ~stationary | xp.any(faint, axis=0) | deficient | broken, settled & ~xp.any(blind)
+    level = norm(projected, axis=0) <= eps**0.25 * linear.scatters + linear.roundings
+    faint = free & ~(columns > _FAINT * eps**0.5 * xp.sqrt(linear.costs))
+    deficient = xp.sum(inverse.own.values > _FAINT * eps**0.5, axis=0) < xp.sum(free, axis=0)
+    return ~level | xp.any(faint, axis=0) | deficient | ~xp.all(xp.isfinite(linear.squares), axis=0)
 
 
 class _Alone(NamedTuple):
