@@ -4,6 +4,7 @@ import concurrent.futures
 import multiprocessing
 import resource
 import sys
+import warnings
 from typing import Any
 
 import jax
@@ -126,7 +127,7 @@ def points() -> None:
 
 
 # Each with its true parameters, for x from 0 to 4.
-CURVES: dict[str, tuple[Any, list[float]]] = {
+CURVES: dict[str, tuple[Any, Any]] = {
     "proportion": (lambda p, x: p[0] * x, [2]),
     "line": (lambda p, x: p[0] + p[1] * x, [1, -1.5]),
     "parabola": (lambda p, x: p[0] + p[1] * x + p[2] * x**2, [1, -1, 0.6]),
@@ -145,7 +146,9 @@ def uneven_errors(seed: int, spread: float = 0.0) -> tuple[Any, Any]:
     sigma_x, sigma = 10 ** rng.uniform(-2, 0, (2, len(true))) * 10 ** rng.uniform(-1, 0.3, (2, 1))
     x, y = rng.normal([true, model(truth, true)], [sigma_x, sigma])
     start = truth * rng.lognormal(0, spread, len(truth))
-    fit = jaxho.fit(jaxho.BlackBox(model), x, y, start, sigma=sigma, sigma_x=sigma_x, pointwise=True)
+    fit = jaxho.fit(
+        jaxho.BlackBox(model), x, y, start, sigma=sigma, sigma_x=sigma_x, pointwise=True
+    )
     options: dict[str, Any] = {"weight_x": sigma_x**-2, "weight_y": sigma**-2, "maxit": 1000}
     return fit, odrpack.odr_fit(lambda x, p: model(p, x), x, y, truth, **options)
 
@@ -163,54 +166,62 @@ def uneven(count: int = 1000, spread: float = 0.0) -> None:
     tools.print_table(header, [[name, *row] for name, row in rows])
 
 
-def feature(p: Any, x: Any) -> Any:
-    """A Gaussian, a Lorentzian or a step, as the second row of x says."""
+def feature(p: Any, x: Any, xp: Any = jnp) -> Any:
+    """A Gaussian, a Lorentzian or a step, as the second predictor says."""
     u, kind = (x[0] - p[1]) / p[2], x[1]
-    shapes = jnp.exp(-0.5 * u**2), 1 / (1 + u**2), jnp.tanh(u)
-    return p[0] * jnp.where(kind == 0, shapes[0], jnp.where(kind == 1, *shapes[1:])) + p[3]
+    shapes = xp.exp(-0.5 * u**2), 1 / (1 + u**2), xp.tanh(u)
+    return p[0] * xp.where(kind == 0, shapes[0], xp.where(kind == 1, *shapes[1:])) + p[3]
 
 
-def in_other_units(seed: int, dtype: Any, shared: list[str], count: int = 6) -> tuple[Any, float]:
-    """A global fit in shifted and scaled units, and its excess χ² over that in plain ones."""
+def in_other_units(seed: int, dtype: Any, shared: list[str] | None) -> tuple[bool, float]:
+    """The success of a fit in shifted and scaled units, and its excess χ² over that in plain ones.
+
+    It is a global fit of six curves, or with nothing `shared`, one curve with errors in x.
+    """
     rng = np.random.default_rng(seed)
-    common, held = np.array([f"p[{i}]" in shared for i in range(4)]), rng.random(4) < 0.3
-    held[rng.integers(4)] = False
-    truth = rng.uniform([1, -1, 0.7, -1], [5, 1, 1.3, 1], (count, 4))
+    common = np.array([shared is None or f"p[{i}]" in shared for i in range(4)])
+    held = (rng.random(4) < 0.3) & (np.arange(4) != rng.integers(4))
+    truth = rng.uniform([1, -1, 0.7, -1], [5, 1, 1.3, 1], (6, 4))
     truth = np.where(common, truth[0], truth)
     u, kind = np.linspace(-5, 5, 40), np.full(40, seed % 3)
-    u_of = (u - truth[:, 1:2]) / truth[:, 2:3]
-    shape = [np.exp(-0.5 * u_of**2), 1 / (1 + u_of**2), np.tanh(u_of)][seed % 3]
-    ys = rng.normal(truth[:, :1] * shape + truth[:, 3:], NOISE)
+    ys = rng.normal(feature(truth.T[..., None], (u, kind), np), NOISE)
+    u = u if shared else rng.normal(u, NOISE)
     start = truth + ~held * rng.uniform(-1, 1, truth.shape) * [0.7, 0.8, 0.4, 0.5]
     wide, tall = 10 ** rng.uniform(-6, 6, 2)
     zero = wide * 10 ** rng.uniform(0, 10 if dtype == np.float64 else 4)
     units, origin = np.array([tall, wide, wide, tall]), np.array([0, zero, 0, 0])
 
-    def fit(x: Any, ys: Any, start: Any, sigma: float) -> Any:
-        box = tuple(np.where(held, start, side).astype(x.dtype) for side in (-np.inf, np.inf))
-        options: dict[str, Any] = {"bounds": box, "per_fit": "bounds", "progress": False}
-        x, sigma = np.stack([x, kind], dtype=x.dtype), x.dtype.type(sigma)
-        return jaxho.fit_many(feature, x, ys, start, sigma=sigma, shared=shared, **options)
+    def fit(x: Any, ys: Any, start: Any, wide: float, tall: float) -> Any:
+        lower, upper = (np.where(held, start, side).astype(x.dtype) for side in (-np.inf, np.inf))
+        sigma_x, sigma = (np.array([wide, tall]) * NOISE).astype(x.dtype)
+        x, options = (x, kind.astype(x.dtype)), dict[str, Any](sigma=sigma, progress=False)
+        if shared:
+            options |= {"bounds": (lower, upper), "per_fit": "bounds", "shared": shared}
+            return jaxho.fit_many(feature, x, ys, start, **options)
+        options |= {"bounds": (lower[0], upper[0]), "sigma_x": (sigma_x, None), "jit": False}
+        return jaxho.fit(feature, x, ys[0], start[0], pointwise=True, **options)
 
     given = zero + wide * u, tall * ys, origin + units * start
     x, ys, start = (array.astype(dtype) for array in given)
-    fits = fit(x, ys, start, tall * NOISE)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxho.PrecisionWarning)
+        fits = fit(x, ys, start, wide, tall)
     x, ys, start = (array.astype(float) for array in (x, ys, start))
-    plain = fit((x - zero) / wide, ys / tall, (start - origin) / units, NOISE)
-    return fits, float(np.sum(fits.chi2) - np.sum(plain.chi2[fits.success]))
+    plain = fit((x - zero) / wide, ys / tall, (start - origin) / units, 1, 1)
+    return bool(np.all(fits.success)), float(np.sum(fits.chi2) - np.sum(plain.chi2))
 
 
-def units(count: int = 100) -> None:
-    """Global fits with x far from zero, in random units, and with random parameters held."""
+def units(count: int = 200) -> None:
+    """Coupled fits with x far from zero, in random units, and with random parameters held."""
     rows = []
-    for dtype in (np.float64, np.float32):
-        for shared in (["p[2]"], ["p[1]", "p[3]"]):
+    for shared in (["p[2]"], ["p[1]", "p[3]"], None):
+        for dtype in (np.float64, np.float32):
             results = [in_other_units(seed, dtype, shared) for seed in range(count)]
-            failed = sum(not fits.success.all() for fits, _ in results)
-            wrong = sum(bool(fits.success.all()) and excess > 0.25 for fits, excess in results)
-            steps = float(np.mean([fits.solution.steps[0] for fits, _ in results]))
-            rows.append([dtype.__name__, ", ".join(shared), count, wrong, failed, steps])
-    tools.print_table(["Precision", "Shared", "Fits", "Wrong successes", "Failures", "Steps"], rows)
+            failed = sum(not success for success, _ in results)
+            wrong = sum(success and not excess <= 0.25 for success, excess in results)
+            kind = f"shared {', '.join(shared)}" if shared else "errors in x"
+            rows.append([kind, dtype.__name__, count, wrong, failed])
+    tools.print_table(["Coupling", "Precision", "Fits", "Wrong successes", "Failures"], rows)
 
 
 if __name__ == "__main__":

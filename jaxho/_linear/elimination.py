@@ -48,14 +48,14 @@ class Elimination(NamedTuple):
         columns: Array,
         weights: Array,
         residual: Array,
-        caution: Array,
+        block_damping: Array,
         roundings: Array,
         eps: float,
         parts: Partition,
     ) -> "Elimination":
         """Factor `columns` times `weights`, given each block's `roundings` in `residual`.
 
-        A block is damped by at least its `caution` times its largest eigenvalue.
+        A block is damped by at least its `block_damping` times its largest eigenvalue.
         """
         xp = namespace(weights)
         beside, blocks = xp.split(columns * parts.by_block(weights)[:, None], [parts.shared])
@@ -67,9 +67,11 @@ class Elimination(NamedTuple):
         coupling = xp.matmul(shared.right, coupling.reshape(parts.shared, own.values.size))
         max_eigenvalue = xp.max(parts.join(lengths**2 / parts.blocks, own.values**2))
         coupling = coupling.reshape(parts.shared, *own.values.shape)
-        floor = caution * stacks.most(own.values) ** 2
+        floor = block_damping * stacks.most(own.values) ** 2
         rank = xp.any(weak) | xp.any(own_weak), xp.sum(lost, dtype=weights.dtype)
-        found = cls(own, shared, coupling, floor, weights, weights, max_eigenvalue, roundings, *rank)
+        found = cls(
+            own, shared, coupling, floor, weights, weights, max_eigenvalue, roundings, *rank
+        )
         return found._replace(projected_residual=found.project(residual))
 
     @property

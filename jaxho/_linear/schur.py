@@ -1,6 +1,10 @@
 """Many small blocks that a few shared unknowns couple, in time and memory linear in the blocks.
 
 Arrays have the blocks along their last axis, which is the long one, so that it vectorises.
+
+The iteration judges a step by the total cost, in which one block of thousands does not show. It
+could be thrown into another valley unseen, or force heavy damping on all the rest. So a block that
+a trial would harm stays behind, and one whose cost was badly predicted gets a `block_damping`.
 """
 
 import dataclasses
@@ -16,13 +20,25 @@ from jaxho._core.arrays import finite_or_zero, largest, namespace, norm
 from jaxho._core.linear import ROUNDING_MARGIN, CovarianceRoot, Linear, Lineariser, Trial
 from jaxho._core.problem import Box, Link, Point, Rows, Traits
 from jaxho._jax.context import static
-from jaxho._linear.caution import Forecast, Record
 from jaxho._linear.dense import along_steps
 from jaxho._linear.elimination import Elimination
 from jaxho._linear.sources import Source
 from jaxho._linear.stacks import Partition, combine, dots, project
 
 T = TypeVar("T")
+
+# A rise in a block's cost by this share is worth an evaluation, to see if staying does better.
+_HARM = 1e-2
+# A move of more than this many sizes may land on a plateau, unless its cost is foreseen so well.
+_LONG_STEP, _FORESEEN = 2.0, 0.1
+# A prediction is poor if it misses by this share of the change. The block's next step is halved.
+_POOR = 0.75
+# Otherwise its damping falls by this factor.
+_FALL = 0.1
+# After staying behind, its damping is at least this, and this many times what it was.
+_FIRST_DAMPING, _RAISE = 0.03, 8.0
+# Past this a block could no longer move at all.
+_MAX_DAMPING = 1e8
 
 
 class BlockJacobian(NamedTuple):
@@ -102,7 +118,27 @@ def check_size(rows: int, own: int, shared: int, instead: str) -> None:
         )
 
 
+class _Prediction(NamedTuple):
+    """What the linear model says of each block after a step."""
+
+    residual: Array
+    cost: Array
+    reduction: Array  # by the move of its own unknowns, after that of the shared ones
+    change: Array  # the scale on which a miss in the cost is judged
+    image: Array  # ‖J·step‖², for its own unknowns
+
+
+class _Memory(NamedTuple):
+    """Each block's next damping is `raised` if the norm of its residual is above the `limit`."""
+
+    limit: Array
+    raised: Array
+    relaxed: Array
+
+
 class SchurLinear(Linear):
+    """J as a small matrix for each block, factored by an `Elimination`."""
+
     def __init__(
         self, source: Source, problem: Coupled, point: Point, memory: Any, size: Array, unit: Array
     ) -> None:
@@ -118,7 +154,7 @@ class SchurLinear(Linear):
         broken = ~xp.all(xp.isfinite(self.columns))
         self.matrix = xp.skip_unless(broken, lambda: finite_or_zero(matrix), matrix)
         self.accuracy = ROUNDING_MARGIN * source.accuracy(eps)
-        # As for a dense J: rounding follows each row's terms, and a row that nothing moves has none.
+        # Rounding follows the terms of each row, and a row that nothing moves has none.
         slopes, magnitudes = abs(self.matrix), abs(model.magnitudes(point.x)) / size
         reach, rows = xp.sum(slopes, axis=0), abs(self.residual)
         self.reachable, felt = xp.where(reach > 0, self.residual, 0), xp.minimum(rows, reach)
@@ -127,72 +163,83 @@ class SchurLinear(Linear):
         self.scatters = xp.sqrt(dots(felt, felt))
         self.rounding, self.scatter = norm(self.roundings), norm(self.scatters)
         self.noise = ROUNDING_MARGIN * eps * xp.sum(dots(terms, rows))
-        self.caution = xp.zeros_like(self.costs)
+        self.block_damping = xp.zeros_like(self.costs)
         if memory is not None:
-            self.caution = memory.caution_after(self.costs, self.roundings, unit)
+            poor = xp.sqrt(self.costs) * unit > memory.limit
+            self.block_damping = xp.where(poor, memory.raised, memory.relaxed)
 
     def _gathered(self, by_block: Array) -> Array:
         shared = self.parts.shared
         return self.parts.join(self.xp.sum(by_block[:shared], axis=-1), by_block[shared:])
 
-    def _spread(self, whole: Array, by_block: Array) -> Array:
-        """`whole` for each shared unknown, and for any other the entry of its block."""
-        xp, parts = self.xp, self.parts
-        own = xp.broadcast_to(by_block, (parts.own, parts.blocks))
-        return parts.join(xp.broadcast_to(whole, (parts.shared,)), own)
-
     def norms(self, norm: Array) -> Array:
-        """A block's own unknowns are not judged by the batch, in which any one hardly shows."""
-        return self._spread(norm, 0 * norm)
+        """Only the shared unknowns are judged by the whole, in which one block hardly shows."""
+        return norm * (np.arange(self.size.size) < self.parts.shared)
 
     def factor(self, weights: Array) -> Elimination:
-        rest = self.reachable, self.caution, self.roundings, self.problem.traits.eps, self.parts
-        return Elimination.of(self.matrix, weights, *rest)
+        rest = self.block_damping, self.roundings, self.problem.traits.eps, self.parts
+        return Elimination.of(self.matrix, weights, self.reachable, *rest)
 
-    def _forecast(self, x: Array) -> Forecast:
-        step = self.parts.by_block((x - self.point.x) / self.size)
-        return Forecast.of(self.matrix, self.residual, step, self.parts.shared)
+    def _predict(self, x: Array) -> _Prediction:
+        step, shared = self.parts.by_block((x - self.point.x) / self.size), self.parts.shared
+        carried = combine(self.matrix[:shared], step[..., :shared, :])
+        own = combine(self.matrix[shared:], step[..., shared:, :])
+        residual, image = self.residual + carried + own, dots(own, own)
+        reduction = abs(image - 2 * dots(own, residual))
+        change = reduction + dots(carried, carried)
+        return _Prediction(residual, dots(residual, residual), reduction, change, image)
 
-    def _evaluate(self, x: Array, wanted: Array) -> tuple[Array, Array]:
+    def _evaluate(self, x: Array, wanted: Array) -> tuple[Array, Array, Array]:
+        """The residual, and each block's sum of squares and the fall in it."""
         asked = self.xp.where(wanted[..., None], x, np.nan) if self.problem.traits.opaque else x
         residual = self.problem.residual(asked) * (1 / self.unit)
-        return residual, dots(residual, residual)
+        reductions = dots(self.residual - residual, self.residual + residual)
+        return residual, dots(residual, residual), reductions
 
     def probe(self, inverse: Elimination, x: Array, wanted: Array) -> tuple[Trial, Array]:
         """A block that the step would harm stays behind, so the point need not be `x`."""
-        xp, parts, (residual, costs) = self.xp, self.parts, self._evaluate(x, wanted)
-        forecast, (shared, own) = self._forecast(x), parts.split(x)
+        xp, parts, (residual, costs, reductions) = self.xp, self.parts, self._evaluate(x, wanted)
+        predicted, (shared, own) = self._predict(x), parts.split(x)
         before, sizes = parts.split(self.point.x)[1], self.size * xp.maximum(inverse.weights, 1)
-        leaps = forecast.leaps(costs, (own - before) / parts.split(sizes)[1])
-        suspect = leaps | forecast.harms(costs, self.costs + self.roundings**2)
-        missed, needed = residual - forecast.residual, wanted & xp.any(suspect, axis=-1)
+        long = xp.any(abs(own - before) > _LONG_STEP * parts.split(sizes)[1], axis=-2)
+        excess, missed = costs - predicted.cost, residual - predicted.residual
+        leaps = long & ~(abs(excess) <= _FORESEEN * predicted.change)
+        harm = predicted.reduction + _HARM * (self.costs + self.roundings**2)
+        suspect = leaps | ~(excess <= harm)
+        needed = wanted & xp.any(suspect, axis=-1)
 
-        def with_fallback() -> tuple[Array, Array, Array]:
-            _, staying = self._evaluate(
-                parts.join(shared, xp.broadcast_to(before, own.shape)), needed
+        def leaving_behind() -> tuple[Array, Array, Array, Array]:
+            held = parts.join(shared, xp.broadcast_to(before, own.shape))
+            _, held_costs, held_reductions = self._evaluate(held, needed)
+            stays = leaps | (suspect & ~(reductions >= held_reductions))
+            return (
+                parts.join(shared, xp.where(stays[..., None, :], before, own)),
+                xp.where(stays, held_costs, costs),
+                xp.where(stays, held_reductions, reductions),
+                xp.where(stays[..., None, :], 0, missed),
             )
-            stays = leaps | (suspect & ~(costs <= staying))
-            end = parts.join(shared, xp.where(stays[..., None, :], before, own))
-            return end, xp.where(stays, staying, costs), xp.where(stays[..., None, :], 0, missed)
 
-        end, costs, missed = xp.when(needed, with_fallback, (x, costs, missed))
-        point = Point(end, self.unit * xp.sqrt(xp.sum(costs, axis=-1)), None)
-        return Trial.of(point, xp.sum(self.costs - costs, axis=-1), wanted), inverse.project(missed)
+        end, *sums, missed = xp.when(needed, leaving_behind, (x, costs, reductions, missed))
+        cost, reduction = (xp.sum(by_block, axis=-1) for by_block in sums)
+        point = Point(end, self.unit * xp.sqrt(cost), None)
+        return Trial.of(point, reduction, wanted), inverse.project(missed)
 
-    def memory(self, end: Point, scale: Array, doubted: Array) -> Record:
-        xp, parts, x = self.xp, self.parts, self.point.x
-        forecast, own = self._forecast(end.x), parts.split((end.x - x) / self.size)[1]
-        free = ~bounds.blocked(self.problem.box, x, -self.gradient)
-        slopes = xp.where(free, abs(self.gradient) * xp.reciprocal(self.columns), 0)
-        pulled = xp.any(
-            parts.split(slopes)[1]
-            > self.roundings + self.problem.traits.eps**0.25 * xp.sqrt(self.costs),
-            0,
-        )
+    def memory(self, end: Point, scale: Array, doubted: Array) -> _Memory:
+        xp, parts, x, damping = self.xp, self.parts, self.point.x, self.block_damping
+        predicted, own = self._predict(end.x), parts.split((end.x - x) / self.size)[1]
+        free, lengths = ~bounds.blocked(self.problem.box, x, -self.gradient), xp.sqrt(self.costs)
+        slopes = parts.split(xp.where(free, abs(self.gradient) * xp.reciprocal(self.columns), 0))[1]
+        pulled = xp.any(slopes > self.roundings + self.problem.traits.eps**0.25 * lengths, axis=0)
         stayed = pulled & xp.all(own == 0, axis=0)
-        return Record.of(
-            forecast, own, self.squares[parts.shared :], stayed, self.caution, self.unit
-        )
+        # A λ equal to the curvature along a step halves that step.
+        trace = xp.sum(self.squares[parts.shared :], axis=0)
+        halving = predicted.image * xp.reciprocal(dots(own, own) * trace) + 2 * damping
+        raised = xp.where(stayed, xp.maximum(_RAISE * damping, _FIRST_DAMPING), halving)
+        # A miss says nothing of a move whose gain is lost in rounding.
+        shown = predicted.reduction > ROUNDING_MARGIN * self.roundings * lengths
+        limit = self.unit * xp.sqrt(predicted.cost + _POOR * predicted.change)
+        limit = xp.where(stayed, 0, xp.where(shown, limit, np.inf))
+        return _Memory(limit, xp.fmin(raised, _MAX_DAMPING), _FALL * damping)
 
     def derive(
         self, inverse: Elimination, function: Callable[..., Array], steps: Sequence[Array]
@@ -210,7 +257,6 @@ class Schur(Lineariser):
 
     source: Source
     blocks: int
-    caution: float = 0.0  # that of every block at the start
 
     def __call__(
         self, problem: Rows, point: Point, memory: Any, size: Array, unit: Array
@@ -218,8 +264,9 @@ class Schur(Lineariser):
         assert isinstance(problem, Coupled)
         return SchurLinear(self.source, problem, point, memory, size, unit)
 
-    def first_memory(self, point: Point) -> Record:
-        return Record.first(self.blocks, self.caution, point.x)
+    def first_memory(self, point: Point) -> _Memory:
+        zeros = namespace(point.x).zeros(self.blocks, point.x.dtype)
+        return _Memory(zeros, zeros, zeros)
 
     def for_covariance(self) -> Lineariser:
         return Schur(self.source.most_accurate(), self.blocks)

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxho
+from benchmarks import blocks
 from benchmarks.problems import beamline
 from jaxho import Status
 from tests.cases import QUICK_COMPILE
@@ -203,6 +204,47 @@ def test_no_curve_of_many_is_lost_unseen_or_spoils_the_rest():
     assert lost.success[12:].all() and not lost.success.all()
     assert np.abs(lost.params["centre"] - centres)[lost.success].max() < 0.1
     assert_allclose(lost.stderr["width"], fits.stderr["width"], rtol=0.02)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_units_and_the_zero_of_x_make_no_difference(dtype):
+    results = [blocks.in_other_units(seed, dtype, ["p[2]"]) for seed in range(8)]
+    assert all(success and abs(excess) < 0.25 for success, excess in results)
+
+
+def peaks(count):
+    """Starts near the truth, the data, and a function that fits them with one width."""
+    rng, x = np.random.default_rng(0), (np.linspace(-5, 5, 40), np.zeros(40))
+    truth = rng.uniform([1, -2, 0.7, -1], [5, 2, 0.7, 1], (count, 4))
+    starts = truth + rng.uniform(-0.4, 0.4, truth.shape)
+    ys = rng.normal(blocks.feature(truth.T[..., None], x, np), 0.05)
+    return starts, ys, lambda *data: jaxho.fit_many(blocks.feature, x, *data, shared="p[2]")
+
+
+def test_starts_that_are_far_too_low_do_not_end_on_a_plateau():
+    starts, ys, fit = peaks(24)
+    fits = fit(1e6 * ys, starts)
+    assert fits.success.all()
+    assert_allclose(fits.chi2, 1e12 * fit(ys, starts).chi2, rtol=1e-6)
+
+
+def test_the_centre_of_a_flat_curve_has_an_infinite_error():
+    starts, ys, fit = peaks(24)
+    ys[0] = 2.5
+    fits = fit(ys, starts)
+    assert fits.success.all() and fits.stderr[0, 1] > 1e6 and np.all(fits.stderr[1:] < 0.1)
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-7), (np.float32, 1e-4)])
+def test_a_large_residual_that_nothing_moves_hides_no_gain(dtype, rtol):
+    def pulse(p, t, xp=jnp):
+        return p[0] * t * xp.exp(-p[1] * t)
+
+    ys = pulse(TRUTH.T[..., None], T, np)
+    ys[:2, 0] = 1e6
+    fits = together(dtype(ys), dtype(STARTS[:, :2]), RATE[:2], pulse, dtype(T))
+    assert fits.success.all()
+    assert_allclose(fits.params, TRUTH[:, :2], rtol=rtol)
 
 
 def test_running_out_of_steps_is_no_success():

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jaxho
+from benchmarks import blocks
 from tests.cases import QUICK_COMPILE
 
 # Pearson (1901), with the weights of York (1966).
@@ -75,6 +76,26 @@ def test_pearson_and_york():
 def test_a_poor_start_does_not_end_in_the_other_minimum(start):
     fit = odr(line, PEARSON_X, PEARSON_Y, np.array(start, float), YORK_Y, YORK_X)
     assert_allclose(fit.params, [5.47991, -0.480533], rtol=1e-5)
+
+
+@pytest.mark.parametrize("start", [2, 0.5, 10])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_point_with_a_poor_x_and_a_good_y_leads_to_no_infinite_slope(start, dtype):
+    x, y = dtype([[1, 2, 3, 4, 5, -3], [2.1, 3.9, 6.1, 7.9, 10, 4]])
+    errors = dtype([[0.1] * 5 + [0.01], [0.2] * 5 + [10]])
+    fit = odr(lambda p, x: p * x, x, y, dtype([start]), *errors)
+    assert fit.success and fit.params == pytest.approx(1.99685, abs=2e-5)
+
+
+def test_errors_that_vary_a_hundredfold_give_the_minimum_that_odrpack_finds():
+    for fit, peer in map(blocks.uneven_errors, range(15)):
+        assert fit.success and fit.chi2 <= peer.sum_square * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_position_far_from_zero_is_found(dtype):
+    results = [blocks.in_other_units(seed, dtype, None) for seed in range(6)]
+    assert all(success and abs(excess) < 0.25 for success, excess in results)
 
 
 @pytest.mark.parametrize("start", [(1, 0.3, 0), (30, 0.3, 0), (30, 1, 1)])

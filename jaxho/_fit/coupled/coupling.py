@@ -36,10 +36,10 @@ def check_choices(choices: Choices, argument: str) -> None:
         raise ValueError(f"A fit with {argument} keeps no history. Use progress=True.")
 
 
-def eliminating(method: Method, blocks: int, caution: float = 0.0) -> Method:
+def eliminating(method: Method, blocks: int) -> Method:
     """The `method` of a dense fit, for a coupled problem."""
     assert isinstance(method.lineariser, FromSource)
-    lineariser = Schur(method.lineariser.source, blocks, caution)
+    lineariser = Schur(method.lineariser.source, blocks)
     damping = Adaptive() if isinstance(method.damping, TrustRegion) else method.damping
     return method._replace(lineariser=lineariser, damping=damping, quick=None)
 

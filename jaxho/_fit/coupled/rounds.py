@@ -1,9 +1,8 @@
 """A global fit in rounds, so that one hopeless curve neither fails the rest nor passes unseen.
 
-The iteration judges the batch as a whole. So after it has run, each curve is judged on its own
-scale, and a doubtful one is fitted alone with the shared parameters held. If that fails, the
-curve is left out with that status. If anything changed, the joint fit goes on from there.
-Usually no curve is in doubt, and one round is all.
+The iteration judges the batch as a whole. So when it ends or pauses, each curve that is in doubt is
+handed to it alone, with the shared parameters held. If that fails, the curve is left out with that
+status. If anything changed, the joint fit goes on from there. Usually one round is all.
 """
 
 import dataclasses
@@ -28,7 +27,10 @@ from jaxho._run.watch import Watch
 
 # Stragglers are looked for after this many steps, and then each time that the steps double.
 _FIRST_STEPS = 24
+# Curves that still come and go after this many rounds never settle.
 _MAX_ROUNDS = 12
+# A straggler has this many times an average curve's share of what is left to gain.
+_STRAGGLING = 10
 # Fitting more curves than this alone takes the host longer than compiling their loop.
 _MAX_ALONE_ON_HOST = 64
 # A column or a singular value is in doubt under this many √eps of the residual or of the largest.
@@ -98,22 +100,30 @@ def _review(
     curves: SharingCurves, members: Members, setup: Setup, final: FinalPoint, now: Outcome
 ) -> Outcome:
     """Fit the doubtful curves alone, and decide whether another round follows."""
-    xp, usable, paused = (
-        namespace(now.params),
-        now.faults == 0,
-        now.status == Status.MAX_STEPS.value,
-    )
-    doubtful = _doubts(setup, final)
-    # While most curves are still moving, none is a straggler.
-    doubtful &= usable & (~paused | (2 * xp.sum(doubtful & usable) <= xp.sum(usable)))
-    # A curve may have failed for the shared values of the time, so it starts once more.
-    again = ~usable & (now.attempts == 1) & ~paused
-    starts = xp.where(again[:, None] & ~is_shared(curves.plan), members.params, now.params)
-    wanted = doubtful | again
-    params, endings, gained = _fit_alone(curves, starts, wanted)
+    xp, usable, shared = namespace(now.params), now.faults == 0, is_shared(curves.plan)
+    paused, margin = now.status == Status.MAX_STEPS.value, 1 - curves.plan.traits.eps**0.5
+    doubtful, straggling = (flags & usable for flags in _doubts(setup, final))
+    # If most curves are in doubt, the fault may lie with the shared values. Then all start afresh
+    # and alone, once, and the joint fit goes on from there if that is lower.
+    most = 2 * xp.sum(doubtful) > xp.sum(usable)
+    afresh = most & (now.rounds == 1)
+    resumed = xp.where(paused, (doubtful | straggling) & ~most, doubtful)
+    # A curve may have gone astray for the shared values of the time, so it starts once more.
+    restarted = xp.where(paused, resumed, ~usable & (now.attempts == 1))
+    starts = xp.stack([now.params, xp.where(shared & ~afresh, now.params, members.params)])
+    both = _fit_alone(curves, starts, xp.stack([resumed, restarted | (afresh & usable)]))
+    first, second = (jax.tree.map(operator.itemgetter(i), both) for i in range(2))
+
+    lower = (second.status > 0) & ((first.status <= 0) | (second.norm < margin * first.norm))
+    taken = restarted & (lower | ~resumed)
+    params = xp.where(taken[:, None], second.params, first.params)
+    endings = xp.where(taken, second.status, first.status)
+    wanted, gained = resumed | restarted, first.norm < margin * first.first_norm
+    afresh &= norm(second.norm / now.unit) < margin * now.norm / now.unit
+    params, wanted = xp.where(afresh, second.params, params), wanted & ~afresh
     failed = wanted & (endings <= 0)
     faults = xp.where(wanted, xp.minimum(endings, 0), now.faults)
-    changed = xp.any((faults != now.faults) | (gained & ~failed))
+    changed = xp.any((faults != now.faults) | (gained & ~failed)) | afresh
     hopeless = xp.all(faults != 0)
     going = (paused | changed) & ~hopeless & (now.rounds < _MAX_ROUNDS)
 
@@ -127,8 +137,8 @@ def _review(
     )
 
 
-def _doubts(setup: Setup, final: FinalPoint) -> Array:
-    """Which curves are worth a fit of their own: they can still gain, or J has a weak direction."""
+def _doubts(setup: Setup, final: FinalPoint) -> tuple[Array, Array]:
+    """Which curves can still gain or have a weak direction, and which hold up the rest."""
     problem, (point, size, unit, _) = setup.problem, final
     linear = setup.method.lineariser(problem, point, None, size, unit)
     assert isinstance(linear, SchurLinear)
@@ -138,31 +148,37 @@ def _doubts(setup: Setup, final: FinalPoint) -> Array:
     projected, columns, free = (
         parts.split(array)[1] for array in (inverse.projected_residual, linear.columns, free)
     )
-    level = norm(projected, axis=0) <= eps**0.25 * linear.scatters + linear.roundings
+    left = norm(projected, axis=0)
+    level = left <= eps**0.25 * linear.scatters + linear.roundings
     faint = free & ~(columns > _FAINT * eps**0.5 * xp.sqrt(linear.costs))
     deficient = xp.sum(inverse.own.values > _FAINT * eps**0.5, axis=0) < xp.sum(free, axis=0)
-    return ~level | xp.any(faint, axis=0) | deficient | ~xp.all(xp.isfinite(linear.squares), axis=0)
+    broken = ~xp.all(xp.isfinite(linear.squares), axis=0)
+    straggling = left**2 >= xp.minimum(_STRAGGLING * xp.mean(left**2), xp.max(left**2))
+    return ~level | xp.any(faint, axis=0) | deficient | broken, straggling & (left > 0)
 
 
 class _Alone(NamedTuple):
-    """For each curve, how its own fit ended."""
+    """How the fit of one curve ended. All but `params` are zero if there was none."""
 
     params: Array
     status: Array
-    gained: Array
+    norm: Array
+    first_norm: Array
 
 
 def _fit_alone(curves: SharingCurves, starts: Array, wanted: Array) -> _Alone:
+    """The `wanted` fits, each from its start. Both have an axis of tries, and then of curves."""
     xp, own = namespace(starts), curves.batch.own
-    found = _Alone(starts, xp.zeros_like(curves.faults), xp.zeros_like(wanted))
+    norms = (xp.zeros(wanted.shape, starts.dtype) for _ in range(2))
+    found = _Alone(starts, xp.zeros(wanted.shape, np.int32), *norms)
     if xp.traced or wanted.sum() > _MAX_ALONE_ON_HOST:
         return xp.when(xp.any(wanted), lambda: xp.call(_map_alone, curves, found, wanted), found)
-    found = found._replace(params=starts.copy())
-    for i in np.flatnonzero(wanted):
-        one = _one_alone(curves, jax.tree.map(operator.itemgetter(i), own), starts[i])
+    for place in zip(*np.nonzero(wanted), strict=True):
+        one = _one_alone(curves, jax.tree.map(operator.itemgetter(place[1]), own), starts[place])
         if one.status == Status.UNFINISHED:
             raise KeyboardInterrupt
-        found.params[i], found.status[i], found.gained[i] = one
+        for table, value in zip(found, one, strict=True):
+            xp.put(table, place, value)
     return found
 
 
@@ -171,7 +187,7 @@ def _map_alone(curves: SharingCurves, found: _Alone, wanted: Array) -> _Alone:
         own, blank, wanted = lane
         return on_jax.when(wanted, lambda: _one_alone(curves, own, blank.params), blank)
 
-    return lax.map(one, (curves.batch.own, found, wanted))
+    return lax.map(lambda tries: lax.map(one, (curves.batch.own, *tries)), (found, wanted))
 
 
 def _one_alone(curves: SharingCurves, own: Inputs, start: Array) -> _Alone:
@@ -179,5 +195,4 @@ def _one_alone(curves: SharingCurves, own: Inputs, start: Array) -> _Alone:
     box = Box(*(xp.where(is_shared(plan), start, side) for side in block.box or (-np.inf, np.inf)))
     problem = dataclasses.replace(block, box=box)
     state = _iterate(Setup(problem, plan.method, plan.settings, start, xp.int32(0)), Watch())
-    gained = state.point.norm < state.first_norm * (1 - plan.traits.eps**0.5)
-    return _Alone(state.point.x, state.status, gained)
+    return _Alone(state.point.x, state.status, state.point.norm, state.first_norm)
