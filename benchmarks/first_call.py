@@ -1,6 +1,6 @@
-"""The time to a first answer. Run as `python -m benchmarks.first_call`.
+"""The time to a first answer, and to the next. Run as `python -m benchmarks.first_call`.
 
-Each figure comes from a new process with no disk cache. Imports are not counted.
+Each first call comes from a new process with no disk cache. Imports are not counted.
 """
 
 import functools
@@ -18,7 +18,7 @@ import jaxho.scipy
 from benchmarks import peers
 from benchmarks.problems import batches
 from benchmarks.problems.batches import decay
-from benchmarks.tools import against, in_new_process, main, print_table, timed, warm
+from benchmarks.tools import against, in_new_process, main, print_table, race, timed, warm
 
 START = np.ones(2)
 LENGTHS = range(21, 31)
@@ -84,6 +84,7 @@ WORK: dict[str, Callable[[], Any]] = {
     "SciPy": lambda: _lengths(functools.partial(_curve_fit, scipy.optimize)),
     "drop-in": lambda: _lengths(functools.partial(_curve_fit, jaxho.scipy)),
     "jitted fit": lambda: jax.jit(_with_errors)(*_data())[0],
+    "jitted solve": lambda: jax.jit(_solve)(*_data()),
     "peer, gradient": lambda: _gradient(_peer),
     "gradient": lambda: _gradient(_solve),
     "peer, batch": lambda: _batch(False),
@@ -118,7 +119,7 @@ def eager() -> None:
         ("first `solve`", "solve", "peer", 1),
         ("ten fits of ten lengths", "lengths", "peer, lengths", 0.4),
         ("ten fits, a new lambda each, against one first call", "lambdas", "peer", 1),
-        ("drop-in `curve_fit`, ten lengths", "drop-in", "SciPy", 3),
+        ("drop-in `curve_fit`, ten lengths", "drop-in", "SciPy", 2),
     ]
     print_table(HEADER, (_row(*row) for row in rows))
 
@@ -127,6 +128,7 @@ def compiled() -> None:
     """First calls that compile the whole solver, beside Optimistix."""
     rows = [
         ("first call of `jax.jit(fit)`", "jitted fit", "peer", 2),
+        ("first call of `jax.jit(solve)`", "jitted solve", "peer", 3),
         ("first jitted gradient through `solve`", "gradient", "peer, gradient", 2),
         ("first `fit_many` of 1,000 decays", "batch", "peer, batch", 2),
     ]
@@ -151,5 +153,35 @@ def loop() -> None:
     print_table(["`fit`", "ms"], in_new_process(_loop))
 
 
+def tracking() -> None:
+    """A `scan` over 500 frames of a drifting peak. Each fit starts from the last, at rtol=1e-6."""
+    x, phase = np.linspace(0, 10, 64), np.linspace(0, 2 * np.pi, 500)[:, None]
+    truths = 3 + np.cos(phase), 5 + 2 * np.sin(phase), 1 + np.sin(2 * phase) / 4, 1
+    frames = np.random.default_rng(0).normal(batches.peak(truths, x, np), 0.05)
+    start, frames = jnp.array([4.0, 5, 1, 1]), jnp.asarray(frames)
+
+    def residual(p: Any, y: Any) -> Any:
+        return batches.peak(p, x) - y
+
+    def track(one: Callable[[Any, Any], Any]) -> Callable[[], Any]:
+        scan = jax.jit(lambda frames: jax.lax.scan(lambda p, y: (one(p, y),) * 2, start, frames)[1])
+        return functools.partial(scan, frames)
+
+    peer = peers.optimistix_lm(residual, 1e-6, 256, jit=False)
+    runs = {
+        "peer": track(lambda p, y: peer(p, y)[0]),
+        "fit": track(lambda p, y: jaxho.fit(batches.peak, x, y, p, rtol=1e-6).params),
+        "solve": track(lambda p, y: jaxho.solve(residual, p, (y,), rtol=1e-6).x),
+    }
+    for run in runs.values():
+        np.testing.assert_allclose(run(), runs["peer"](), atol=1e-5)
+    each = {name: 1e6 * seconds / len(frames) for name, seconds in race(runs, 20).items()}
+    other = each.pop("peer")
+    print_table(
+        ["call", "jaxho (µs a frame)", "peer (µs)", "speed", "target", "met"],
+        ([name, time, other, *against(other / time, 1, False)] for name, time in each.items()),
+    )
+
+
 if __name__ == "__main__":
-    main(__doc__, {part.__name__: part for part in (eager, compiled, loop)})
+    main(__doc__, {part.__name__: part for part in (eager, compiled, loop, tracking)})
