@@ -111,8 +111,8 @@ def solve(
             judges a whole observation by its length.
         has_aux: the function returns `(residual, aux)`. `Solution.aux` is that at the solution.
         atol: stop once `‖residual‖ <= atol`.
-        rtol: stop once the undamped step would remove less than this share of the residual,
-            or change every unknown by less. About 1e-11 in float64 and 1e-5 in float32.
+        rtol: stop once the undamped step would remove less than this share of the residual.
+            About 1e-11 in float64 and 1e-5 in float32.
         max_steps: the limit on accepted steps.
         history: record every step in `Solution.history`.
         progress: show the step and cost on standard error, under `jit` too. By default a

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import nbclient
 import nbformat
 import pytest
@@ -25,9 +26,10 @@ def examples(page):
 def test_examples_print_what_the_page_says(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
-    for code, output in examples(page):
-        exec(compile(code, page.name, "exec"), names)
-        assert capsys.readouterr().out == output
+    with jax.enable_x64("jax_enable_x64" in page.read_text()):
+        for code, output in examples(page):
+            exec(compile(code, page.name, "exec"), names)
+            assert capsys.readouterr().out == output
     pyplot.close("all")
 
 
