@@ -116,6 +116,14 @@ def test_counts_and_losses():
     assert_matches(together(**robust), dense(**robust), rtol=1e-5)
 
 
+def test_a_curve_whose_mean_would_be_negative_is_left_out():
+    counts = np.random.default_rng(0).poisson(20 * MEANS)
+    counts[0] = [40, 30, 20, 12, 6, 2, 0, 0, 0, 0, 0, 0]
+    fits = together(counts, noise="poisson")
+    assert fits.solution.status[0] == Status.INFEASIBLE
+    assert_matches(fits, dense(counts[1:], STARTS[1:], noise="poisson"), slice(1, None))
+
+
 def test_a_shared_parameter_keeps_to_every_curves_bounds():
     upper = np.tile([9, 9, 0.6], (COUNT, 1))
     upper[2, 1] = 0.55

@@ -201,6 +201,18 @@ def test_missing_values_leave_their_points_out():
     assert fit.dof == 10
 
 
+def test_counts_with_empty_bins():
+    counts = np.array([40, 30, 20, 16, 9, 7, 5, 2, 2, 1, 0, 1, 0, 0, 0, 0])
+    options = {"y": counts, "sigma": None, "noise": "poisson", "p0": np.array([30.0, 1, 0])}
+    fit = odr(fixed=["p[2]"], **options)
+    lower, upper = fit.interval(0.6827)
+    assert fit.success
+    assert_allclose((upper - lower)[:2] / 2, fit.stderr[:2], rtol=0.05)
+    assert (
+        odr(**options | {"p0": np.array([30.0, 1, 1])}).solution.status == jaxho.Status.INFEASIBLE
+    )
+
+
 def test_float32():
     single = {key: np.float32(value) for key, value in {"x": X, "y": Y, "p0": START}.items()}
     fit = odr(**single, absolute_sigma=True)

@@ -95,7 +95,13 @@ class OrthogonalJob(NamedTuple):
         if priors is not None and not absolute:
             scatter = xp.where(priors.used, priors.scatter, scatter)
         stderr = xp.where(final.valid, statistics.standard_errors(*roots[:5], scatter), np.nan)
-        coarse = statistics.is_coarse(plan, final, sums, roots.rounding, roots.directions)
+        errors = points.partition.join(stderr, xp.zeros_like(own))
+        coarse = statistics.is_coarse(plan, final, sums, roots.rounding, roots.directions, errors)
+        if plan.spec.poisson:
+            negative = (state.status > 0) & noise.is_negative(output)
+            state = state._replace(
+                status=xp.where(negative, np.int32(Status.INFEASIBLE), state.status)
+            )
 
         start = xp.asarray(parameters.layout.flatten(self.inputs.p0))
         side, zeros = bounds.side(problem.box, final.point.x)[: params.size], xp.zeros_like(start)
@@ -141,6 +147,10 @@ class _Distance:
         parameters, layout = self.plan.parameters, self.plan.parameters.layout
         sides = box and tuple(layout.unflatten(parameters.put(side, start)) for side in box)
         return couple(self.plan, self.inputs._replace(p0=layout.unflatten(start), bounds=sides))
+
+    def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """`function` of the fit with an exact x, which has the same data."""
+        return make_task(self.plan, self.inputs).problem.run(function, *arguments)
 
     def evaluate(self, x: Array, keep_output: bool) -> Point:
         parameters = self.plan.parameters

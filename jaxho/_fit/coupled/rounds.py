@@ -21,6 +21,8 @@ from jaxho._core.status import Status
 from jaxho._derivatives.tools import FinalPoint, final_point
 from jaxho._fit.coupled.curves import Members, SharingCurves, block_of, couple, is_shared
 from jaxho._fit.reading.inputs import Inputs
+from jaxho._fit.reading.priors import noise_of
+from jaxho._fit.single.task import Task
 from jaxho._linear.schur import SchurLinear
 from jaxho._run import drive
 from jaxho._run.watch import Watch
@@ -123,6 +125,9 @@ def _review(
     params, wanted = xp.where(afresh, second.params, params), wanted & ~afresh
     failed = wanted & (endings <= 0)
     faults = xp.where(wanted, xp.minimum(endings, 0), now.faults)
+    if curves.plan.spec.poisson:
+        negative = usable & ~paused & xp.call(_has_negative_mean, curves, now.params)
+        faults = xp.where(negative, np.int32(Status.INFEASIBLE), faults)
     changed = xp.any((faults != now.faults) | (gained & ~failed)) | afresh
     hopeless = xp.all(faults != 0)
     going = (paused | changed) & ~hopeless & (now.rounds < _MAX_ROUNDS)
@@ -135,6 +140,14 @@ def _review(
         status=xp.where(hopeless, xp.max(xp.where(usable, faults, -128)), status),
         going=going,
     )
+
+
+def _has_negative_mean(curves: SharingCurves, params: Array) -> Array:
+    def one(task: Task, free: Array) -> Array:
+        block = block_of(task)
+        return noise_of(block.link).is_negative(block.model(free))
+
+    return curves.each(one, params)
 
 
 def _doubts(setup: Setup, final: FinalPoint) -> tuple[Array, Array]:

@@ -111,7 +111,8 @@ def _evaluate(curves: SharingCurves, x: Array, unit: Array) -> _Evaluation:
         if plan.spec.priors:
             priors = priors_of(block)
             used = priors.used & (priors.sd < np.inf)
-            sums = sums._replace(cost=xp.sum(block.link(output) ** 2) / 2)
+            rows = block.link(output)[plan.data.size :]
+            sums = sums._replace(cost=sums.cost + xp.sum(rows**2) / 2)
         found = _Evaluation(plan.data.unflatten(residual), sums, count(used & ~once), used & once)
         return jax.tree.map(lambda leaf: xp.where(usable, leaf, xp.zeros_like(leaf)), found)
 
@@ -157,7 +158,8 @@ def conclude(
     side = curves.by_curve(bounds.side(problem.box, final.point.x))
     active = xp.where((roots.pinned | ~fitted)[:, back], 0, side)
     free = xp.where(fitted[:, back] & usable.any(), curves.by_curve(x), ended.params)
-    coarse = statistics.is_coarse(plan, final, total, roots.rounding, roots.directions)
+    errors = curves.flat(stderr[:, back])
+    coarse = statistics.is_coarse(plan, final, total, roots.rounding, roots.directions, errors)
     zeros = xp.zeros(parameters.layout.size, x.dtype)
 
     def for_each(leaf: Array) -> Array:
