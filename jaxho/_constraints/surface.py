@@ -17,8 +17,8 @@ from jaxho._core.on_jax import matmul, matvec
 from jaxho._core.problem import Box, Problem
 from jaxho._derivatives.tools import perturbed
 from jaxho._jax.jacobians import VectorFunction, forward_jacobian
-from jaxho._linear.dense import RANK_MARGIN
 from jaxho._linear.sources import Differences
+from jaxho._linear.stacks import RANK_MARGIN
 
 
 class Chart(NamedTuple):

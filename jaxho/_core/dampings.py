@@ -41,9 +41,9 @@ _MAX_TRIALS = 1001
 _PAPER_TRIALS, _PAPER_SPAN = 21, 1e4
 # A λ this far above an eigenvalue still all but freezes its direction.
 _GAP_MARGIN = 100
-# As shares of the largest eigenvalue: a λ that changes no step, one that changes few, and the
-# one to go on with once such a step has failed. Raising λ by degrees takes a factorisation each.
-_NEGLIGIBLE, _SLIGHT, _FIRST_RETRY = 1e-16, 1e-10, 1e-4
+# As shares of the largest eigenvalue: a λ that changes few steps, and the one to go on with once
+# such a step has failed. Raising λ by degrees takes a factorisation each.
+_SLIGHT, _FIRST_RETRY = 1e-10, 1e-4
 # Before that, a line search halves the step down to this share; later, λ rises by this factor.
 _LEAST_FRACTION, _RISE = 1 / 32, 8
 
@@ -228,10 +228,14 @@ class LineSearch(Adaptive):
     unknowns some always bend sharply, so a guard would drop most trials. Halving a step needs no
     factorisation. Nor does it freeze the soft directions, along which a long chain has to unbend.
     The radius is the share of the step to take.
+
+    The very first trial has λ = 0. Unless it does well, its direction is no guide: it is neither
+    taken nor halved.
     """
 
-    def first(self, inverse: Inverse, per_unit: Array) -> Array:
-        return inverse.max_eigenvalue * _NEGLIGIBLE
+    def prepare(self, carried: Control, inverse: Inverse, per_unit: Array) -> Control:
+        root, radius = super().prepare(carried, inverse, per_unit)
+        return Control(namespace(root).where(carried.radius == 0, 0, root), radius)
 
     def fraction(self, control: Control, step: Array) -> Any:
         return control.radius
@@ -240,14 +244,15 @@ class LineSearch(Adaptive):
         return NO
 
     def accepts(self, outcome: Outcome, cost: Array, noise: Array, self_scaled: bool) -> Any:
-        return ~outcome.undamped | outcome.gains(_GOOD)
+        return (outcome.damping > 0) | outcome.gains(_GOOD)
 
     def after_failure(self, control: Control, outcome: Outcome, inverse: Inverse) -> Control:
         xp, top, damping = namespace(control.radius), inverse.max_eigenvalue, outcome.damping
         slight = damping <= _SLIGHT * top
         raised = _at(xp.where(slight, _FIRST_RETRY * top, _RISE * damping), inverse)
         halved = Control(control.root_damping, control.radius / 2)
-        after = xp.select(slight & (control.radius > _LEAST_FRACTION), halved, raised)
+        halves = slight & (damping > 0) & (control.radius > _LEAST_FRACTION)
+        after = xp.select(halves, halved, raised)
         return xp.select(outcome.undamped, control, after)
 
 

@@ -48,6 +48,7 @@ class Newton(NamedTuple):
     reliable: Any = YES  # whether the factorisation is accurate enough to say so
     deficient: Any = YES  # J may have a null space
     nullity: Any = np.float32(0)  # the dimension of that space, give or take a constant
+    faint: Any = np.float32(0)  # further directions that rounding may have kept out of it
     recedes: Any = NO  # the minimum is at infinity, and its cost as good as reached
 
 
@@ -154,6 +155,10 @@ class Linear(abc.ABC):
         """The trial of `point`, with a reduction that is as accurate as the two norms are."""
         before, after = self.point.norm / self.unit, point.norm / self.unit
         return Trial.of(point, (before - after) * (before + after), wanted)
+
+    def norms(self, norm: Array) -> Array:
+        """For each unknown, the norm of the rows that its effect is judged against."""
+        return norm
 
     def scale(self, size: Array, columns: Array, lightest: Array, first_norm: Array) -> Array:
         """The units in which steps are damped, given the norms of J's `columns` per `size`.

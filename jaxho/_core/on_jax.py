@@ -82,7 +82,7 @@ def _sums(arrays: Sequence[Array], axis: int) -> Sequence[Array]:
 
 def maxima(*arrays: Array) -> Sequence[Array]:
     """The largest entry of each of several like vectors, in one kernel."""
-    dtype = jnp.result_type(*arrays)
+    dtype = np.result_type(*(array.dtype for array in arrays))
     found = jnp.unstack(jnp.max(jnp.stack([array.astype(dtype) for array in arrays]), -1))
     return [largest.astype(array.dtype) for largest, array in zip(found, arrays, strict=True)]
 

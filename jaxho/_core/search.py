@@ -158,6 +158,10 @@ class _Search(NamedTuple):
             hard = ~outcome.undamped & ~probing & (now.failures >= fallback.failures)
 
         def lone() -> tuple[Trial, Outcome]:
+            if not (xp.traced or sub.linear.stores_matrix or guarded) and enough < np.inf:
+                trial = model.evaluate(step, now.going)  # which spares a pass over J
+                if trial.reduction >= enough:
+                    return trial, outcome._replace(actual=trial.reduction)
             trial = method.correction.trial(model, step, now.going & ~hard, guarded, enough)
             return trial, outcome._replace(actual=trial.reduction)
 

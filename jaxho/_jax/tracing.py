@@ -26,6 +26,7 @@ from jaxho._jax.fingerprint import Fingerprint, fingerprint, is_data, private_co
 from jaxho._jax.primitives import apply, needs_x64
 from jaxho._jax.programs import forget, is_number
 from jaxho._jax.rules import has_unfrozen_rules
+from jaxho._jax.sharding import call_locally, untracked
 
 _UNTRACEABLE = (
     "jaxho traces the model with JAX. Write it with jax.numpy, index only JAX arrays, use "
@@ -86,7 +87,8 @@ class Program:
     code: Code = static()
 
     def __call__(self, *arguments: Any) -> Any:
-        results = self.code.run(self.values, self.numbers, *jax.tree.leaves(arguments))
+        inputs = jax.tree.leaves(arguments)
+        results = call_locally(self.code.run, self.values, self.numbers, *inputs)
         return jax.tree.unflatten(self.code.structure, results)
 
 
@@ -123,7 +125,8 @@ def trace(
 
     as_data, outer = not _in_callers_jit(), _IN_MODEL.set(True)
     try:
-        jaxpr, constants, returned = _make_jaxpr(model, traced, *examples)
+        with untracked():
+            jaxpr, constants, returned = _make_jaxpr(model, traced, *examples)
     except jax.errors.NonConcreteBooleanIndexError as error:
         error.add_note(_MASKED)
         raise

@@ -18,12 +18,9 @@ from jaxho._jax.jacobians import VectorFunction
 from jaxho._linear import stacks
 from jaxho._linear.sources import Automatic, Jacobian, Source
 
-# A direction may be a null one if its singular value is under this many √eps of its columns.
-_WEAK = 10
-# For a covariance, a singular value counts as zero below this many errors of J's entries.
-RANK_MARGIN = 30
-# An unknown with more than this share in a null direction is undetermined in any case.
-MAX_TILT = 1e-2
+# The SVD errs by up to this many rounding units of the largest value, so a direction below that
+# may seem to come and go.
+_FAINT = 30
 # On CUDA, JAX's SVD of a batch of matrices this narrow builds a square U for each.
 _NARROW = 32
 # Two matrix products beat LAPACK's reflections from this ratio of rows to columns on,
@@ -93,28 +90,26 @@ class Spectral(NamedTuple):
         """
         xp = namespace(matrix)
         left, values, right = thin_svd(matrix)
-        # Each direction is judged against the columns that it mixes, so a column that is
-        # merely small does not count as dependent.
-        mixed, live = xp.sums(abs(right) * columns, xp.where(columns > 0, right * right, 0))
+        kept, weak, lost = stacks.resolved(values, right, columns, eps)
         largest = xp.max(values)
-        floor = eps * xp.maximum(ROUNDING_MARGIN * mixed, eps**0.5 * largest)
-        # A column of zeros, such as that of a held unknown, still leaves a value of noise.
-        kept, live = (values > floor) & (live > 0.5), live > 0.5
+        faint = lost | (kept & (values <= _FAINT * eps * largest))
         projected, noise = xp.column_sums(left * residual[:, None], abs(left) * row_noise[:, None])
-        projected, weak = xp.where(kept, projected, 0), live & (values <= _WEAK * eps**0.5 * mixed)
-        square, rounding, signals, weak, lost = xp.sums(
+        projected = xp.where(kept, projected, 0)
+        square, rounding, signals, weak, lost, faint = xp.sums(
             projected * projected,
             noise * noise,
-            *(flags.astype(values.dtype) for flags in (abs(projected) > noise, weak, live & ~kept)),
+            *(flags.astype(values.dtype) for flags in (abs(projected) > noise, weak, lost, faint)),
         )
+        # A row that is met and has left, as a hinge can, takes its direction along harmlessly.
+        excused = xp.maximum(idle_rows - max(len(matrix) - len(columns), 0), 0)
         newton = Newton(
             step=xp.vecmat(xp.where(kept, -projected / values, 0), right),
             projected=xp.sqrt(square),
             noise_only=signals == 0,
             rounding=xp.sqrt(rounding),
             deficient=(weak > 0) | (len(values) < len(columns)),
-            nullity=lost
-            - idle_rows,  # a row that is met and has left, as a hinge can, loses nothing
+            nullity=lost - excused,
+            faint=faint - lost,
         )
         return cls(left, xp.where(kept, values, 0), right, projected, largest * largest, newton)
 
@@ -171,12 +166,8 @@ class Spectral(NamedTuple):
     def covariance_root(self, accuracy: float) -> CovarianceRoot:
         """For a J whose columns have unit length, and entries of this relative `accuracy`."""
         xp = namespace(self.values)
-        ranked = self.values > RANK_MARGIN * accuracy * xp.max(self.values)
-        lengths = xp.where(ranked, xp.reciprocal(self.values), 1)
-        # Rounding tilts a null direction by about `accuracy` over the gap to the others.
-        tilt = xp.minimum(RANK_MARGIN * accuracy * xp.max(lengths), MAX_TILT)
-        share = xp.vecmat((~ranked).astype(lengths.dtype), self.right**2)
-        undetermined = share > xp.maximum(tilt**2, accuracy)
+        ranked, lengths, limit = stacks.rank(self.values, accuracy)
+        undetermined = xp.vecmat((~ranked).astype(lengths.dtype), self.right**2) > limit
         directions = xp.where(
             ranked[None, :] | undetermined[:, None], self.right.T * lengths[None, :], 0
         )
