@@ -144,9 +144,7 @@ def _by_differences(
     x, output, eps = point.x, point.output, problem.traits.eps
     assert output is not None
     xp = namespace(x)
-    jacobian = ColouredDifferences(rule.central, rule.relative_step, colouring)(
-        problem, point, size
-    )
+    jacobian = _differences(colouring, rule, problem, point, size)
     move = eps**0.5 * size * _random_direction(point)
     move = xp.where(bounds.blocked(problem.box, x, move), -move, move)
     move = bounds.clip(problem.box, x + move) - x
@@ -159,6 +157,27 @@ def _by_differences(
         colouring.pattern, jacobian.matrix, move, along(move), along, eps, eps**0.5, level
     )
     return jacobian._replace(evaluations=jacobian.evaluations + 1), missing
+
+
+def _differences(
+    colouring: Colouring, rule: Differences, problem: Problem, point: Point, size: Array
+) -> Jacobian:
+    """By the `rule`; but by central differences if J is too faint for forward ones.
+
+    That happens at a minimum where J vanishes. The bias of a forward step then outweighs the slope.
+    """
+    coloured = ColouredDifferences(rule.central, rule.relative_step, colouring)
+    first, xp = coloured(problem, point, size), namespace(size)
+    if rule.central or rule.relative_step is not None:
+        return first
+    effects = abs(first.matrix) * coloured.of_unknowns(size)
+    faint = effects <= problem.traits.eps**0.25 * coloured.of_rows(abs(first.output))
+
+    def central() -> Jacobian:
+        second = ColouredDifferences(True, None, colouring)(problem, point, size)
+        return second._replace(evaluations=first.evaluations + second.evaluations)
+
+    return xp.when(xp.all(faint), central, first)
 
 
 def _random_direction(point: Point) -> Array:

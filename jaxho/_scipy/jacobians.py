@@ -187,7 +187,8 @@ class Jacobians(Source):
 
     def _central(self, problem: Problem, point: Point, steps: Any, wanted: Any) -> Any:
         """Central differences. Only the `wanted` columns mean anything."""
-        arguments: Any = problem, point, steps, np.False_, wanted
+        # A power of two is added exactly, even by a function that rounds its arguments to float32.
+        arguments: Any = problem, point, 2 ** np.round(np.log2(steps)), np.False_, wanted
         if self.pattern is None:
             return Differences(central=True).slopes(*arguments).T
         rule = compressed.ColouredDifferences(True, None, analyse(self.pattern).colouring)
@@ -200,8 +201,11 @@ def _column_maxima(matrix: Any) -> np.ndarray:
 
 
 def _is_coarse(point: Point, matrix: Any, steps: np.ndarray) -> np.ndarray:
-    """The unknowns whose `steps` change the residual by a fair share of itself."""
-    return _column_maxima(matrix) * steps > _COARSE * np.abs(np.asarray(point.output)).max()
+    """The unknowns whose `steps` change their rows of the residual by a fair share."""
+    sizes = np.abs(np.asarray(point.output))
+    typical = np.sort(sizes)[sizes.size // 2]  # a few rows can be tiny by chance
+    level = np.maximum(_column_maxima((matrix != 0) * sizes[:, None]), typical)
+    return _column_maxima(matrix) * steps > _COARSE * level
 
 
 def unit_columns(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,7 @@
 """Sparse Jacobians, against the dense solver and against known answers."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -109,16 +111,19 @@ def test_an_ill_conditioned_root_is_found_to_more_digits_than_the_normal_equatio
 
 
 def test_a_bundle_adjustment_reaches_the_noise_and_corrections_save_factorisations():
-    scene = bundle.simulate(8, 200)
-    model, pattern = BlackBox(lambda x: scene.residual(x, np)), read_pattern(scene.pattern())
-    equations, counts = analyse(pattern).equations, []
-    for order in (1, 8):
+    counts = {1: 0, 8: 0}
+    for scene, order in itertools.product(
+        [bundle.simulate(8, 200), bundle.simulate(12, 100)], counts
+    ):
+        model = BlackBox(lambda x, scene=scene: scene.residual(x, np))
+        pattern = read_pattern(scene.pattern())
+        equations = analyse(pattern).equations
         before = equations.factorisations
         sol = solve(model, scene.start, (), pattern, correction=jaxho.Chord(order), rtol=1e-2)
-        counts.append(equations.factorisations - before)
+        counts[order] += equations.factorisations - before
         variance = 2 * sol.cost / (pattern.shape[0] - pattern.shape[1] + 7)
         assert sol.success and variance == pytest.approx(0.5**2, rel=0.15)
-    assert counts[1] < counts[0]
+    assert counts[8] < counts[1]
 
 
 @pytest.mark.data

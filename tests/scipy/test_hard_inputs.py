@@ -66,7 +66,19 @@ def test_a_peak_narrower_than_the_default_step():
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("path", ["`least_squares`", "`least_squares` with `jac_sparsity`"])
 def test_the_zero_and_the_units_of_the_axes_do_not_matter(path, dtype):
-    assert structures.endings(path, dtype, range(8))["right"] == list(range(8))
+    assert structures.endings(path, dtype, range(36, 44))["right"] == list(range(36, 44))
+
+
+@pytest.mark.parametrize("jac_sparsity", [None, np.ones((22, 3))])
+def test_a_narrow_peak_far_from_zero_beside_a_large_row_that_nothing_moves(jac_sparsity):
+    def misfit(p, zero):
+        peak = p[0] * np.exp(-(((zero + X - 2 - p[1]) / p[2]) ** 2))
+        return np.append(peak - 2 * np.exp(-((X - 2) ** 2)) - WIGGLE, 1e6 * (zero > 0))
+
+    found = least_squares(misfit, [1, 1e8 + 0.3, 1], args=(1e8,), jac_sparsity=jac_sparsity)
+    expected = optimize.least_squares(misfit, [1, 0.3, 1], args=(0,))
+    assert found.success
+    np.testing.assert_allclose(found.x - [0, 1e8, 0], expected.x, atol=1e-4)
 
 
 @pytest.mark.parametrize("height", [np.add, np.multiply, lambda a, b: a * np.exp(b)])
