@@ -10,8 +10,6 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
-from jaxho._jax.lanes import jaxho_stack
-
 T = TypeVar("T")
 
 traced = True
@@ -45,11 +43,15 @@ def while_loop(going: Callable[[T], Array], advance: Callable[[T], T], carry: T)
     floats = [kinds[i].dtype for i in places if kinds[i].dtype.kind == "f"]
     if not floats or len(places) < 2:
         return lax.while_loop(going, advance, carry)
-    dtype = np.result_type(*floats)
+    dtype, count = np.result_type(*floats), len(places)
 
     def pack(tree: T) -> tuple[Array, list[Array]]:
-        leaves = jax.tree.leaves(tree)
-        vector = jaxho_stack(*(lax.convert_element_type(leaves[i], dtype) for i in places))
+        leaves, slots = jax.tree.leaves(tree), np.eye(count, dtype=bool)
+        # XLA fuses a chain of selections where it would not fuse a long concatenation.
+        vector = lax.full((count,), 0, dtype)
+        for slot, i in zip(slots, places, strict=True):
+            value = lax.broadcast(lax.convert_element_type(leaves[i], dtype), (count,))
+            vector = lax.select(slot, value, vector)
         return vector, [leaf for i, leaf in enumerate(leaves) if i not in places]
 
     def unpack(packed: tuple[Array, list[Array]]) -> T:

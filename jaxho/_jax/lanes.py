@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Literal
 
 from jaxho._jax.primitives import ELEMENTWISE, apply
@@ -24,7 +24,7 @@ UNROLLED = 12
 # These name only leading axes in their parameters, so a trailing one passes through.
 _LEADING = frozenset(
     "argmax argmin concatenate reduce_and reduce_max reduce_min reduce_or reduce_prod "  # noqa: SIM905
-    "optimization_barrier reduce_sum rev split squeeze stack unstack".split()
+    "reduce_sum rev split squeeze stack unstack".split()
 )
 # Reductions over a short axis become elementwise, which vectorises across the lanes.
 _SHORT = 32
@@ -68,16 +68,19 @@ def map_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
     return mapped
 
 
-@jax.jit
-def jaxho_stack(*scalars: Array) -> Array:
-    """`jnp.stack`, as a chain of selections: XLA fuses that, but not a long concatenation.
+_opaque = jax.jit(lax.optimization_barrier)
 
-    Each entry then computes all of them, so in lanes this is a plain stack.
+
+def computed_once(array: Array) -> Array:
+    """`array`, which XLA must store rather than compute again inside each kernel that uses it.
+
+    On a CPU XLA drops barriers before it fuses, unless it is given options that a caller's `jit`
+    lacks. It does respect a call that may not be inlined, and that copies nothing.
     """
-    vector = lax.full((len(scalars),), 0, scalars[0].dtype)
-    for slot, scalar in zip(np.eye(len(scalars), dtype=bool), scalars, strict=True):
-        vector = lax.select(slot, lax.broadcast(scalar, vector.shape), vector)
-    return vector
+    if jax.default_backend() != "cpu":
+        return lax.optimization_barrier(array)
+    with set_xla_metadata(inlineable="false"):
+        return _opaque(array)
 
 
 def _widen(value: _Value, lanes: int) -> Array:
@@ -106,13 +109,13 @@ def _evaluate(closed: Any, inputs: Sequence[_Value], lanes: int) -> list[_Value]
 def _batch(equation: Any, inputs: list[_Value], lanes: int) -> list[_Value]:
     name, params = equation.primitive.name, equation.params
     arrays = [value.array for value in inputs]
-    if name in _CALLS and params.get("name") == jaxho_stack.__name__:
-        return [_Value(jnp.stack([_widen(value, lanes) for value in inputs]), True)]
     if name in _CALLS:
         return _evaluate(params[_CALLS[name]], inputs, lanes)
     if not any(value.batched for value in inputs):
         return [_Value(array, False) for array in apply(equation, *arrays)]
 
+    if name == "optimization_barrier":
+        return [_Value(computed_once(array), batched) for array, batched in inputs]
     shape = (*equation.outvars[0].aval.shape, lanes) if equation.outvars else ()
     same_width = name == "bitcast_convert_type" and len(shape) == arrays[0].ndim
     if name in ELEMENTWISE or same_width:
@@ -127,8 +130,7 @@ def _batch(equation: Any, inputs: list[_Value], lanes: int) -> list[_Value]:
         parts = (
             lax.index_in_dim(arrays[0], i, axes[0], False) for i in range(arrays[0].shape[axes[0]])
         )
-        # The barrier keeps XLA from repeating the whole fold inside each of its users.
-        results = [lax.optimization_barrier(functools.reduce(_FOLDS[name], parts))]
+        results = [computed_once(functools.reduce(_FOLDS[name], parts))]
     elif name == "reduce":
         count = len(equation.outvars)
         results = apply(

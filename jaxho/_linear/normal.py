@@ -5,13 +5,14 @@ many digits, and the caller must then go on with an SVD.
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array, lax
 
-from jaxho._core.arrays import namespace, norm
-from jaxho._core.linear import CovarianceRoot, Linear, Lineariser, Newton, rounding_error
+from jaxho._core.arrays import namespace
+from jaxho._core.linear import CovarianceRoot, Linear, Lineariser, Newton, Trial, rounding_error
 from jaxho._core.problem import Point, Problem, Rows
 from jaxho._jax.jacobians import VectorFunction
 from jaxho._jax.lanes import UNROLLED
@@ -50,22 +51,30 @@ def inverse_cholesky(matrix: Array) -> tuple[Array, Array]:
     return xp.barrier((unit_lower, 1 / diagonal_of(matrix)))
 
 
-def inner_products(matrix: Array, vector: Array) -> tuple[Array, Array]:
-    """`matrixᵀ @ matrix` and `matrixᵀ @ vector`; for a few columns, in one pass over the rows."""
+def _inner_products(matrix: Array, vector: Array) -> tuple[Array, Array, Array]:
+    """JᵀJ, Jᵀr and the square of `Linear.scatter`; for a few columns, in one pass over the rows."""
     xp, count = namespace(matrix), matrix.shape[1]
     if not xp.traced or count > UNROLLED:
         rows = xp.barrier(xp.concatenate([matrix.T, vector[None]]))
-        products = xp.matmul(rows, rows.T)
-        return products[:count, :count], products[count, :count]
+        products, reach = xp.matmul(rows, rows.T), xp.sum(abs(rows[:count]), axis=0)
+        square = xp.sum(xp.minimum(abs(vector), reach) ** 2)
+        return products[:count, :count], products[count, :count], square
     pairs = [(i, j) for i in range(count + 1) for j in range(min(i + 1, count))]
-    # The reduction is not vectorised, so keep the work of making the columns out of it.
-    columns = [xp.barrier(column) for column in (*(matrix[:, j] for j in range(count)), vector)]
-    terms = tuple(columns[i] * columns[j] for i, j in pairs)
-    zeros = (np.zeros((), terms[0].dtype),) * len(terms)
-    sums = dict(zip(pairs, lax.reduce(terms, zeros, _add_all, (0,)), strict=True))
+    # The reduction is vectorised only if the work of making the columns is kept out of it.
+    columns = [*xp.unstack(xp.barrier(matrix.T)), xp.barrier(vector)]
+    reachable = xp.minimum(abs(columns[-1]), sum(map(abs, columns[:-1])))
+    *found, square = _joint_sums(*(columns[i] * columns[j] for i, j in pairs), reachable**2)
+    sums = dict(zip(pairs, found, strict=True))
     flat = xp.stack([sums[max(i, j), min(i, j)] for i in range(count + 1) for j in range(count)])
     products = flat.reshape(count + 1, count)
-    return products[:count], products[count]
+    return products[:count], products[count], square
+
+
+def _joint_sums(*vectors: Array) -> Sequence[Array]:
+    """The sum of each vector, by one kernel."""
+    if not namespace(vectors[0]).traced:
+        return [vector.sum(axis=-1) for vector in vectors]
+    return lax.reduce(vectors, (np.zeros((), vectors[0].dtype),) * len(vectors), _add_all, (0,))
 
 
 def _add_all(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -142,7 +151,7 @@ class Normal(NamedTuple):
         return self.xp.where(damping < np.inf, damping, np.inf)
 
     def step(self, damping: Array, curvature: Array | None) -> tuple[Array, Array]:
-        return self.damped(damping)(self.projected_residual), 0 * damping
+        return self.xp.barrier(self.damped(damping)(self.projected_residual)), 0 * damping
 
     def predicted_reduction(self, step: Array) -> Array:
         return -self.xp.sum(step * (2 * self.projected_residual + self.xp.matvec(self.gram, step)))
@@ -158,14 +167,20 @@ class _NormalLinear(DenseLinear):
     def __init__(self, nonlinearity: Array | None, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.nonlinearity = nonlinearity
-        self.gram, self.gradient = inner_products(self.matrix, self.residual)
+        self.gram, self.gradient, square = _inner_products(self.matrix, self.residual)
         self.columns = self.xp.sqrt(diagonal_of(self.gram))
-        reach = self.xp.sum(abs(self.matrix), axis=1)
-        self.scatter = norm(self.xp.minimum(abs(self.residual), reach))
+        self.scatter = self.xp.sqrt(square)
         # A row that nothing moves, however large, adds no rounding to any change in the cost.
         x, eps = self.point.x / self.size, self.problem.traits.eps
         self.rounding = rounding_error(eps, self.columns, x, self.scatter)
         self.noise = self.rounding * self.scatter
+
+    def evaluate(self, inverse: Any, x: Array, wanted: Array) -> Trial:
+        xp, output = self.xp, self.problem.output(self.xp.barrier(x), wanted)
+        after, before = xp.barrier((self.problem.link(output) * (1 / self.unit), self.residual))
+        square, reduction = _joint_sums(after * after, (before - after) * (before + after))
+        kept = None if self.point.output is None else output
+        return Trial.of(Point(x, self.unit * xp.sqrt(square), kept), reduction, wanted)
 
     def weighted_gram(self, weights: Array) -> Array:
         return self.gram * weights[:, None] * weights[None, :]
@@ -173,7 +188,9 @@ class _NormalLinear(DenseLinear):
     def factor(self, weights: Array) -> Normal:
         return Normal.of(self, weights)
 
-    def memory(self, end: Point, scale: Array, doubted: Array) -> Array:
+    def memory(self, end: Point, scale: Array, doubted: Array) -> Array | None:
+        if self.nonlinearity is None:
+            return None
         xp, step = self.xp, (end.x - self.point.x) * (1 / self.size)
         predicted = -xp.sum(step * (2 * self.gradient + xp.matvec(self.gram, step)))
         before, after = (self.point.norm / self.unit) ** 2, (end.norm / self.unit) ** 2
@@ -194,9 +211,11 @@ class _NormalLinear(DenseLinear):
 class NormalEquations(FromSource):
     """A dense Jacobian, reduced to JᵀJ.
 
-    Its memory says how nonlinear the path has been: the sum, over all steps, of the difference
-    between the actual and the predicted reduction, as a share of the cost.
+    If it is `watchful`, its memory says how nonlinear the path has been: the sum, over all steps,
+    of the difference between the actual and the predicted reduction, as a share of the cost.
     """
+
+    watchful: bool = True
 
     def __call__(
         self, problem: Rows, point: Point, memory: Any, size: Array, unit: Array
@@ -204,8 +223,8 @@ class NormalEquations(FromSource):
         assert isinstance(problem, Problem)
         return _NormalLinear(memory, problem, point, self.source(problem, point, size), size, unit)
 
-    def first_memory(self, point: Point) -> Array:
-        return namespace(point.x).zeros_like(point.norm)
+    def first_memory(self, point: Point) -> Array | None:
+        return namespace(point.x).zeros_like(point.norm) if self.watchful else None
 
     def for_covariance(self) -> Lineariser:
         return self

@@ -5,6 +5,7 @@ axis so that they vectorise. Unfinished ones are repacked into full chunks, so f
 nothing. A member that does not end in a plain, well-conditioned success starts again alone.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -16,18 +17,19 @@ from jax import Array, lax
 from jaxho._core import iteration
 from jaxho._core.on_jax import select
 from jaxho._core.problem import Problem, Rows
-from jaxho._core.state import Setup, State
+from jaxho._core.state import Method, Setup, State
 from jaxho._core.status import Status, first_of
 from jaxho._jax.batching import Members, with_batch_rule
 from jaxho._jax.context import calls_lapack
 from jaxho._jax.lanes import lane_map
 from jaxho._run.chunks import in_order, indices_of, run_to_end, update_rows
 
-# A member that needs more Jacobians than this, or more extra trials, is no easy one.
-_QUICK_JACOBIANS, _QUICK_REJECTIONS = 20, 3
-# Nor is one whose steps have missed their predictions by this share of the cost in all: the full
-# method would have bent those steps, perhaps towards another minimum. See `NormalEquations`.
-_QUICK_NONLINEARITY = 0.4
+# A member that needs more Jacobians than this is no easy one.
+_QUICK_JACOBIANS = 32
+# Under `vmap` a member must reach the minimum of its single solve. The full method would have bent
+# its steps, perhaps towards another minimum, if they took more extra trials than this, or missed
+# their predictions by this share of the cost in all. See `NormalEquations`.
+_EXTRA_TRIALS, _NONLINEARITY = 3, 0.4
 # The entries of J in a chunk: what fits in a core's cache, or keeps an accelerator busy.
 _CPU_CHUNK_ENTRIES = 12_000
 _ACCELERATOR_CHUNK_ENTRIES = 2**24
@@ -147,9 +149,16 @@ def iterate_in_lanes(conclude: Callable[[Setup, State], Any], unknowns: int) -> 
 
 def is_easy(state: State) -> Array:
     """Whether the quick stage goes on with a member."""
-    few = state.jacobian_evals < _QUICK_JACOBIANS
-    few &= state.residual_evals - state.steps <= 1 + _QUICK_REJECTIONS
-    return iteration.running(state) & few & (state.memory <= _QUICK_NONLINEARITY)
+    easy = iteration.running(state) & (state.jacobian_evals < _QUICK_JACOBIANS)
+    if state.memory is None:
+        return easy
+    easy &= state.residual_evals - state.steps <= 1 + _EXTRA_TRIALS
+    return easy & (state.memory <= _NONLINEARITY)
+
+
+def to_any_minimum(quick: Method) -> Method:
+    """`quick`, with no regard for which minimum the full method would reach from a far start."""
+    return quick._replace(lineariser=dataclasses.replace(quick.lineariser, watchful=False))  # type: ignore[type-var]
 
 
 def is_unsure(status: Array) -> Array:

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxho._jax.lanes import computed_once
+
 # A chunk is put back once no more than one in this many of its rows is unfinished.
 _REPACK = 3
 
@@ -65,7 +67,8 @@ def in_order(function: Callable[[Any], Any], own: Any, width: int) -> Any:
     count, function = len(jax.tree.leaves(own)[0]), jax.jit(function)
 
     def lanes(first: Any) -> Any:
-        return _move(jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, width), own), 0, -1)
+        rows = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, width), own)
+        return jax.tree.map(computed_once, _move(rows, 0, -1))  # or XLA keeps the old layout
 
     def chunk(index: Array, results: Any) -> Any:
         first = jnp.minimum(_separate_kernels(index * width), count - width)  # the last overlaps

@@ -17,6 +17,7 @@ from jaxho._jax.context import is_transformed
 from jaxho._jax.lanes import lane_map
 from jaxho._jax.programs import call_compiled, explaining_callbacks
 from jaxho._run import devices, drive
+from jaxho._run.batch import to_any_minimum
 from jaxho._run.chunks import run_to_end
 from jaxho._run.drive import Jit, Job, Workload, compiling_pays, detach
 from jaxho._run.starts import SAME_NORM, Ends, Minima, Starts, beats, distinct, enter, spread
@@ -51,7 +52,9 @@ def scout(setup: Setup, starts: Starts, entries: int) -> Scouted:
     points = spread(setup, lax.stop_gradient(starts.others))
     rtol = jnp.maximum(setup.settings.rtol, _RTOL)
     assert starts.scout is not None
-    setup = setup._replace(method=starts.scout, settings=setup.settings._replace(rtol=rtol))
+    setup = setup._replace(
+        method=to_any_minimum(starts.scout), settings=setup.settings._replace(rtol=rtol)
+    )
     width = max(min(_WIDTH, _CHUNK_ENTRIES // entries), 1)
     # Copies of the last start fill up a vector.
     padded = jnp.pad(points, ((0, -len(points) % min(width, _VECTOR)), (0, 0)), "edge")

@@ -1,4 +1,4 @@
-"""Two real processes, each with two virtual devices, against one device."""
+"""Several virtual devices, in one process and in two, against one device."""
 
 import os
 import socket
@@ -32,3 +32,8 @@ def test_every_process_gets_the_single_device_results(tmp_path):
             job.kill()
     for file in files:
         np.testing.assert_allclose(np.load(file), expected, rtol=1e-8, atol=1e-10)
+
+
+def test_work_and_results_stay_where_the_data_are():
+    command = [sys.executable, "-m", "tests.batch.on_two_devices"]
+    subprocess.run(command, cwd=Path(__file__).parents[2], check=True, timeout=900)

@@ -1,7 +1,5 @@
 """A batch gives each data set what `fit` gives it."""
 
-import re
-
 import jax
 import numpy as np
 import pytest
@@ -141,13 +139,27 @@ def test_many_parameters_and_chosen_options():
     assert_same(fits[4], jaxho.fit(model, None, YS[4], np.zeros(14)))
 
 
-def test_a_model_that_calls_lapack_runs_one_fit_at_a_time(monkeypatch):
-    def model(p, x):
-        return jax.numpy.linalg.solve(np.eye(21) + p * jax.numpy.diag(x), np.ones(21))
+def by_lapack(p, x):
+    return jax.numpy.linalg.solve(np.eye(21) + p * jax.numpy.diag(x), np.ones(21))
 
+
+def with_lapack_in_its_derivative(p, x):
+    def tangent_solve(linear, right):
+        return jax.numpy.linalg.solve(jax.jacfwd(linear)(right), right)
+
+    def root(function, guess):
+        return 1 / (1 + p * x)
+
+    return jax.lax.custom_root(lambda y: (1 + p * x) * y - 1, x, root, tangent_solve)
+
+
+@pytest.mark.parametrize(
+    ("model", "count"), [(by_lapack, 600), (with_lapack_in_its_derivative, 4096)]
+)
+def test_a_model_that_calls_lapack_runs_one_fit_at_a_time(monkeypatch, model, count):
     pools, original = [], stream.stream
     monkeypatch.setattr(stream, "stream", lambda *given: pools.append(given[4]) or original(*given))
-    fits = jaxho.fit_many(model, X, np.tile(1 / (1 + 2 * X), (600, 1)), np.ones(600))
+    fits = jaxho.fit_many(model, X, np.tile(1 / (1 + 2 * X), (count, 1)), np.ones(count))
     np.testing.assert_allclose(fits.params, 2, rtol=1e-6)
     assert pools == [1]
 
@@ -167,16 +179,7 @@ def test_nothing_is_guessed_from_shapes(changes, words):
         jaxho.fit_many(decay, **({"x": X, "ys": YS, "p0s": STARTS} | changes))
 
 
-def lowered_for_cuda(function, *arguments):
-    return jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
-
-
-def test_the_batch_lowers_for_cuda_with_no_callback_or_library_call():
-    text = lowered_for_cuda(lambda ys: jaxho.fit_many(decay, X, ys, STARTS).stderr, YS)
-    assert "stablehlo.sort" not in text  # which only steers the compiler of a CPU
-    assert "stablehlo.while" in text and not re.findall(r"custom_call @\w+", text)
-
-
-def test_solve_lowers_for_cuda_with_no_callback():
-    text = lowered_for_cuda(lambda y: jaxho.solve(lambda p: decay(p, X) - y, START).x, Y)
-    assert "stablehlo.while" in text and not re.findall(r"custom_call @\w*callback", text)
+def test_a_batch_runs_with_jit_disabled(clean, in_lanes):
+    with jax.disable_jit():
+        fits = jaxho.fit_many(decay, X, YS[:9], STARTS[:9])
+    np.testing.assert_allclose(fits.params, clean.params[:9], rtol=1e-10)

@@ -23,7 +23,7 @@ from jaxho._jax.programs import call_compiled
 from jaxho._jax.sharding import on_each_share, row_sharding
 from jaxho._jax.threads import cores
 from jaxho._run import devices, stream
-from jaxho._run.batch import chunk_width, is_easy, is_unsure
+from jaxho._run.batch import chunk_width, is_easy, is_unsure, to_any_minimum
 from jaxho._run.drive import Carry, compiling_pays, iterate, run_compiled, run_on_host
 from jaxho._run.watch import Watch
 
@@ -79,6 +79,9 @@ def fit_batch(plan: Plan, batch: Batch, count: Any, watch: Watch, serial: bool) 
 def run_batch(plan: Plan, batch: Batch, schedule: Schedule) -> Numbers:
     """Fit every row. Streamed, the full method is compiled only if enough fits need it."""
     total, silent = len(batch.own.y), schedule._replace(progress=None)
+    if plan.method.quick:
+        method = plan.method._replace(quick=to_any_minimum(plan.method.quick))
+        plan = dataclasses.replace(plan, method=method)
     if is_one_program(batch):
         if row_sharding(batch.own):  # the data's own mesh serves
             silent = silent._replace(mesh=None)

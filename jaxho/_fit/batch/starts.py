@@ -17,7 +17,7 @@ from jaxho._fit.reading.inputs import Inputs, merge
 from jaxho._fit.reading.values import widen_integers
 from jaxho._fit.single.estimates import Numbers
 from jaxho._fit.single.plan import Plan
-from jaxho._fit.single.task import make_task
+from jaxho._fit.single.task import excess_cost, make_task
 from jaxho._jax.context import is_transformed
 from jaxho._jax.programs import call_compiled
 from jaxho._jax.sharding import on_each_share
@@ -53,7 +53,7 @@ def run_from_starts(
         )
     xp: Any = on_jax if traced else on_numpy
     serial = is_serial(plan, batch)
-    scouted, given = _scout_all(plan, batch, starts, serial)
+    scouted, excess, given = _scout_all(plan, batch, starts, serial)
     rows = xp.concatenate([xp.zeros((total, 1), np.int32), scouted.finalists], axis=1).T
     last = len(rows)
 
@@ -70,7 +70,7 @@ def run_from_starts(
         solution = (
             xp.stop_gradient(numbers.solution) if traced else jax.device_get(numbers.solution)
         )
-        found = solution.x, solution.cost, solution.status
+        found = solution.x, solution.cost + excess, solution.status
         return _host(
             call_compiled(_judge, plan, lead, x0, found, row, first, scouted.floor)
         ), numbers
@@ -101,8 +101,10 @@ def _host(tree: Any) -> Any:
     return tree if is_transformed() else jax.device_get(tree)
 
 
-def _scout_all(plan: Plan, batch: Batch, starts: Starts, serial: bool) -> tuple[Scouted, Array]:
-    """What each fit's scouts found, and its given start as a vector."""
+def _scout_all(
+    plan: Plan, batch: Batch, starts: Starts, serial: bool
+) -> tuple[Scouted, Array, Array]:
+    """What each fit's scouts found, its `excess_cost`, and its given start as a vector."""
     others = starts.others
     own = None if isinstance(others, Design) or others.ndim == 2 else others
     starts = Starts(others if own is None else None, None if serial else starts.scout)  # type: ignore[arg-type]
@@ -131,14 +133,15 @@ def _on_shares(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def _scout_block(
     plan: Plan, shared: Inputs, starts: Starts, rows: tuple[Inputs, Any]
-) -> tuple[Scouted, Array]:
-    def one(row: tuple[Inputs, Any]) -> Scouted:
+) -> tuple[Scouted, Array, Array]:
+    def one(row: tuple[Inputs, Any]) -> tuple[Scouted, Array]:
         own = starts if row[1] is None else starts._replace(others=row[1])
         setup = make_task(plan, merge(row[0], shared)).setup(plan)
-        return scout(setup, own, plan.workload.entries) if own.scout else unscouted(setup, own)
+        found = scout(setup, own, plan.workload.entries) if own.scout else unscouted(setup, own)
+        return found, setup.problem.run(excess_cost) + jnp.zeros_like(found.floor)
 
     plan, shared = lax.stop_gradient((plan, shared))
-    return _each_fit(one, rows), jax.vmap(plan.parameters.layout.flatten)(rows[0].p0)
+    return *_each_fit(one, rows), jax.vmap(plan.parameters.layout.flatten)(rows[0].p0)
 
 
 def _judge(
@@ -164,7 +167,8 @@ def _list_block(plan: Plan, shared: Inputs, _: None, rows: Any) -> Minima:
         task, length = make_task(plan, merge(own, shared)), min(len(points), _MAX_MINIMA)
         minima = distinct(task.problem, lead.ends, lead.end, points, floor, length)
         full = plan.parameters.put(minima.x, task.start)
-        return dataclasses.replace(minima, x=plan.parameters.layout.unflatten(full))
+        cost = jnp.maximum(minima.cost - task.problem.run(excess_cost), 0)
+        return Minima(plan.parameters.layout.unflatten(full), cost, minima.count)
 
     plan, shared = lax.stop_gradient((plan, shared))
     return _each_fit(one, rows)
