@@ -206,7 +206,10 @@ def _inspect(
     xp, limits, began = namespace(setup.x0), constraints.limits, now.aim == _START
     # Of two attempts to meet the constraints, the better one counts.
     worse = (now.aim == _RESTORING_FROM_START) & ~(state.point.norm < now.reached)
-    x = xp.select(worse, now.last.point.x, state.point.x)
+    # Nearly parallel constraints may all be met exactly only far from the minimum.
+    moved = largest(now.last.columns * (state.point.x - now.last.point.x) / now.last.size)
+    strayed = (now.aim == _CLOSING) & ~(moved <= _CLOSING_MARGIN * now.slack)
+    x = xp.select(worse | strayed, now.last.point.x, state.point.x)
     point, values = setup.problem.evaluate(x, True), limits.function(x)
     last = resize(setup, constraints, now.last, point, began, stale)
     scales = measure(limits, setup.problem.box, point, values, last.size, last.columns)
@@ -249,9 +252,8 @@ def _closable(
 
 def _has_closed(now: _Round, last: Ending, atol: Array) -> Array:
     """Whether this was a round to close the gaps, and its point is still the minimum found."""
-    moved = largest(last.columns * (last.point.x - now.last.point.x) / last.size)
     within = (now.status != Status.ROOT.value) | (last.norm <= atol) | (atol == 0)
-    return (now.aim == _CLOSING) & (moved <= _CLOSING_MARGIN * now.slack) & within
+    return (now.aim == _CLOSING) & within
 
 
 def _plan(

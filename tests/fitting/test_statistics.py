@@ -1,5 +1,7 @@
 """Errors and bands mean what they say."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -96,3 +98,40 @@ def test_students_quantile(dof):
         expected = stats.t.ppf((1 + level) / 2, dof)
         for quantile in (student_quantile, jax.jit(student_quantile, static_argnums=2)):
             assert quantile(level, dof, np.dtype(float)) == pytest.approx(expected, rel=1e-7)
+
+
+def peak(p, x):
+    return p[0] * jnp.exp(-0.5 * ((x - p[1]) / p[2]) ** 2) + p[3]
+
+
+@pytest.mark.filterwarnings("ignore::jaxho.PrecisionWarning")
+@pytest.mark.parametrize(("dtype", "zero"), [(np.float64, 0), (np.float64, 1e6), (np.float32, 0)])
+def test_the_place_of_an_absent_peak_is_undetermined(dtype, zero):
+    x, y, p0 = np.linspace(0, 10, 40) + zero, np.full(40, 2.5), [2, 5 + zero, 1, 0.5]
+    x, y, p0 = (np.asarray(array, dtype) for array in (x, y, p0))
+    for fit in (jaxho.fit(peak, x, y, p0), jaxho.fit_many(peak, x, y[None], p0[None])[0]):
+        assert np.isinf(fit.stderr).tolist() == [False, True, True, False]
+
+
+def test_float32_warns_of_a_rounding_unit_above_the_error_and_of_nothing_less():
+    u = np.linspace(-5, 5, 400)
+    noise = np.random.default_rng(0).normal(0, 0.01, u.size)
+
+    def fits(centre):
+        x, p0 = np.float32(centre + 0.12 * u), np.float32([1, centre + 0.05, 0.1, 0])
+        y = np.float32(np.exp(-0.5 * ((x - centre) / 0.12) ** 2) + noise)
+        return lambda: jaxho.fit(peak, x, y, p0), lambda: jaxho.fit_many(peak, x, y[None], p0[None])
+
+    for far, near in zip(fits(6563.0), fits(65.0), strict=True):
+        with pytest.warns(jaxho.PrecisionWarning):
+            far()
+        with warnings.catch_warnings(action="error"):
+            assert near().success.all()
+
+
+def test_float32_finds_a_parabola_in_years_and_says_that_it_is_coarse():
+    x = np.arange(1990, 2021, dtype=np.float32)
+    y = 0.01 * (x - 2000) ** 2 + 0.1 * np.sin(7 * x)
+    with pytest.warns(jaxho.PrecisionWarning):
+        fit = jaxho.fit(lambda p, x: p[0] + p[1] * x + p[2] * x**2, x, y, np.ones(3, np.float32))
+    assert fit.chi2 == pytest.approx(0.139, abs=0.01)

@@ -21,6 +21,8 @@ _SERIES_RANGE = 0.03
 _LIFT = 0.1
 # A mean is negative if it is this many of its rounding errors below zero.
 _NEGATIVE = 2
+# Stands for the infinite residual of a count whose mean is zero. It is above any finite one.
+_UNEXPLAINED = 1e3
 
 
 @jax.tree_util.register_dataclass
@@ -43,13 +45,13 @@ class Noise:
 
     def __call__(self, values: Array) -> Array:
         if self.poisson and self.loss.rho is None:
-            return _deviance(self.replace_omitted(values), self.y, self._lift())[0]
+            return self._of_counts(values)[0]
         residual = self.loss(self.standardise(values))
         return self._lifted(residual, values)[0] if self.poisson else residual
 
     def linearise(self, values: Array, matrix: Array) -> tuple[Array, Array]:
         if self.poisson and self.loss.rho is None:
-            residual, slope = _deviance(self.replace_omitted(values), self.y, self._lift())
+            residual, slope = self._of_counts(values)
             return residual, self.zero_omitted(matrix) * slope[:, None]
         residual, matrix = self.loss.linearise(*self.linearise_standardised(values, matrix))
         if not self.poisson:
@@ -74,9 +76,27 @@ class Noise:
         return namespace(self.y).minimum(rounding, self._lift() / _NEGATIVE**2)
 
     def is_negative(self, output: Array) -> Array:
-        """Whether the mean is clearly below zero in some empty bin."""
-        below = output[: self.y.size] < -_NEGATIVE * self.mean_rounding()
-        return namespace(self.y).any(self.empty & below)
+        """Whether some mean is clearly below zero, or not above it in a bin with counts."""
+        mean = self.replace_omitted(output[: self.y.size])
+        below = mean < -_NEGATIVE * self.mean_rounding()
+        return namespace(self.y).any(below | self._is_unexplained(mean))
+
+    def _is_unexplained(self, mean: Array) -> Array:
+        """Flags the counts whose mean has rounded to zero."""
+        least = float(np.finfo(mean.dtype).tiny) * self.y
+        return (mean < least) & (mean >= -_NEGATIVE * self.mean_rounding()) & ~self.empty
+
+    def _of_counts(self, values: Array) -> tuple[Array, Array]:
+        """The residual without a loss, and its slope.
+
+        A start may be so narrow that it leaves counts unexplained. Those have a large, constant
+        residual, so that the others can lead the fit to them.
+        """
+        xp, mean = namespace(values), self.replace_omitted(values)
+        lost = self._is_unexplained(mean)
+        residual, slope = _deviance(xp.where(lost, self.y, mean), self.y, self._lift())
+        far = -_UNEXPLAINED * xp.sqrt(xp.where(self.empty, 1, self.y))
+        return xp.where(lost, far, residual), xp.where(lost, 0, slope)
 
     def _total(self) -> Array:
         xp = namespace(self.y)

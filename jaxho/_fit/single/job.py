@@ -14,7 +14,7 @@ from jaxho._constraints.covariance import Active
 from jaxho._core.arrays import namespace
 from jaxho._core.state import Setup
 from jaxho._core.status import Status
-from jaxho._derivatives.tools import final_point
+from jaxho._derivatives.tools import final_point, is_differentiable
 from jaxho._fit.reading.inputs import Inputs
 from jaxho._fit.single import constrained
 from jaxho._fit.single.estimates import Numbers
@@ -67,14 +67,7 @@ class FitJob(NamedTuple):
         if plan.is_constrained:
             return self._conclude_rounds(setup, state, history)
         summary = summarise(plan, task, final_point(state))
-        if not plan.method.probes:  # the quick stage has failed if anything is in doubt
-            doubted = (
-                ~summary.reliable | summary.negative if plan.spec.poisson else ~summary.reliable
-            )
-            state = _failed_if(doubted, state, Status.STALLED)
-        elif plan.spec.poisson:
-            state = _failed_if(summary.negative, state, Status.INFEASIBLE)
-        return package(plan, summary, state, history)
+        return package(plan, summary, _reviewed(plan, summary, state), history)
 
     def _conclude_rounds(
         self, setup: Setup, end: ending.Ending, history: History | None
@@ -83,13 +76,12 @@ class FitJob(NamedTuple):
         constraints = constrained.constraints_of(plan, task, setup)
         if task.limits is None:  # a mean at zero counts as a bound does, and has no multiplier
             x = kkt.solution(setup, constraints, end)[0] if is_transformed() else final.point.x
-            return package(plan, summarise(plan, task, final, x), end, history)
+            summary = summarise(plan, task, final, x)
+            return package(plan, summary, _reviewed(plan, summary, end), history)
 
         x, multipliers, spent = kkt.solution(setup, constraints, end)
         summary = summarise(plan, task, final, x, Active.of(task.limits, constraints, end))
-        if plan.spec.poisson and not plan.limits_mean:
-            end = _failed_if(summary.negative, end, Status.INFEASIBLE)
-        end = end._replace(jacobian_evals=end.jacobian_evals + spent)
+        end = _reviewed(plan, summary, end)._replace(jacobian_evals=end.jacobian_evals + spent)
         numbers = package(plan, summary, end, history)
         solution = dataclasses.replace(
             numbers.solution,
@@ -105,9 +97,21 @@ class FitJob(NamedTuple):
         return with_minima(self.plan, self.inputs, numbers, minima)
 
 
-def _failed_if(condition: Array, state: Any, status: Status) -> Any:
-    failed = (state.status > 0) & condition
-    return state._replace(status=namespace(failed).where(failed, np.int32(status), state.status))
+def _reviewed(plan: Plan, summary: Summary, state: Any) -> Any:
+    """`state`, with no success that the `summary` belies."""
+    xp, status = namespace(summary.cost), state.status
+
+    def fail(condition: Array, failure: Status) -> Array:
+        return xp.where(condition, np.int32(failure), status)
+
+    if not plan.method.probes:  # the quick stage leaves all that is in doubt to the full method
+        status = fail((status > 0) & (~summary.reliable | summary.negative), Status.STALLED)
+    elif plan.spec.poisson:
+        ran = is_differentiable(status) & (status != Status.UNFINISHED.value)
+        status = fail(ran & ~xp.isfinite(summary.cost), Status.NONFINITE_START)
+        if not plan.limits_mean:
+            status = fail((status > 0) & summary.negative, Status.INFEASIBLE)
+    return state._replace(status=status)
 
 
 def _own_cost(plan: Plan, inputs: Inputs, cost: Array) -> Array:

@@ -1,0 +1,139 @@
+"""Poisson fits whose mean reaches zero, or rounds to it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from scipy import optimize, special
+
+import jaxho
+from jaxho import Status
+
+BINS, FALLING = np.arange(10.0), np.array([9.0, 8, 6, 5, 4, 2, 1, 0, 0, 0])
+LEVEL, BEST = np.array([5.0, 0.0]), [7, -7 / 9]
+X, PEAKED = np.linspace(0, 10, 40), np.zeros(40)
+PEAKED[12:28] = 1, 2, 8, 10, 16, 19, 18, 22, 12, 6, 4, 1, 2, 0, 0, 1
+START = np.array([10, 5, 1, 0.5])
+BOTH = pytest.mark.parametrize("dtype", [np.float64, np.float32])
+
+
+def line(p, x):
+    return p[0] + p[1] * x
+
+
+def peak(p, x, xp=jnp):
+    return p[0] * xp.exp(-0.5 * ((x - p[1]) / p[2]) ** 2) + p[3]
+
+
+def histogram(p, edges):
+    return p[0] * jnp.diff(norm.cdf(edges, p[1], p[2]))
+
+
+def fit(model, *arrays, dtype=np.float64, many=False, **options):
+    x, y, p0 = (np.asarray(array, dtype) for array in arrays)
+    if many:
+        return jaxho.fit_many(model, x, y[None], p0[None], noise="poisson", **options)[0]
+    return jaxho.fit(model, x, y, p0, noise="poisson", jit=False, **options)
+
+
+def deviance(mean, counts):
+    return 2 * special.kl_div(counts, np.maximum(mean, 1e-300)).sum()
+
+
+@BOTH
+@pytest.mark.parametrize("many", [False, True])
+@pytest.mark.parametrize("start", [LEVEL, [1, 1], [20, -2], [8, -1]], ids=str)
+def test_a_line_that_touches_zero(start, many, dtype):
+    found = fit(line, BINS, FALLING, start, dtype=dtype, many=many)
+    assert found.success and found.chi2 == pytest.approx(7.1640245, abs=1e-4)
+    np.testing.assert_allclose(found.params, BEST, rtol=1e-4)
+    assert abs(line(np.asarray(found.params), 9)) < 100 * np.finfo(dtype).eps
+
+
+@BOTH
+@pytest.mark.parametrize("width", [0.5, 0.1], ids=["wide", "too narrow to reach the counts"])
+def test_a_mean_that_rounds_to_zero(width, dtype):
+    sample = np.random.default_rng(0).normal(5, 0.3, 2000)
+    counts, edges = np.histogram(sample, 16, (3, 7))
+    found = fit(histogram, edges, counts, [1000, 4.9, width], dtype=dtype)
+    assert found.success and found.chi2 == pytest.approx(5.333, abs=1e-3)
+    np.testing.assert_allclose([found.params[2], found.stderr[2]], [0.29863, 0.00499], atol=1e-5)
+    counts, edges = np.histogram(sample, 16, (0, 10))
+    found = fit(histogram, edges, counts, [1000, 4.9, width], dtype=dtype)
+    assert found.success and found.chi2 == pytest.approx(0.3304, abs=1e-3)
+
+
+def test_a_count_that_no_parameters_explain_is_an_error():
+    with pytest.raises(ValueError, match="NaN or infinite"):
+        fit(lambda p, x: p[0] * x, BINS, FALLING, [1])
+
+
+@BOTH
+@pytest.mark.parametrize("many", [False, True])
+def test_a_background_near_zero_and_on_it(many, dtype):
+    options = {"dtype": dtype, "many": many, "bounds": (0, None)}
+    found = fit(peak, X, PEAKED, START, **options)
+    assert found.success and found.chi2 == pytest.approx(12.4949, abs=1e-3)
+    found = fit(peak, X, np.where(X > 6.3, 0, PEAKED), START, **options)
+    assert found.success and found.params[3] == 0 and 0.5 < 27 * found.stderr[3] < 2
+
+
+@BOTH
+def test_backgrounds_without_bounds_reach_the_constrained_optimum(dtype):
+    rng = np.random.default_rng(0)
+    for height in (3, 20, 1000) * 2:
+        counts = rng.poisson(peak([height, 5, rng.uniform(0.4, 1.2), 0], X, np))
+        found = fit(peak, X, counts, [0.7 * height, 5.1, 1, 0.5], dtype=dtype)
+        best = optimize.minimize(
+            lambda p, counts=counts: deviance(peak(p, X, np), counts),
+            np.asarray(found.params, float),
+            constraints={"type": "ineq", "fun": lambda p: peak(p, X, np)},
+            options={"ftol": 1e-10},
+        )
+        assert found.success and found.chi2 == pytest.approx(best.fun, abs=2e-3)
+
+
+def test_errors_are_fishers_wherever_the_mean_is_known():
+    counts = np.random.default_rng(0).poisson(50 * np.exp(-2 * X))
+    found = fit(lambda p, x: p[0] * jnp.exp(-p[1] * x), X[:20], counts[:20], [1, 1])
+    height, rate = np.asarray(found.params)
+    slopes = np.stack([1 / height + 0 * X[:20], -X[:20]])
+    information = (slopes * height * np.exp(-rate * X[:20])) @ slopes.T
+    np.testing.assert_allclose(found.covariance, np.linalg.inv(information), rtol=1e-8)
+
+
+def test_no_counts_at_all():
+    found = fit(lambda p, x: p[0] + 0 * x, BINS, 0 * BINS, [1])
+    assert found.success and abs(found.params[0]) < 1e-12
+    assert found.stderr[0] == pytest.approx(0.1)
+    np.testing.assert_allclose(found.interval(jit=False), [[0], [3.8415 / 20]], atol=1e-4)
+
+
+def test_every_cost_is_half_a_deviance():
+    found = fit(line, BINS, FALLING, LEVEL, starts=2)
+    assert 2 * found.minima.cost[0] == pytest.approx(found.chi2)
+    history = fit(peak, X, PEAKED, START, history=True).solution.history
+    assert 2 * history.cost[0] == pytest.approx(deviance(peak(START, X, np), PEAKED))
+
+
+def test_with_the_other_options():
+    for options in ({"loss": "huber", "loss_scale": 10}, {"priors": {"p[0]": (7, 1)}}):
+        np.testing.assert_allclose(fit(line, BINS, FALLING, LEVEL, **options).params, BEST)
+    np.testing.assert_allclose(fit(jaxho.BlackBox(line), BINS, FALLING, LEVEL).params, BEST)
+    found = fit(line, BINS, FALLING, LEVEL, constraints=jaxho.Constraint(lambda p: p[0], 9, 9))
+    np.testing.assert_allclose(found.params, [9, -1])
+    assert found.dof == 9 and found.stderr[0] == 0 and len(found.solution.multipliers) == 1
+    sparse = fit(line, BINS, FALLING, LEVEL, jacobian=jaxho.Sparse(np.ones((10, 2))))
+    assert sparse.solution.status == Status.INFEASIBLE and "below zero" in sparse.report()
+
+
+def test_batched_derivatives_on_zero_and_clear_of_it():
+    def total(counts):
+        return line(jaxho.fit(line, BINS, counts, LEVEL, noise="poisson").params, BINS).sum()
+
+    # The fitted total is the counted one, whether the line touches zero or not.
+    counts = np.stack([FALLING, FALLING + 3])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(total)))(counts)
+    np.testing.assert_allclose(values, counts.sum(axis=1))
+    np.testing.assert_allclose(slopes[counts > 0], 1, rtol=1e-7)
