@@ -87,6 +87,7 @@ class _Findings(NamedTuple):
     lacking: Array  # the gaps that exceed rounding, relative to their reach
     leeway: Array  # the violation that passes if no round can remove it
     loosened: Array  # the constraints that were held on a side, and pull away from it
+    blocked: Array  # the round stalled at the kink of one that was not held, and now is
 
 
 def iterate(
@@ -156,7 +157,8 @@ def _review(now: _Round, state: Any, setup: Setup, constraints: Constraints) -> 
     stalled = solved & slow & (now.rounds >= len(_OPENING))
     stalls = xp.where(stalled, now.stalls + 1, xp.where(ended, 0, now.stalls))
     rounds, steps = now.rounds + ended.astype(np.int32), last.steps + state.steps
-    minimum = solved & ~spoilt & ((now.rtol <= settings.rtol) | (status == Status.ROOT.value))
+    tight = (now.rtol <= settings.rtol) | (status == Status.ROOT.value)
+    minimum = solved & ~spoilt & ~found.blocked & tight
     slack, closable = _closable(last, found, status, stalled, setup, constraints)
     # An attempt from the start that is broken off goes on only if it has got much further.
     given_up = ended | ~(_PROGRESS * state.point.norm < now.reached)
@@ -218,6 +220,9 @@ def _inspect(
     lacking = xp.where(gap <= tolerance, 0, gap / scales.reach)
     leeway = tolerance * _eps(setup, limits) ** _CANCELLATION_POWER
     loosened = _sides(now, limits).excess(values, last.shift) != shift
+    below, above = values - limits.lower <= leeway, limits.upper - values <= leeway
+    blocking = (state.status == Status.STALLED.value) & (below != above) & (shift == 0)
+    shift = xp.where(blocking, xp.where(below, -scales.rounding, scales.rounding), shift)
     last = last._replace(
         point=Point(x, point.norm, None),
         first_norm=xp.where(began, point.norm, last.first_norm),
@@ -225,7 +230,7 @@ def _inspect(
         unmet=xp.where(violation <= leeway, 0, violation),
         output=point.output,
     )
-    return last, _Findings(scales, violation, shift, gap, lacking, leeway, loosened)
+    return last, _Findings(scales, violation, shift, gap, lacking, leeway, loosened, xp.any(blocking))
 
 
 def _closable(

@@ -18,9 +18,11 @@ _SERIES_RANGE = 0.03
 # The mean of an empty bin is raised by this share of the mean count, or of one count if that is
 # less. A larger share would hide curvature that Gauss–Newton steps need, and a smaller one
 # would make zero a wall again.
-_LIFT = 0.1
+_LIFT = 1e-3
 # A mean is negative if it is this many of its rounding errors below zero.
 _NEGATIVE = 2
+# More counts than this in a bin are never put down to rounding, since they would move a fit.
+_MAX_ROUNDING = 0.02
 # Stands for the infinite residual of a count whose mean is zero. It is above any finite one.
 _UNEXPLAINED = 1e3
 
@@ -68,12 +70,9 @@ class Noise:
         return self._lift() * namespace(self.y).sum(self.empty, dtype=self.y.dtype)
 
     def mean_rounding(self) -> Array:
-        """The rounding error of a mean that is a difference of two cumulative counts.
-
-        It is kept well under δ, since an unconstrained mean stops falling at −2δ.
-        """
+        """The rounding error of a mean that is a difference of two cumulative counts."""
         rounding = float(np.finfo(self.y.dtype).eps) * self._total()
-        return namespace(self.y).minimum(rounding, self._lift() / _NEGATIVE**2)
+        return namespace(self.y).minimum(rounding, _MAX_ROUNDING)
 
     def is_negative(self, output: Array) -> Array:
         """Whether some mean is clearly below zero, or not above it in a bin with counts."""
@@ -103,7 +102,9 @@ class Noise:
         return xp.stop_gradient(xp.maximum(xp.sum(self.y), 1))
 
     def _lift(self) -> Array:
-        return _LIFT * namespace(self.y).minimum(self._total() / self.y.size, 1)
+        """δ. It is above the `mean_rounding` by more than what counts as negative."""
+        usual = _LIFT * namespace(self.y).minimum(self._total() / self.y.size, 1)
+        return usual + _NEGATIVE**2 * self.mean_rounding()
 
     def _lifted(self, residual: Array, mean: Array) -> tuple[Array, Array]:
         """The same lift for a `residual` that has been through a loss, and its slope in that."""
