@@ -230,7 +230,9 @@ def _inspect(
         unmet=xp.where(violation <= leeway, 0, violation),
         output=point.output,
     )
-    return last, _Findings(scales, violation, shift, gap, lacking, leeway, loosened, xp.any(blocking))
+    return last, _Findings(
+        scales, violation, shift, gap, lacking, leeway, loosened, xp.any(blocking)
+    )
 
 
 def _closable(

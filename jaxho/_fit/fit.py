@@ -144,4 +144,6 @@ def fit(
             check_pointwise(plan, inputs, numbers.solution.x)
         if single and result._rounding_matters:
             warn(faults.UNRESOLVED, faults.PrecisionWarning)
+        elif not single:
+            faults.warn_if_beyond_float64(result)
     return result

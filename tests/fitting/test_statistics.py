@@ -113,20 +113,31 @@ def test_the_place_of_an_absent_peak_is_undetermined(dtype, zero):
         assert np.isinf(fit.stderr).tolist() == [False, True, True, False]
 
 
-def test_float32_warns_of_a_rounding_unit_above_the_error_and_of_nothing_less():
+@pytest.mark.parametrize(("dtype", "remote"), [(np.float32, 6563.0), (np.float64, 4e12)])
+def test_a_rounding_unit_above_the_error_is_warned_of_and_nothing_less(dtype, remote):
     u = np.linspace(-5, 5, 400)
     noise = np.random.default_rng(0).normal(0, 0.01, u.size)
 
     def fits(centre):
-        x, p0 = np.float32(centre + 0.12 * u), np.float32([1, centre + 0.05, 0.1, 0])
-        y = np.float32(np.exp(-0.5 * ((x - centre) / 0.12) ** 2) + noise)
+        x, p0 = dtype(centre + 0.12 * u), dtype([1, centre + 0.05, 0.1, 0])
+        y = dtype(np.exp(-0.5 * ((x - centre) / 0.12) ** 2) + noise)
         return lambda: jaxho.fit(peak, x, y, p0), lambda: jaxho.fit_many(peak, x, y[None], p0[None])
 
-    for far, near in zip(fits(6563.0), fits(65.0), strict=True):
+    for far, near in zip(fits(remote), fits(remote / 100), strict=True):
         with pytest.warns(jaxho.PrecisionWarning):
             far()
         with warnings.catch_warnings(action="error"):
             assert near().success.all()
+
+
+def test_a_model_whose_rounding_hides_the_data_is_no_success():
+    u = np.linspace(-1, 1, 200)
+    x, y = np.float32(1e4 + u), np.float32(1 + 0.5 * u + 2 * u**2)
+    with pytest.warns(jaxho.PrecisionWarning):
+        fit = jaxho.fit(
+            lambda p, x: p[0] + p[1] * x + p[2] * x**2, x, y, np.float32([2e8, -4e4, 2])
+        )
+    assert fit.solution.status == jaxho.Status.STALLED
 
 
 def test_float32_finds_a_parabola_in_years_and_says_that_it_is_coarse():

@@ -159,6 +159,8 @@ def fit_many(
         faults.warn_if_rounded(read_predictors(cube.given.x), result._inputs.y)
         if not is_transformed() and (message := faults.unresolved(result)):
             warn(message, faults.PrecisionWarning)
+    elif not is_transformed():
+        faults.warn_if_beyond_float64(result)
     return result
 
 

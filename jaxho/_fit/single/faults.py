@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxho._core.status import Status
 from jaxho._fit.reading.inputs import Inputs
+from jaxho._fit.reading.named import listed
 from jaxho._fit.reading.noise import is_covariance, omit_missing
 from jaxho._fit.reading.warn import warn
 from jaxho._fit.single.estimates import Estimates
@@ -25,7 +26,7 @@ _BLUR = 1e-4
 
 
 class PrecisionWarning(UserWarning):
-    """float32 cannot represent the data or resolve the fit."""
+    """The precision cannot represent the data or resolve the fit."""
 
 
 def raise_for_data(status: Any, inputs: Inputs, plan: Plan) -> None:
@@ -76,6 +77,21 @@ def unresolved(fits: Estimates) -> str | None:
     if 2 * coarse.sum() > np.sum(status != Status.UNFINISHED):
         return f"float32 may not resolve {coarse.sum()} of the fits, which failed. {USE_FLOAT64}"
     return None
+
+
+def warn_if_beyond_float64(fits: Estimates) -> None:
+    """Warn of float64 successes in which the rounding unit of a parameter exceeds its error."""
+    if not (coarse := np.asarray(fits._numbers.coarse)).any():
+        return
+    values, errors = (np.asarray(fits._flat(tree)) for tree in (fits.params, fits.stderr))
+    blurred = (errors > 0) & (errors < np.finfo(np.float64).eps * abs(values))
+    blurred &= (coarse & np.asarray(fits.success))[..., None]
+    if blurred.any():
+        names = listed(fits.names, blurred.reshape(-1, blurred.shape[-1]).any(axis=0))
+        message = (
+            f"float64 rounds {names} by more than the error. Move the zero of its axis nearer."
+        )
+        warn(message, PrecisionWarning)
 
 
 def warn_if_rounded(x: Any, y: Any) -> None:

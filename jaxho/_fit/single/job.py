@@ -104,6 +104,8 @@ def _reviewed(plan: Plan, summary: Summary, state: Any) -> Any:
     def fail(condition: Array, failure: Status) -> Array:
         return xp.where(condition, np.int32(failure), status)
 
+    if plan.data.dtype == np.float32:
+        status = fail((status > 0) & summary.swamped, Status.STALLED)
     if not plan.method.probes:  # the quick stage leaves all that is in doubt to the full method
         status = fail((status > 0) & (~summary.reliable | summary.negative), Status.STALLED)
     elif plan.spec.poisson:

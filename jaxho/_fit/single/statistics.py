@@ -38,6 +38,8 @@ _ROUNDING_SHARE = 0.3
 _EXACT_FIT = 1e-4
 # or if correlations magnify it to this relative error in a parameter.
 _COARSE_PARAMETER = 1e-3
+# A fit that rounding limits has failed if its residual is still this share of the data.
+_UNFITTED = 0.1
 # Within this many rounding errors of the data, a residual or a parameter's effect is zero.
 _ZERO = 8
 # Past this many known standard deviations a residual is an outlier, and not normal noise.
@@ -68,6 +70,7 @@ class Summary(NamedTuple):
     uncertainty: Uncertainty | None
     coarse: Array  # rounding limits the result
     reliable: Array  # false if the normal equations were too inaccurate
+    swamped: Any = False  # rounding hides the data themselves
     negative: Any = False  # a Poisson mean is below zero
     restricted: Array | None = None  # the caller's constraints that are active and independent
 
@@ -145,7 +148,11 @@ def summarise(
         )
         root = sandwich(root, xp.where(found.ranked[None, :], rows, 0), ratio**2 / slope - 1)
     stderr = standard_errors(root, found.ranked, found.undetermined, pinned, final.size, scatter)
-    coarse = is_coarse(plan, final, sums, rounding, found.directions, stderr) | (rank < unknowns)
+    coarse = is_coarse(plan, final, sums, rounding, found.directions, stderr)
+    if x.dtype == np.float32:  # where a lost rank may be rounding too
+        least = xp.minimum(rounding / _ROUNDING_SHARE, final.point.norm / final.unit)
+        swamped = (least > _UNFITTED * xp.sqrt(sums.magnitude)) & (sums.magnitude > 0)
+        summary, coarse = summary._replace(swamped=swamped), coarse | (rank < unknowns)
     summary = summary._replace(
         stderr=parameters.put(xp.where(final.valid, stderr, np.nan), zeros),
         dof=dof,
@@ -180,13 +187,15 @@ def is_coarse(
     """Whether rounding limits a fit. `directions` are those of a `CovarianceRoot`.
 
     It does if it drowns the residual, if an unknown's rounding unit exceeds its `stderr`, or if
-    correlations magnify it. In an exact fit, only the last counts.
+    correlations magnify it. In an exact fit only the last counts, and in float64 it does not.
     """
     xp, length = namespace(rounding), final.point.norm / final.unit
     drowned = rounding > _ROUNDING_SHARE * length
     if stderr is not None:
         drowned |= xp.any((stderr > 0) & (stderr < plan.traits.eps * abs(final.point.x)))
     drowned &= length > _EXACT_FIT * xp.sqrt(sums.variation)
+    if rounding.dtype != np.float32:
+        return drowned
     return drowned | (xp.max(norm(directions), axis=-1) * plan.traits.eps > _COARSE_PARAMETER)
 
 
@@ -228,11 +237,11 @@ def sums_of(noise: Noise, residual: Array, absolute: bool, unit: Array) -> Sums:
         flat = Information(noise)(xp.full_like(noise.y, level)) - Information(noise)(noise.y)
         return xp.stop_gradient(xp.sum((flat / unit) ** 2))
 
-    variation = xp.asarray(0, residual.dtype)
+    variation = magnitude = about(0)  # float64 has digits to spare for a large mean
     if residual.dtype == np.float32:
         variation = about(total(noise.y) / xp.maximum(points, 1).astype(residual.dtype))
     cost = xp.sum(noise.loss(residual) ** 2) / 2
-    return Sums(cost, points, total(squares), total(slopes), variation, about(0))
+    return Sums(cost, points, total(squares), total(slopes), variation, magnitude)
 
 
 def _mean_slope(sums: Sums) -> Array:
