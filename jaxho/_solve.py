@@ -42,6 +42,7 @@ from jaxho._jax.context import is_traced
 from jaxho._jax.programs import call_compiled
 from jaxho._linear.broyden import Broyden
 from jaxho._linear.sparse import Sparse
+from jaxho._run import devices
 from jaxho._run.drive import Jit, drive, read_jit
 from jaxho._run.multistart import drive_from
 from jaxho._run.solution import Solution, raise_for_input
@@ -173,6 +174,9 @@ def solve(
         job = _Constrained(task, job.watch, constrain(setup, limits, task.choices, rows))
         workload = workload._replace(opaque=workload.opaque or limits.traits.opaque)
         starts = starts and starts._replace(scout=None)  # scouts know of no constraints
+    if jit and not (workload.opaque or workload.prefers_host):
+        setup = setup._replace(x0=devices.beside(x0, setup.x0))
+        job = job._replace(task=task._replace(setup=setup))
     if starts is None:
         solution = drive(job, jit, workload)
     else:

@@ -27,6 +27,14 @@ def is_placed(tree: Any) -> bool:
     return any(d.platform != "cpu" or d != jax.local_devices(backend="cpu")[0] for d in held)
 
 
+def beside(tree: Any, array: Any) -> Any:
+    """`array`, on the device to which a leaf of `tree` is committed, if `is_placed` holds there."""
+    for leaf in jax.tree.leaves(tree):
+        if is_placed(leaf) and leaf.committed and len(leaf.devices()) == 1:
+            return jax.device_put(array, *leaf.devices())
+    return array
+
+
 def adopt(mesh: Mesh | None, tree: Any) -> Any:
     """Move device arrays onto `mesh`. Those already split by rows stay split."""
 

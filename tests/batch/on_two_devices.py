@@ -48,7 +48,8 @@ def check_placed(expected):
     ys = jax.device_put(YS, second)
     with jax.default_device(second):
         by_default = fit_many(jnp.asarray(YS))[0]
-    for found in (fit_many(ys)[0], by_default, jaxho.fit(decay, X, ys[0], START).params):
+    by_start = jaxho.solve(lambda p: decay(p, X) - YS[0], jax.device_put(START, second)).x
+    for found in (fit_many(ys)[0], by_default, by_start, jaxho.fit(decay, X, ys[0], START).params):
         assert found.devices() == {second}
         np.testing.assert_allclose(found, expected[0], rtol=1e-8)
 
