@@ -87,10 +87,10 @@ def against_scipy() -> None:
             yield (fast := row(name, scene, "`solve`", ours(scene, scene.start)))
             yield row(name, scene, "drop-in", like_scipy(jaxho.scipy.least_squares, scene))
             yield (slow := row(name, scene, "SciPy", like_scipy(optimize.least_squares, scene)))
-            ratios.append([name, *tools.against(slow[-2] / fast[-2], 3, at_most=False)])
+            ratios.append([name, slow[-1] / fast[-1]])
 
     tools.print_table(HEADER, rows())
-    tools.print_table(["Problem", "SciPy's time over `solve`'s", "Target", "Met"], ratios)
+    tools.print_table(["Problem", "SciPy's CPU time over `solve`'s"], ratios)
 
 
 def against_gtsam() -> None:

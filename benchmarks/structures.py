@@ -20,7 +20,7 @@ NOISE = 0.008
 # A fit is right if its χ² is within this many variances of the one in plain units.
 MARGIN = 0.25
 # The most widths by which x is shifted, as powers of ten.
-SHIFTS = {np.float64: 10, np.float32: 4}
+SHIFTS: dict[type, int] = {np.float64: 10, np.float32: 4}
 
 
 def peaks(p: Any, x: Any, xp: Any = jnp) -> Any:
@@ -115,9 +115,10 @@ PATHS: dict[str, tuple[Callable[[Peaks], tuple[Any, bool]], int, int]] = {
 
 def endings(path: str, dtype: type, seeds: range) -> dict[str, list[int]]:
     """The seeds that end in each way."""
-    (run, *shape), found = PATHS[path], {"right": [], "failure": [], "wrong": []}  # type: ignore[var-annotated]
+    run, count, points = PATHS[path]
+    found: dict[str, list[int]] = {"right": [], "failure": [], "wrong": []}
     for seed in seeds:
-        case = Peaks.draw(seed, *shape, dtype)
+        case = Peaks.draw(seed, count, points, dtype)
         with warnings.catch_warnings(action="ignore"):
             x, success = run(case)
         ending = "failure" if not success else "right" if case.excess(x) <= MARGIN else "wrong"
@@ -161,7 +162,8 @@ def tall() -> None:
         "`pointwise=True`": lambda: jaxho.fit(model, x, y, start, pointwise=True).params,
         "SciPy": lambda: optimize.curve_fit(lambda x, *p: model(p, x, np), x, y, start)[0],
     }
-    np.testing.assert_allclose(*(run() for run in runs.values()), rtol=1e-6)
+    ours, theirs = (run() for run in runs.values())
+    np.testing.assert_allclose(ours, theirs, rtol=1e-6)
     clock, rows = tools.race(runs, 5), []
     for name, run in runs.items():
         began = time.process_time()

@@ -41,7 +41,7 @@ class _Iterate(NamedTuple):
     residual: Array
     direction: Array
     error: Array  # the square of the residual, in the norm of the preconditioner
-    count: Array
+    iterations: Array
     best: Array
     least: Array
     idle: Array  # iterations since the error was least
@@ -74,11 +74,11 @@ def conjugate_gradients(
         if patience is not None:
             kept = select(abs(error) < now.least / 2, kept, (now.best, now.least, now.idle + 1))
         direction = descent + error / now.error * now.direction
-        return _Iterate(step, residual, direction, error, now.count + 1, *kept)
+        return _Iterate(step, residual, direction, error, now.iterations + 1, *kept)
 
     def going(now: _Iterate) -> Array:
         unsolved = now.least > tolerance**2 * abs(first)
-        return unsolved & (now.count < limit) & (now.idle < (patience or limit))
+        return unsolved & (now.iterations < limit) & (now.idle < (patience or limit))
 
     descent, zero, none = inverse(right), jnp.zeros_like(right), jnp.int32(0)
     first = jnp.sum(right * descent)

@@ -234,7 +234,7 @@ class NormalEquations:
             fill = factor.solver.factors()[0].nnz
             size = fill + self.pattern.size + 1
             self._capacity = min(_MAX_KEPT_ENTRIES // size, _MAX_KEPT_FACTORS)
-            factor.is_chain = (
+            factor.is_chain = bool(
                 max(self.width, fill / shift.size) <= _THIN
                 and np.count_nonzero(self.lengths > _THIN) <= _MAX_HUBS
             )

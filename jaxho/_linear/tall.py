@@ -207,7 +207,9 @@ class _Pass(NamedTuple):
 
     def images(self, block: Problem) -> tuple[Array, Array]:
         residual, matrix = block.link.linearise(*separable_jacobian(block.model, self.x))
-        steps, rows = self.steps * self.per_unit, finite_or_zero(matrix.T)
+        # Or XLA would evaluate the model's derivatives again for each use.
+        residual, rows = lax.optimization_barrier((residual, matrix.T))
+        steps, rows = self.steps * self.per_unit, finite_or_zero(rows)
         images = steps[:, None] * rows if steps.ndim == 1 else matmul(steps, rows)
         return residual * self.per_unit, images
 
@@ -219,7 +221,7 @@ def _products(problem: Blocks, sweep: _Pass) -> tuple[Array, Array, Array]:
         residual, images = sweep.images(block)
         reach = matmul(jnp.ones(len(images), images.dtype), abs(images))
         parts = jnp.where(reach > 0, residual, 0), jnp.minimum(abs(residual), reach)
-        squares = jnp.stack([_square(part) for part in parts])
+        squares = lax.map(_square, jnp.stack(parts))
         return _gram_matrix(images), matmul(images, residual), squares
 
     return problem.total(part)
