@@ -1,7 +1,6 @@
 """One fit as a job, for a driver or for a lane of a batch."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -43,36 +42,45 @@ class FitJob(NamedTuple):
     @property
     def iterate(self) -> Callable[[Setup, Callable[[Setup], Carry]], constrained.Result]:
         """The rounds around the iteration. Only a constrained fit has this attribute."""
-        return functools.partial(constrained.iterate, self.plan, self._limited_task(), self.watch)
+        if not self.plan.is_constrained:
+            raise AttributeError("A fit without constraints is one run of the iteration.")
+        return self._iterate
 
     @property
     def blank(self) -> Callable[[Setup], constrained.Result]:
         """The result of `iterate` before any work."""
-        task = self._limited_task()
-        return lambda setup: ending.blank(
-            setup, constrained.constraints_of(self.plan, task, setup), self.watch
+        if not self.plan.is_constrained:
+            raise AttributeError("A fit without constraints starts from the iteration's state.")
+        return self._blank
+
+    def _iterate(self, setup: Setup, run: Callable[[Setup], Carry]) -> constrained.Result:
+        return constrained.iterate(self.plan, self._task(setup), self.watch, setup, run)
+
+    def _blank(self, setup: Setup) -> constrained.Result:
+        constraints = constrained.constraints_of(self.plan, self._task(setup), setup)
+        return ending.blank(setup, constraints, self.watch)
+
+    def _task(self, setup: Setup) -> Task:
+        if self.plan.limits is not None:
+            return make_task(self.plan, self.inputs)
+        return Task(
+            setup.problem, self.plan.parameters.layout.flatten(self.inputs.p0), setup.status
         )
 
-    def _limited_task(self) -> Task:
-        if not self.plan.is_constrained:
-            raise AttributeError("A fit without constraints is one run of the iteration.")
-        return make_task(self.plan, self.inputs)
-
     def conclude(self, setup: Setup, state: Any, history: History | None) -> Numbers:
-        plan, parameters = self.plan, self.plan.parameters
-        task = Task(setup.problem, parameters.layout.flatten(self.inputs.p0), setup.status)
+        plan, parameters, task = self.plan, self.plan.parameters, self._task(setup)
         if history is not None:
             path = parameters.layout.unflatten(parameters.put(history.x, task.start))
             history = history._replace(x=path, cost=_own_cost(plan, self.inputs, history.cost))
         if plan.is_constrained:
-            return self._conclude_rounds(setup, state, history)
+            return self._conclude_rounds(task, setup, state, history)
         summary = summarise(plan, task, final_point(state))
         return package(plan, summary, _reviewed(plan, summary, state), history)
 
     def _conclude_rounds(
-        self, setup: Setup, end: ending.Ending, history: History | None
+        self, task: Task, setup: Setup, end: ending.Ending, history: History | None
     ) -> Numbers:
-        plan, task, final = self.plan, self._limited_task(), ending.final_of(end)
+        plan, final = self.plan, ending.final_of(end)
         constraints = constrained.constraints_of(plan, task, setup)
         if task.limits is None:  # a mean at zero counts as a bound does, and has no multiplier
             x = kkt.solution(setup, constraints, end)[0] if is_transformed() else final.point.x
