@@ -136,28 +136,24 @@ CURVES: dict[str, tuple[Any, Any]] = {
 }
 
 
-def uneven_errors(seed: int, spread: float = 0.0) -> tuple[Any, Any]:
-    """jaxho's fit and ODRPACK's, for errors that vary a hundredfold in x and in y.
-
-    jaxho starts at the truth times a log-normal factor of this `spread`, and ODRPACK at the truth.
-    """
+def uneven_errors(seed: int) -> tuple[Any, Any]:
+    """jaxho's fit and ODRPACK's from the truth, for errors that vary a hundredfold in x and y."""
     rng, (model, truth) = np.random.default_rng(seed), list(CURVES.values())[seed % len(CURVES)]
     truth, true = truth * rng.uniform(0.8, 1.2, len(truth)), rng.uniform(0, 4, rng.integers(8, 25))
     sigma_x, sigma = 10 ** rng.uniform(-2, 0, (2, len(true))) * 10 ** rng.uniform(-1, 0.3, (2, 1))
     x, y = rng.normal([true, model(truth, true)], [sigma_x, sigma])
-    start = truth * rng.lognormal(0, spread, len(truth))
     fit = jaxho.fit(
-        jaxho.BlackBox(model), x, y, start, sigma=sigma, sigma_x=sigma_x, pointwise=True
+        jaxho.BlackBox(model), x, y, truth, sigma=sigma, sigma_x=sigma_x, pointwise=True
     )
     options: dict[str, Any] = {"weight_x": sigma_x**-2, "weight_y": sigma**-2, "maxit": 1000}
     return fit, odrpack.odr_fit(lambda x, p: model(p, x), x, y, truth, **options)
 
 
-def uneven(count: int = 1000, spread: float = 0.0) -> None:
+def uneven(count: int = 1000) -> None:
     """Random lines and curves whose errors vary a hundredfold, from the truth, beside ODRPACK."""
     counts = np.zeros((len(CURVES), 6), int)
     for seed in range(count):
-        fit, peer = uneven_errors(seed, spread)
+        fit, peer = uneven_errors(seed)
         excess, far = float(fit.chi2) - peer.sum_square, np.abs(fit.params).max() > 1e3
         ending = 3 if not fit.success else 2 if excess > 0.25 else 1 if excess < -0.25 else 0
         counts[seed % len(CURVES)] += [*(np.arange(4) == ending), far, fit.solution.jacobian_evals]
@@ -211,7 +207,7 @@ def in_other_units(seed: int, dtype: Any, shared: list[str] | None) -> tuple[boo
     return bool(np.all(fits.success)), float(np.sum(fits.chi2) - np.sum(plain.chi2))
 
 
-def units(count: int = 200) -> None:
+def units(count: int = 100) -> None:
     """Coupled fits with x far from zero, in random units, and with random parameters held."""
     rows = []
     for shared in (["p[2]"], ["p[1]", "p[3]"], None):

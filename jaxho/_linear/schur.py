@@ -174,7 +174,7 @@ class SchurLinear(Linear):
 
     def norms(self, norm: Array) -> Array:
         """Only the shared unknowns are judged by the whole, in which one block hardly shows."""
-        return norm * (np.arange(self.size.size) < self.parts.shared)
+        return self.xp.where(np.arange(self.size.size) < self.parts.shared, norm, 0)
 
     def factor(self, weights: Array) -> Elimination:
         rest = self.block_damping, self.roundings, self.problem.traits.eps, self.parts

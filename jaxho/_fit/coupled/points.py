@@ -232,6 +232,7 @@ def iterate(setup: Setup, run: Callable[[Setup], State]) -> State:
     xp = namespace(setup.x0)
     setup = detach(setup) if xp.traced else setup
     held, settings = _with_points_held(setup), setup.settings
+    tolerance = held.traits.eps**0.5
     rough = settings._replace(
         rtol=xp.maximum(settings.rtol, _HELD_RTOL),
         max_steps=xp.minimum(settings.max_steps // 2, _HELD_STEPS),
@@ -245,9 +246,9 @@ def iterate(setup: Setup, run: Callable[[Setup], State]) -> State:
         x0 = xp.where(released & (before.steps > 0), before.point.x, setup.x0)
         state = run(setup._replace(problem=problem, settings=limits, x0=x0))
         # Of two fits that end equally low, a success is kept.
-        margin = xp.where(state.status > 0, 1, -1) * (before.status <= 0) - (before.status > 0)
-        margin = 1 + margin.astype(x0.dtype) * setup.problem.traits.eps**0.5
-        keep = (now.stage == _DIRECT) & (before.point.norm * margin <= state.point.norm)
+        tie = abs(state.point.norm - before.point.norm) <= tolerance * before.point.norm
+        better = xp.where(tie, before.status <= 0, state.point.norm < before.point.norm)
+        keep = (now.stage == _DIRECT) & ~better
         interrupted = state.status == Status.UNFINISHED.value
         best = xp.select(keep, before, state._replace(steps=state.steps + spent))._replace(
             jacobian_evals=before.jacobian_evals + state.jacobian_evals,
