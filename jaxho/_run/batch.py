@@ -1,8 +1,8 @@
 """What `vmap` does to a solve: a quick stage in lanes, and the full method for the rest.
 
 Every member first takes straight steps on the normal equations, with the members along the last
-axis so that they vectorise. Unfinished ones are repacked into full chunks, so finished ones cost
-nothing. A member that does not end in a plain, well-conditioned success starts again alone.
+axis (the lanes) so that they vectorise. A member that does not end in a plain, well-conditioned
+success starts again alone.
 """
 
 import dataclasses

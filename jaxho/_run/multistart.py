@@ -1,4 +1,7 @@
-"""A solve from many starts: a few plain steps from each, then the full method from the best."""
+"""A solve from many starts: a few plain steps from each, then the full method from the best.
+
+A scout is such a short solve, and a finalist is an end from which the full method goes on.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

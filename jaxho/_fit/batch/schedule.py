@@ -30,8 +30,10 @@ from jaxho._run.watch import Watch
 # Data values in one block of a streamed batch. This bounds the working memory.
 _CPU_BLOCK_VALUES = 2**18
 _ACCELERATOR_BLOCK_VALUES = 2**24
-# Batches up to this size share a program, and so do all second stages on a CPU.
+# Batches up to this size share a program.
 _LEAST_BLOCK = 256
+# Few fits need the full method, and a CPU takes them one at a time, so these blocks are small.
+_CPU_SECOND_BLOCK = 64
 # The steps that a fit takes on the host, in the quick stage and if it needs the full method.
 _QUICK_STEPS, _FULL_STEPS = 5, 20
 # A batch this large is run for its throughput, whatever its model costs to compile.
@@ -99,7 +101,7 @@ def run_batch(plan: Plan, batch: Batch, schedule: Schedule) -> Numbers:
     rows = np.flatnonzero(is_unsure(found.solution.status))
     if rows.size:
         hard = Batch(jax.tree.map(lambda leaf: np.asarray(leaf)[rows], batch.own), batch.shared)
-        block = min(block, _LEAST_BLOCK) if jax.default_backend() == "cpu" else -(-block // 8)
+        block = _CPU_SECOND_BLOCK if jax.default_backend() == "cpu" else -(-block // 8)
         again = _stage(full, hard, block, silent if schedule.progress else schedule)
         for target, leaf in zip(*map(jax.tree.leaves, (found, again)), strict=True):
             target[rows] = leaf
