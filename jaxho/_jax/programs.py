@@ -103,8 +103,8 @@ def call_compiled(
     `tuned` sets the compiler up for long vectors. JAX allows that only outside any other `jit`,
     which `eager` promises too, so that a small function can be compiled sooner.
     """
-    if jax.config.jax_disable_jit:  # the model is traced already, so there is nothing to debug
-        with jax.disable_jit(False):
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        with jax.disable_jit(False):  # the model is traced already, so there is nothing to debug
             return call_compiled(function, *arguments, tuned=tuned, eager=eager)
     key, arrays = signature(function, arguments)
     return call_locally(functools.partial(_call, key, tuned, eager), *arrays)

@@ -37,7 +37,7 @@ def on_each_share(
     if rows is None:
         return function(*trees)
     specs = tuple(rows.spec if flag else PartitionSpec() for flag in by_row)
-    with jax.sharding.use_abstract_mesh(rows.mesh):
+    with jax.sharding.use_abstract_mesh(rows.mesh.abstract_mesh):
         local = jax.shard_map(
             function,
             in_specs=specs,

@@ -23,7 +23,7 @@ def read_mesh(mesh: Any) -> Mesh | None:
 def is_placed(tree: Any) -> bool:
     """Whether any array lies on a device other than the first CPU, which shares NumPy's memory."""
     arrays = (a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array) and not is_traced(a))
-    held = {device for array in arrays for device in array.sharding.device_set}
+    held: set[Any] = {device for array in arrays for device in array.sharding.device_set}
     return any(d.platform != "cpu" or d != jax.local_devices(backend="cpu")[0] for d in held)
 
 

@@ -136,7 +136,7 @@ def _stage(plan: Plan, batch: Batch, block: int, schedule: Schedule) -> Numbers:
     shared, watch = jax.device_get(batch.shared), Watch(schedule.choices.watch.history_length)
 
     def go_on(state: State) -> bool:
-        return plan.method.probes or bool(is_easy(state)) or state.status != 0
+        return plan.method.probes or bool(is_easy(state)) or bool(state.status)
 
     def run(setup: Setup) -> Carry:
         state, history, ended = run_on_host(setup, watch, go_on)

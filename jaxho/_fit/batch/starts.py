@@ -141,7 +141,8 @@ def _scout_block(
         return found, setup.problem.run(excess_cost) + jnp.zeros_like(found.floor)
 
     plan, shared = lax.stop_gradient((plan, shared))
-    return *_each_fit(one, rows), jax.vmap(plan.parameters.layout.flatten)(rows[0].p0)
+    scouted, excess = _each_fit(one, rows)
+    return scouted, excess, jax.vmap(plan.parameters.layout.flatten)(rows[0].p0)
 
 
 def _judge(
