@@ -14,6 +14,7 @@ from benchmarks.tools import command_line, print_table
 BINS = 2000
 COUNTS_A_BIN = 0.01, 0.1, 1, 10, 100
 LEVELS = 0.6827, 0.95
+PRECISIONS = "float64", "float32"
 
 
 class Family(NamedTuple):
@@ -48,7 +49,8 @@ def coverage(family: Family, mean: float, dtype: Any, sets: int, profiled: int) 
     truth = np.array(family.truth(mean))
     ys = np.random.default_rng(0).poisson(family.model(truth, family.x), (sets, BINS))
     x, ys, start = (np.asarray(array, dtype) for array in (family.x, ys, truth * family.start))
-    fits = jaxho.fit_many(family.model, x, ys, np.tile(start, (sets, 1)), noise="poisson")
+    starts = np.tile(start, (sets, 1))
+    fits = jaxho.fit_many(family.model, x, ys, starts, noise="poisson", progress=False)
     cells = [str(np.sum(~np.asarray(fits.success)))]
     for method, some in (("linear", fits), ("profile", fits[:profiled])):
         for level in LEVELS if len(some.dof) else ():
@@ -60,15 +62,16 @@ def coverage(family: Family, mean: float, dtype: Any, sets: int, profiled: int) 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", type=int, default=1000, help="simulated data sets in each row")
+    parser.add_argument("--sets", type=int, default=500, help="simulated data sets in each row")
     parser.add_argument("--profiled", type=int, default=0, help="how many of them get a profile")
+    parser.add_argument("--precision", choices=PRECISIONS, help="only this one")
     options = command_line(parser, FAMILIES)
     methods = ["Linear", "Profile"][: 1 + bool(options.profiled)]
     columns = [f"{method}, {level:.0%}" for method in methods for level in LEVELS]
     rows = (
         [name, dtype, mean, *coverage(FAMILIES[name], mean, dtype, options.sets, options.profiled)]
         for name in options.parts
-        for dtype in ("float64", "float32")
+        for dtype in ([options.precision] if options.precision else PRECISIONS)
         for mean in COUNTS_A_BIN
     )
     print_table(["Model", "Precision", "Counts a bin", "Failed", *columns], rows)
