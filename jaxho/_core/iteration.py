@@ -69,7 +69,7 @@ def step(setup: Setup, state: State) -> State:
         least_unit=headroom * sub.largest_column * sub.unit,
         control=found.control,
         projected=xp.where(doubted | (found.control.radius == 0), np.inf, tests.projected),
-        least_nullity=xp.minimum(state.least_nullity, sub.newton.nullity + sub.newton.faint),
+        least_nullity=stopping.least_nullity(sub, state.least_nullity, found.trial.reduction),
         idle=stopping.count_idle(setup.settings, sub, state.idle, found.trial.reduction),
         secant=secant.after_step(sub, learnt, point),
         memory=linear.memory(point, sub.scale, doubted),

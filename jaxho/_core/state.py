@@ -70,7 +70,7 @@ class State(NamedTuple):
     least_unit: Array  # keeps J / ‖r‖ in range as the residual vanishes
     control: Control
     projected: Array  # the norm of the projected residual before the last step
-    least_nullity: Array  # of J, so far
+    least_nullity: Array  # see `stopping.least_nullity`
     idle: Array  # steps in a row that gained next to nothing
     secant: Secant | None
     memory: Any  # the lineariser's

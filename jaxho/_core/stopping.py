@@ -32,6 +32,8 @@ _CANCELLATION = 25
 _IDLE_GAIN, _IDLE_SHARE = 1e-1, 1e-3
 # This many in a row end a solve. A few from far starts recover after half as many.
 _MAX_IDLE = 20
+# A valley has levelled out if a step along it gains under this share of the cost.
+_LEVELLED = 1e-3
 
 
 class Tests(NamedTuple):
@@ -134,6 +136,18 @@ def verdict(sub: Subproblem, tests: Tests, moved: Array, plateau: Array, coarse:
         (stopped & tests.converged, Status.CONVERGED),
         (stopped, Status.PRECISION_LIMIT),
     )
+
+
+def least_nullity(sub: Subproblem, before: Array, reduction: Array) -> Array:
+    """The nullity of J that a stop may have without counting as a plateau.
+
+    A step that gains much and loses rank has leapt over what the lost direction had to offer. One
+    that gains next to nothing has followed a valley until its cost levelled out, at infinity.
+    """
+    xp, newton = sub.xp, sub.newton
+    levelled = reduction < _LEVELLED * sub.linear.scatter**2
+    least = xp.minimum(before, newton.nullity + newton.faint)
+    return xp.where(levelled & (newton.nullity <= before), np.inf, least)
 
 
 def count_idle(settings: Settings, sub: Subproblem, before: Array, reduction: Array) -> Array:
