@@ -73,8 +73,8 @@ def draw(seed: int, family: str, subset: int, dtype: Any, count: int) -> Curves:
     widths = MAX_SHIFT[np.dtype(dtype)] ** rng.uniform(0, 1, (count, 1)) ** 0.5
     shift = rng.choice([-1, 1], (count, 1)) * widths * x_unit
     origin, unit = shift * (0, 1, 0, 0), np.hstack([y_unit, x_unit, x_unit, y_unit])
-    given = shift + x_unit * u, y_unit * y, origin + unit * start
-    return Curves(family, free, *(values.astype(dtype) for values in given), origin, unit)
+    x, y, start = map(dtype, (shift + x_unit * u, y_unit * y, origin + unit * start))
+    return Curves(family, free, x, y, start, origin, unit)
 
 
 def _residual(p: Any, model: Any, x: Any, y: Any) -> Any:

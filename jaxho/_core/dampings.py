@@ -229,8 +229,7 @@ class LineSearch(Adaptive):
     factorisation. Nor does it freeze the soft directions, along which a long chain has to unbend.
     The radius is the share of the step to take.
 
-    The very first trial has λ = 0. Unless it does well, its direction is no guide: it is neither
-    taken nor halved.
+    The very first trial has λ = 0. If it fails, its direction is no guide, so it is not halved.
     """
 
     def prepare(self, carried: Control, inverse: Inverse, per_unit: Array) -> Control:
@@ -244,7 +243,7 @@ class LineSearch(Adaptive):
         return NO
 
     def accepts(self, outcome: Outcome, cost: Array, noise: Array, self_scaled: bool) -> Any:
-        return (outcome.damping > 0) | outcome.gains(_GOOD)
+        return ~outcome.undamped | outcome.gains(_GOOD)
 
     def after_failure(self, control: Control, outcome: Outcome, inverse: Inverse) -> Control:
         xp, top, damping = namespace(control.radius), inverse.max_eigenvalue, outcome.damping

@@ -127,6 +127,11 @@ class Model(abc.ABC):
                 lower, upper = limits.get(key, (-np.inf, np.inf))
                 below = xp.any(xp.asarray(start.get(key, 0)) < 0) | (upper <= 0)
                 limits[key] = xp.where(below, lower, xp.maximum(lower, 0.0)), upper
+            # The sign of a width changes nothing, so a limit on its size must hold for both.
+            for key in {leaf.keys[name] for name in leaf.part.even} & limits.keys():
+                lower, upper = limits[key]
+                beyond = xp.any(xp.asarray(start.get(key, 0)) < -upper) | (upper <= 0)
+                limits[key] = xp.where(beyond, lower, xp.maximum(lower, -upper)), upper
         return limits
 
     def redundant(self, fixed: Collection[str]) -> list[str]:

@@ -310,7 +310,9 @@ def in_standard_form(
         with np.errstate(all="ignore"):
             moved = model.standardise(found, limits, held, labelled)
         flat = xp.stack([moved[key][0].T for key in keys], axis=-1).astype(minima.cost.dtype)
-        minima = merge_copies(Minima(flat, xp.asarray(minima.cost), xp.asarray(minima.count)))
+        errors = xp.stack([xp.asarray(numbers.stderr[key]) for key in keys], axis=-1)
+        minima = Minima(flat, xp.asarray(minima.cost), xp.asarray(minima.count))
+        minima = merge_copies(minima, errors)
         x = {key: minima.x[..., k] for k, key in enumerate(keys)}
         solution = dataclasses.replace(solution, minima=dataclasses.replace(minima, x=x))
         numbers = numbers._replace(solution=solution)
