@@ -87,7 +87,7 @@ def warn_if_beyond_float64(fits: Estimates) -> None:
     blurred = (errors > 0) & (errors < np.finfo(np.float64).eps * abs(values))
     blurred &= (coarse & np.asarray(fits.success))[..., None]
     if blurred.any():
-        names = listed(fits.names, blurred.reshape(-1, blurred.shape[-1]).any(axis=0))
+        names = listed(fits.names, blurred.reshape(-1, blurred.shape[-1]).max(axis=0))
         message = (
             f"float64 rounds {names} by more than the error. Move the zero of its axis nearer."
         )
