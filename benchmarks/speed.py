@@ -45,18 +45,16 @@ def _peer(case: Any, found: Any, batched: bool) -> tuple[Callable[[], Any], floa
 
 
 def _rows(
-    case: Any, runs: Mapping[str, tuple[Callable[[], Any], float]], batched: bool = False
+    case: Any, runs: Mapping[str, Callable[[], Any]], batched: bool = False
 ) -> Iterator[list[Any]]:
-    found = [run() for run, _ in runs.values()]
+    found = [run() for run in runs.values()]
     for other in found[1:]:
         np.testing.assert_allclose(other, found[0], rtol=1e-4, atol=1e-6)
     peer, tolerance = _peer(case, found[0], batched)
-    times = race(
-        {"peer": peer, **{name: run for name, (run, _) in runs.items()}}, 3 + 4 * (not batched)
-    )
-    for name, (_, target) in runs.items():
-        speed = against(times["peer"] / times[name], target, at_most=False)
-        yield [name, f"{1e3 * times[name]:,.1f}", f"{1e3 * times['peer']:,.1f}", tolerance, *speed]
+    times = race({"peer": peer, **runs}, 3 + 4 * (not batched))
+    for name in runs:
+        speed = f"{times['peer'] / times[name]:.3g}×"
+        yield [name, f"{1e3 * times[name]:,.1f}", f"{1e3 * times['peer']:,.1f}", tolerance, speed]
 
 
 def _fit_many(family: batches.Family) -> Callable[[], Any]:
@@ -100,32 +98,32 @@ def spots() -> None:
     """65,536 spots of 5 × 5 pixels, and the same with 1% of images that hold only noise."""
     clean, noisy = batches.spots(65_536), batches.noisy_spots(65_536)
     inside = jax.jit(lambda ys, starts: jaxho.fit_many(*clean[:2], ys, starts).params)
-    runs: dict[str, tuple[Callable[[], Any], float]] = {
-        "5 × 5 spots": (_fit_many(clean), 50.0),
-        "the same inside `jax.jit`": (functools.partial(inside, *jax.device_put(clean[2:4])), 50.0),
+    runs: dict[str, Callable[[], Any]] = {
+        "5 × 5 spots": _fit_many(clean),
+        "the same inside `jax.jit`": functools.partial(inside, *jax.device_put(clean[2:4])),
     }
-    print_table(HEADER, _rows(clean, runs, batched=True))
+    print_table(HEADER[:5], _rows(clean, runs, batched=True))
     timed(_fit_many(noisy))
     times = race({"clean": _fit_many(clean), "noisy": _fit_many(noisy)}, 7)
     row = [
         f"{len(clean.ys) / times['clean']:,.0f}",
-        *against(times["noisy"] / times["clean"], 1.5, True),
+        f"{times['noisy'] / times['clean']:.3g}×",
     ]
-    print_table(["clean fits a second", "time with 1% noise", "target", "met"], [row])
+    print_table(["clean fits a second", "time with 1% noise"], [row])
 
 
 def spectra() -> None:
     """512 spectra of 400 points, with 5 Gaussians each."""
     family = batches.spectra(512)
-    print_table(HEADER, _rows(family, {"512 spectra": (_fit_many(family), 5)}, batched=True))
+    print_table(HEADER[:5], _rows(family, {"512 spectra": _fit_many(family)}, batched=True))
 
 
 def _both(name: str, case: single.Case) -> None:
     runs = {
-        f"{name}, `solve`": (_jitted(case, True), 0.5),
-        f"{name}, `fit`": (_jitted(case, False), 1.5),
+        f"{name}, `solve`": _jitted(case, True),
+        f"{name}, `fit`": _jitted(case, False),
     }
-    print_table(HEADER, _rows(case, runs))
+    print_table(HEADER[:5], _rows(case, runs))
 
 
 def wide() -> None:
@@ -141,16 +139,15 @@ def ode() -> None:
 def tall() -> None:
     """1e6 points and 6 parameters, with `pointwise=True`."""
     case = single.long_data(10**6)
-    runs = {"1e6 points": (lambda: jaxho.fit(*case, pointwise=True).params, 8.0)}
-    print_table(HEADER, _rows(case, runs))
+    runs = {"1e6 points": lambda: jaxho.fit(*case, pointwise=True).params}
+    print_table(HEADER[:5], _rows(case, runs))
 
 
 def curved_valley() -> None:
     """The valley from the paper's start at K = 1e6, with default options."""
     sol = jaxho.solve(valley.valley, valley.PAPER_START, (1e6,))
     assert sol.success and sol.cost < 1e-20
-    count = int(sol.jacobian_evals)
-    print_table(["Jacobians", "target", "met"], [[count, 12, "yes" if count <= 12 else "no"]])
+    print_table(["Jacobians"], [[int(sol.jacobian_evals)]])
 
 
 if __name__ == "__main__":
