@@ -105,7 +105,7 @@ def test_minima_are_told_apart_wherever_zero_is(dtype, centre, unit):
     u = np.linspace(-5, 5, 81)
     y = peak([1, -2, 0.4], u) + peak([1, 2, 0.4], u)
     low, start, high = ([0.1, -5, 0.2], [1, 1.5, 0.5], [2, 5, 0.8]) * np.array([1, unit, unit])
-    low, start, high = (dtype([*row, 0, centre, 0]) for row in (low, start, high))
+    low, start, high = (dtype(np.add(row, [0, centre, 0])) for row in (low, start, high))
     with jax.enable_x64(dtype == np.float64):
         x = dtype(centre + unit * u)
         fit = jaxho.fit(peak, x, dtype(y), start, bounds=(low, high), starts=16)
