@@ -124,6 +124,7 @@ PATHS: dict[str, Callable[[Curves], Any]] = {
     "shared": _each(_shared),
     "Sparse": _each(_solve, jacobian=jaxho.Sparse(np.ones((POINTS, 4), bool))),
     "starts": _each(_starts),
+    "2-point": _each(_fit, jacobian="2-point"),
 }
 
 

@@ -13,7 +13,7 @@ from jaxho._linear.broyden import Updated
 from jaxho._linear.dense import Dense
 from jaxho._linear.krylov import MatrixFree
 from jaxho._linear.normal import NormalEquations
-from jaxho._linear.sources import Automatic, Differences, Source, Supplied
+from jaxho._linear.sources import Automatic, CheckedDifferences, Differences, Source, Supplied
 from jaxho._linear.sparse import Coloured, Sparse
 from jaxho._linear.sparse_model import FEW_UNKNOWNS
 
@@ -105,7 +105,7 @@ def _source(name: str | Differences, known: Traits, shape: tuple[int, int]) -> S
     if name == "supplied":
         return Supplied()
     if name in ("2-point", "3-point") or known.opaque:
-        return Differences(central=name == "3-point")
+        return CheckedDifferences(central=name == "3-point")
     forward = known.forward and prefers_forward(*shape) if name == "auto" else name == "forward"
     wide = shape[0] * shape[1] >= _SEPARABLE_ENTRIES and shape[1] >= _SEPARABLE_UNKNOWNS
     return Automatic(forward, separable=wide)

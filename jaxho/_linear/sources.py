@@ -19,6 +19,10 @@ _LEAST_SHARE = 1e-2
 # A step whose effect drowns in rounding grows by this factor, and then to √eps outright.
 _GROWTH = 1e3
 _MAX_ROUNDS = 3
+# The shortest step is this power of eps times its unknown: 90 rounding units, or 7 in float32.
+_SHORT_POWER = 7 / 8
+# It must agree with its double this many times better than with the usual step.
+_CONFIRMED = 4
 
 
 class Jacobian(NamedTuple):
@@ -204,6 +208,41 @@ class Differences(Source):
             return (problem.output(shifted, wanted[j]) - output) * per_step[k, j][..., None]
 
         return map_in_chunks(slope, ends.size, x).reshape(*ends.shape, -1)
+
+
+@dataclasses.dataclass(frozen=True)
+class CheckedDifferences(Differences):
+    """`Differences`, with a far shorter step for an unknown that lies far from its zero.
+
+    A step relative to such an unknown can span a whole feature of the model, which shows as a
+    large change in the output. So does nearness to a root, where a short step would only measure
+    rounding. The short step therefore counts only if its double confirms it.
+    """
+
+    def most_accurate(self) -> Source:
+        return CheckedDifferences(central=True)
+
+    def __call__(self, problem: Problem, point: Point, size: Array) -> Jacobian:
+        usual = super().__call__(problem, point, size)
+        x, eps, xp = point.x, problem.traits.eps, namespace(point.x)
+        share, slopes = eps ** (1 / 3 if self.central else 1 / 2), usual.matrix.T
+
+        def heights(slopes: Array) -> Array:
+            return xp.max(abs(finite_or_zero(slopes)), axis=1)
+
+        long = heights(slopes) * abs(x) * share**0.5 > largest(finite_or_zero(usual.output))
+
+        def checked() -> Jacobian:
+            short, double = (
+                self.slopes(problem, point, factor * eps**_SHORT_POWER * x, xp.asarray(False), long)
+                for factor in (1, 2)
+            )
+            doubt = _CONFIRMED * heights(short - double)
+            better = long & (doubt < xp.minimum(heights(short - slopes), heights(short)))
+            spent = usual.evaluations + 2 * (1 + self.central) * self.cost(long)
+            return Jacobian(usual.output, xp.where(better[:, None], short, slopes).T, spent)
+
+        return xp.when(xp.any(long), checked, usual)
 
 
 def map_in_chunks(function: Callable[[Array], Array], count: int, x: Array) -> Array:

@@ -120,7 +120,7 @@ class Jacobians(Source):
         errors = self.errors * np.fmax(terms / (columns * step_base(point.x, size)), 1)
         if not 0 < np.count_nonzero(used) <= len(matrix):
             return False
-        least = np.linalg.svd(unit_columns(matrix[:, used])[0], compute_uv=False)[-1]
+        least = np.linalg.svdvals(unit_columns(np.asarray(matrix)[:, used])[0])[-1]
         return bool(errors[used].max() > _TOLERATED_SHIFT * least)
 
     def refine(self, problem: Problem, point: Point, size: Any) -> None:

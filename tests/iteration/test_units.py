@@ -163,3 +163,13 @@ def test_a_valley_that_levels_out_at_infinity_is_followed_to_its_cost(
     _, chi2, status = run(model, x, y, start, np.float64)
     assert status > 0
     assert chi2 == pytest.approx(np.linalg.lstsq(np.transpose(limit(x)), y)[1][0], rel=1e-4)
+
+
+@pytest.mark.parametrize(("centre", "width"), [(2459000, 0.05), (1.7e9, 0.5)])
+def test_a_black_box_far_from_zero_has_the_errors_of_autodiff(centre, width):
+    x, y = centre + width * U, np.exp(-(U**2) / 2) + 0.02 * np.sin(7 * U + 1)
+    start = np.array([0.8, centre + width, 1.2 * width, 0])
+    box = jaxho.BlackBox(lambda p, x: p[0] * np.exp(-(((x - p[1]) / p[2]) ** 2) / 2) + p[3])
+    fit, exact = jaxho.fit(box, x, y, start), jaxho.fit(peak, x, y, start)
+    assert fit.success and fit.chi2 == pytest.approx(exact.chi2, rel=1e-5)
+    np.testing.assert_allclose(fit.stderr, exact.stderr, rtol=1e-3)
