@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
+from jaxho._jax.primitives import needs_x64
 from jaxho._jax.programs import is_number
 from jaxho._jax.sharding import on_each_share
 
@@ -37,6 +38,8 @@ def with_batch_rule(
     """
     structure: Any
     leaves, structure = jax.tree.flatten(arguments)
+    if any(isinstance(leaf, jax.core.Tracer) and needs_x64(leaf) for leaf in leaves):
+        return function(arguments)  # a rule would round it; plain `vmap` does not
     fixed = [None if is_number(leaf) else leaf for leaf in leaves]
 
     def rebuild(arrays: list[Array]) -> Any:

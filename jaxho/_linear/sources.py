@@ -230,7 +230,11 @@ class CheckedDifferences(Differences):
         def heights(slopes: Array) -> Array:
             return xp.max(abs(finite_or_zero(slopes)), axis=1)
 
-        long = heights(slopes) * abs(x) * share**0.5 > largest(finite_or_zero(usual.output))
+        # A central step can span a whole peak, and then shows no change at all.
+        forward = Differences()(problem, point, size) if self.central else usual
+        usual = usual._replace(evaluations=usual.evaluations + self.central * forward.evaluations)
+        effects = heights(forward.matrix.T) * abs(x)
+        long = effects * share**0.5 > largest(finite_or_zero(usual.output))
 
         def checked() -> Jacobian:
             short, double = (

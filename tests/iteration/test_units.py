@@ -171,5 +171,5 @@ def test_a_black_box_far_from_zero_has_the_errors_of_autodiff(centre, width):
     start = np.array([0.8, centre + width, 1.2 * width, 0])
     box = jaxho.BlackBox(lambda p, x: p[0] * np.exp(-(((x - p[1]) / p[2]) ** 2) / 2) + p[3])
     fit, exact = jaxho.fit(box, x, y, start), jaxho.fit(peak, x, y, start)
-    assert fit.success and fit.chi2 == pytest.approx(exact.chi2, rel=1e-5)
+    assert fit.success and fit.chi2 == pytest.approx(float(exact.chi2), rel=1e-5)
     np.testing.assert_allclose(fit.stderr, exact.stderr, rtol=1e-3)
