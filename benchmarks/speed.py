@@ -11,12 +11,12 @@ import numpy as np
 import jaxho
 from benchmarks import first_call, peers
 from benchmarks.problems import batches, nist, single, valley
-from benchmarks.tools import against, main, print_table, race, timed, warm
+from benchmarks.tools import main, print_table, race, timed, warm
 
 # The peer gets the loosest of these tolerances that leaves its cost this close to jaxho's.
 TOLERANCES = 1e-3, 1e-4, 1e-6, 1e-8
 EQUAL_COST = 1e-8
-HEADER = ["work", "jaxho (ms)", "Optimistix (ms)", "its tolerance", "speed", "target", "met"]
+HEADER = ["work", "jaxho (ms)", "Optimistix (ms)", "its tolerance", "speed"]
 
 
 def _costs(model: Any, x: Any, ys: Any, params: Any) -> np.ndarray:
@@ -90,7 +90,7 @@ def certified() -> None:
             records.append([*(np.log(warm(run, 0.05)) for run in runs), *digits])
     means = np.mean(records, axis=0)
     times = 1e3 * np.exp(means[:2])
-    print_table(HEADER, [["NIST, warm", *times, 1e-12, *against(times[1] / times[0], 2, False)]])
+    print_table(HEADER, [["NIST, warm", *times, 1e-12, f"{times[1] / times[0]:.3g}×"]])
     print(f"Mean digits: jaxho {means[2]:.2f}, Optimistix {means[3]:.2f}.")
 
 
@@ -102,7 +102,7 @@ def spots() -> None:
         "5 × 5 spots": _fit_many(clean),
         "the same inside `jax.jit`": functools.partial(inside, *jax.device_put(clean[2:4])),
     }
-    print_table(HEADER[:5], _rows(clean, runs, batched=True))
+    print_table(HEADER, _rows(clean, runs, batched=True))
     timed(_fit_many(noisy))
     times = race({"clean": _fit_many(clean), "noisy": _fit_many(noisy)}, 7)
     row = [
@@ -115,7 +115,7 @@ def spots() -> None:
 def spectra() -> None:
     """512 spectra of 400 points, with 5 Gaussians each."""
     family = batches.spectra(512)
-    print_table(HEADER[:5], _rows(family, {"512 spectra": _fit_many(family)}, batched=True))
+    print_table(HEADER, _rows(family, {"512 spectra": _fit_many(family)}, batched=True))
 
 
 def _both(name: str, case: single.Case) -> None:
@@ -123,7 +123,7 @@ def _both(name: str, case: single.Case) -> None:
         f"{name}, `solve`": _jitted(case, True),
         f"{name}, `fit`": _jitted(case, False),
     }
-    print_table(HEADER[:5], _rows(case, runs))
+    print_table(HEADER, _rows(case, runs))
 
 
 def wide() -> None:
@@ -140,7 +140,7 @@ def tall() -> None:
     """1e6 points and 6 parameters, with `pointwise=True`."""
     case = single.long_data(10**6)
     runs = {"1e6 points": lambda: jaxho.fit(*case, pointwise=True).params}
-    print_table(HEADER[:5], _rows(case, runs))
+    print_table(HEADER, _rows(case, runs))
 
 
 def curved_valley() -> None:
