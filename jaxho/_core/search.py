@@ -162,7 +162,9 @@ class _Search(NamedTuple):
                 trial = model.evaluate(step, now.going)  # which spares a pass over J
                 if trial.reduction >= enough:
                     return trial, outcome._replace(actual=trial.reduction)
-            trial = method.correction.trial(model, step, now.going & ~hard, guarded, enough)
+            # A rule that takes any step has no use for a look at the straight one.
+            target = enough if method.damping.descends else None
+            trial = method.correction.trial(model, step, now.going & ~hard, guarded, target)
             return trial, outcome._replace(actual=trial.reduction)
 
         # If a check inside the model raises an error at a trial point, that trial has failed.
