@@ -156,6 +156,10 @@ class Linear(abc.ABC):
         before, after = self.point.norm / self.unit, point.norm / self.unit
         return Trial.of(point, (before - after) * (before + after), wanted)
 
+    def has_spike(self) -> Any:
+        """Whether an unknown reaches only some rows, and no more than there are unknowns."""
+        return NO
+
     def norms(self, norm: Array) -> Array:
         """For each unknown, the norm of the rows that its effect is judged against."""
         return norm

@@ -142,10 +142,12 @@ def least_nullity(sub: Subproblem, before: Array, reduction: Array) -> Array:
     """The nullity of J that a stop may have without counting as a plateau.
 
     A step that gains much and loses rank has leapt over what the lost direction had to offer. One
-    that gains next to nothing has followed a valley until its cost levelled out, at infinity.
+    that gains next to nothing has followed a valley until its cost levelled out, at infinity;
+    unless the data have dropped out of reach, as when a peak shrinks between its points.
     """
     xp, newton = sub.xp, sub.newton
     levelled = reduction < _LEVELLED * sub.linear.scatter**2
+    levelled &= ~sub.linear.has_spike()
     least = xp.minimum(before, newton.nullity + newton.faint)
     return xp.where(levelled & (newton.nullity <= before), np.inf, least)
 

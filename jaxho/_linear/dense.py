@@ -236,6 +236,12 @@ class SpectralLinear(DenseLinear):
         rest = self.reachable, self.row_noise, self.problem.traits.eps, self.idle_rows
         return Spectral.of(matrix, columns, *rest)
 
+    def has_spike(self) -> Array:
+        xp, (rows, unknowns) = self.xp, self.matrix.shape
+        reached = abs(self.matrix) > self.problem.traits.eps**0.5 * self.columns[None, :]
+        counts = xp.sum(reached, axis=0, dtype=self.columns.dtype)
+        return xp.any((counts > 0) & (counts <= min(unknowns, rows - 1)))
+
     def pull(self, other: Point) -> Array:
         return self.xp.vecmat(self.problem.link(other.output) * (1 / self.unit), self.matrix)
 

@@ -72,7 +72,7 @@ class Automatic(Source):
         def repair(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             matrix, j = carry
             step = xp.where(columns == j, eps ** (1 / 3) * step_base(point.x, size), 0)
-            ends = bounds.clip(problem.box, point.x + np.array([[1], [-1]], size.dtype) * step)
+            ends = bounds.clip(problem.box, xp.stack([point.x + step, point.x - step]))
             # A side on which the model is undefined gives way to the point itself.
             changes = xp.map_trials(problem.model, ends) - output
             moves = xp.where(xp.isfinite(changes), (ends - point.x)[:, j, None], 0)

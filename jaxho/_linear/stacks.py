@@ -110,7 +110,7 @@ def resolved(values: Array, right: Array, lengths: Array, eps: float) -> tuple[A
     that is merely small does not count as dependent. The axis of blocks may be left out.
     """
     xp = namespace(values)
-    parts = abs(right) * lengths, xp.where(lengths > 0, right**2, 0)
+    parts = abs(right) * lengths[None], xp.where(lengths[None] > 0, right**2, 0)
     mixed, live = xp.sums(*parts) if right.ndim == 2 else (xp.sum(part, axis=1) for part in parts)
     # A column of zeros, such as that of a held unknown, still leaves a value of noise.
     live = live > 0.5
