@@ -11,7 +11,10 @@ from jaxho._core.problem import Box
 
 def clip(box: Box | None, x: Array) -> Array:
     """The nearest point in the box."""
-    return x if box is None else namespace(x).clip(x, box.lower, box.upper)
+    if box is None:
+        return x
+    leading = (None,) * (x.ndim - box.lower.ndim)
+    return namespace(x).clip(x, box.lower[leading], box.upper[leading])
 
 
 def move(box: Box | None, x: Array, step: Array) -> Array:

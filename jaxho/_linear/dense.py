@@ -218,7 +218,7 @@ class SpectralLinear(DenseLinear):
         self.gradient, squares = xp.column_sums(matrix * residual[:, None], matrix * matrix)
         self.columns, slopes, magnitude = xp.sqrt(squares), abs(matrix), abs(residual)
         # Rounding x alone moves row i by eps·Σ|Jij·xj|; the model can do no better.
-        terms, reach = xp.sums(slopes * (abs(self.point.x) * (1 / self.size)), slopes)
+        terms, reach = xp.sums(slopes * (abs(self.point.x) * (1 / self.size))[None, :], slopes)
         # A row that nothing moves, however large, adds no rounding to any change in the cost.
         self.reachable = xp.where(reach > 0, residual, 0)
         self.row_noise = ROUNDING_MARGIN * eps * (terms + abs(self.reachable))
@@ -232,7 +232,7 @@ class SpectralLinear(DenseLinear):
 
     def factor(self, weights: Array) -> Spectral:
         # LAPACK may not return from a matrix that is not finite.
-        matrix, columns = finite_or_zero(self.matrix * weights), self.columns * weights
+        matrix, columns = finite_or_zero(self.matrix * weights[None, :]), self.columns * weights
         rest = self.reachable, self.row_noise, self.problem.traits.eps, self.idle_rows
         return Spectral.of(matrix, columns, *rest)
 

@@ -74,11 +74,12 @@ class Automatic(Source):
             step = xp.where(columns == j, eps ** (1 / 3) * step_base(point.x, size), 0)
             ends = bounds.clip(problem.box, xp.stack([point.x + step, point.x - step]))
             # A side on which the model is undefined gives way to the point itself.
-            changes = xp.map_trials(problem.model, ends) - output
-            moves = xp.where(xp.isfinite(changes), (ends - point.x)[:, j, None], 0)
+            changes = xp.map_trials(problem.model, ends) - output[None]
+            moves = xp.where(xp.isfinite(changes), (ends - point.x[None])[:, j, None], 0)
             changes = finite_or_zero(changes)
             slopes = (changes[0] - changes[1]) / (moves[0] - moves[1])
-            return xp.where((columns == j) & ~xp.isfinite(matrix), slopes[:, None], matrix), j + 1
+            broken = (columns == j)[None, :] & ~xp.isfinite(matrix)
+            return xp.where(broken, slopes[:, None], matrix), j + 1
 
         turns = xp.where(xp.all(xp.isfinite(matrix)), xp.int32(0), xp.int32(size.size))
         matrix, _ = xp.while_loop(lambda carry: carry[1] < turns, repair, (matrix, xp.int32(0)))

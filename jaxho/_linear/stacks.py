@@ -51,7 +51,7 @@ def project(stack: Array, vectors: Array) -> Array:
     """Aᵀv in each block: from `(..., rows, blocks)` to `(..., columns, blocks)`."""
     xp = namespace(vectors)
     if xp.traced:
-        return xp.sum(stack * vectors[..., None, :, :], axis=-2)
+        return xp.sum(stack[(None,) * (vectors.ndim - 2)] * vectors[..., None, :, :], axis=-2)
     return xp.einsum("crb,...rb->...cb", stack, vectors)
 
 
@@ -141,7 +141,7 @@ def _orthonormalise(stack: Array) -> tuple[Array, Array]:
         length = xp.sqrt(dots(rest, rest))
         length = xp.where(length**2 > dots(error, error), length, 0)
         column = xp.put(xp.zeros((size, blocks), stack.dtype), slice(len(weights)), weights)
-        return xp.put(basis, k, rest * xp.reciprocal(length)), xp.put(column, k, length)
+        return xp.put(basis, k, rest * xp.reciprocal(length)[None]), xp.put(column, k, length)
 
     return xp.scan(add, xp.zeros(stack.shape, stack.dtype), xp.arange(size))
 
