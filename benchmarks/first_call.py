@@ -140,6 +140,7 @@ def _loop() -> list[list[Any]]:
     times = np.array([timed(call)[1] for _ in range(600)])
     switch = 1 + int(np.argmax(times[1:]))
     jitted = functools.partial(jax.jit(_with_errors), *map(jnp.asarray, _data()))
+    jitted()
     return [
         [f"on the host, calls 2 to {switch}", 1e3 * np.median(times[1:switch])],
         [f"call {switch + 1}, which compiles", 1e3 * times[switch]],
