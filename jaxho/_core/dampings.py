@@ -82,6 +82,7 @@ class Damping:
 
     descends: ClassVar[bool] = True  # accept only a step that lowers the cost
     guarded: ClassVar[bool] = True  # drop a trial that bends too sharply
+    caps_scale: ClassVar[bool] = True  # keep any column of J from outweighing the rest
 
     def first(self, inverse: Inverse, per_unit: Array) -> Array:
         """The first λ, for residuals that are multiplied by `per_unit`."""
@@ -269,6 +270,8 @@ class Sweep(Damping):
     """
 
     trials: int = _PAPER_TRIALS
+    # A sweep crosses the gap to the light columns by itself, and is faster on a steady scale.
+    caps_scale: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if not 1 <= operator.index(self.trials) <= _MAX_TRIALS:

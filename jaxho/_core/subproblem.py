@@ -130,7 +130,8 @@ def linearise(setup: Setup, state: State) -> Subproblem:
     growth = size * per_guess
     columns = linear.columns * growth
     heaviest, lightest = xp.maxima(xp.where(columns < np.inf, columns, np.inf), -columns)
-    scale = linear.scale(size, columns, -lightest, state.first_norm) if given is None else given
+    lightest = -lightest if setup.method.damping.caps_scale else heaviest
+    scale = linear.scale(size, columns, lightest, state.first_norm) if given is None else given
     free = ~bounds.blocked(problem.box, point.x, -linear.gradient)
     inverse = linear.factor(xp.where(free, scale * per_guess, 0))
     newton = linear.newton(inverse, state.control.root_damping * per_unit, setup.settings.rtol)
