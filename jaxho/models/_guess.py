@@ -1,17 +1,24 @@
 """From data, and what the caller knows, to a start."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxho._fit.reading.named import Limits
-from jaxho.models import _tree
+from jaxho._arguments.layout import working_dtype
+from jaxho._core import on_jax
+from jaxho._core.arrays import namespace_of_tree
+from jaxho._fit.reading.named import Limits, read_limits, read_partial_start
+from jaxho._fit.reading.priors import priors_by_name
+from jaxho._fit.reading.values import read_array, read_predictors
+from jaxho.models import _symmetry, _tree
 from jaxho.models._evaluate import Grid
-from jaxho.models._samples import SD_PER_MEDIAN, Samples, median
+from jaxho.models._samples import SD_PER_MEDIAN, Samples, median, read_samples
 from jaxho.models._search import Search
 from jaxho.models._separable import Separable
-from jaxho.models._tree import Leaf, Node, Priors
+from jaxho.models._symmetry import Priors
+from jaxho.models._tree import Leaf, Node
 
 # A start for counts stays above zero by this share of the mean count, or of one count.
 _COUNT_MARGIN = 0.1
@@ -25,7 +32,7 @@ _PRIOR_REACH = 4.0
 _MISS = 3.0
 
 
-class Known(NamedTuple):
+class _Known(NamedTuple):
     """What the caller says about the parameters."""
 
     given: dict[str, Any]
@@ -34,8 +41,47 @@ class Known(NamedTuple):
     priors: Priors
 
 
-def find_start(
-    xp: Any, tree: Node, data: Samples, grid: Grid, told: Known, poisson: bool
+def guess_start(
+    model: Any,
+    x: Any,
+    y: Any,
+    p0: Mapping[str, Any] | None,
+    sigma: Any,
+    noise: str,
+    bounds: tuple[Any, Any] | None,
+    fixed: Any,
+    priors: Mapping[str, Any] | None,
+    loss: str | None,
+) -> dict[str, Any]:
+    """`Model.guess`: check the caller's arguments, and search in the widest precision at hand."""
+    given, held = read_partial_start(model, p0, fixed)
+    limits = read_limits(model.parameters, bounds)
+    x, y = read_predictors(x), read_array(y, "y")
+    sigma = None if sigma is None else read_array(sigma, "sigma")
+    numbers = x, y, sigma, given, limits, priors_by_name(priors, model.parameters)
+    if any(map(np.iscomplexobj, jax.tree.leaves(numbers))):
+        raise TypeError("A guess needs real numbers. For complex data, give all of p0.")
+    if any(map(np.ndim, jax.tree.leaves((given, limits)))):
+        raise ValueError(
+            "A guess needs one number for each start and each bound. Give them as dicts, with "
+            f"some of the keys {list(model.parameters)}."
+        )
+    xp = on_jax if model._may_be_traced else namespace_of_tree(numbers)
+    dtype = working_dtype(y, given, on_numpy=not xp.traced)
+    wide = dtype if xp.traced else np.float64
+    model._check(x, y.shape)
+    numbers = jax.tree.map(lambda leaf: xp.asarray(leaf, wide), numbers)
+    x, y, sigma, values, limits, priors = xp.stop_gradient(numbers)
+    with np.errstate(all="ignore"):
+        grid, poisson = model._grid(xp, x), noise == "poisson"
+        data = read_samples(xp, grid.x, y, sigma, poisson, robust=loss is not None)
+        known = _Known(values, held, model.limit(limits, values), priors)
+        start = _find_start(xp, model._root, data, grid.flat(xp, y.shape), known, poisson)
+        return {key: xp.asarray(start[key], dtype) for key in model.parameters} | given
+
+
+def _find_start(
+    xp: Any, tree: Node, data: Samples, grid: Grid, told: _Known, poisson: bool
 ) -> dict[str, Any]:
     """A finite value within its limits for each parameter, whatever the data."""
     given, fixed, bounds, priors = told
@@ -80,9 +126,9 @@ def find_start(
         params = _lift_above_zero(problem, params, known)
     for key in limits.keys() - known.keys():
         params[key] = xp.clip(params[key], *limits[key])
-    moved = _tree.standardise(xp, tree, params, limits, given, ())
+    moved = _symmetry.standardise(xp, tree, params, limits, given, ())
     if priors:
-        _tree.follow_priors(xp, tree, moved, bounds, given, priors)
+        _symmetry.follow_priors(xp, tree, moved, bounds, given, priors)
     return {key: value for key, (value, _, _) in moved.items()}
 
 

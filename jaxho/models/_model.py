@@ -7,18 +7,14 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
-import numpy as np
 
-from jaxho._arguments.layout import working_dtype
 from jaxho._core import on_jax, on_numpy
 from jaxho._core.arrays import namespace_of_tree
-from jaxho._fit.reading.named import Limits, Moved, read_limits, read_partial_start
-from jaxho._fit.reading.priors import priors_by_name
-from jaxho._fit.reading.values import read_array, read_predictors
+from jaxho._fit.reading.named import Limits, Moved
 from jaxho._jax.context import is_traced, is_transformed
-from jaxho.models import _evaluate, _tree
-from jaxho.models._guess import Known, find_start
-from jaxho.models._samples import Samples, read_samples
+from jaxho.models import _evaluate, _symmetry, _tree
+from jaxho.models._guess import guess_start
+from jaxho.models._samples import Samples
 from jaxho.models._tree import Branch, Leaf, Node
 
 # Whether a change that leaves the curve as it is would bring the parameters nearer to their
@@ -49,7 +45,7 @@ class Model(abc.ABC):
         terms = _tree.terms(self._root)
         found: dict[str, Any] = {}
         for term, value in zip(terms, self._values(terms, params, x), strict=True):
-            label = _label(term)
+            label = _tree.label(term)
             found[label + f" ({len(found) + 1})" * (label in found)] = value
         return found
 
@@ -94,45 +90,11 @@ class Model(abc.ABC):
 
         Points with a NaN are left out. It compiles nothing, yet works under `jit` and `vmap`.
         """
-        given, held = read_partial_start(self, p0, fixed)
-        limits = read_limits(self.parameters, bounds)
-        x, y = read_predictors(x), read_array(y, "y")
-        sigma = None if sigma is None else read_array(sigma, "sigma")
-        numbers = x, y, sigma, given, limits, priors_by_name(priors, self.parameters)
-        if any(map(np.iscomplexobj, jax.tree.leaves(numbers))):
-            raise TypeError("A guess needs real numbers. For complex data, give all of p0.")
-        if any(map(np.ndim, jax.tree.leaves((given, limits)))):
-            raise ValueError(
-                "A guess needs one number for each start and each bound. Give them as dicts, with "
-                f"some of the keys {list(self.parameters)}."
-            )
-        xp = on_jax if self._may_be_traced else namespace_of_tree(numbers)
-        dtype = working_dtype(y, given, on_numpy=not xp.traced)
-        wide = dtype if xp.traced else np.float64
-        self._check(x, y.shape)
-        numbers = jax.tree.map(lambda leaf: xp.asarray(leaf, wide), numbers)
-        x, y, sigma, values, limits, priors = xp.stop_gradient(numbers)
-        with np.errstate(all="ignore"):
-            grid, poisson = self._grid(xp, x), noise == "poisson"
-            data = read_samples(xp, grid.x, y, sigma, poisson, robust=loss is not None)
-            known = Known(values, held, self.limit(limits, values), priors)
-            start = find_start(xp, self._root, data, grid.flat(xp, y.shape), known, poisson)
-            return {key: xp.asarray(start[key], dtype) for key in self.parameters} | given
+        return guess_start(self, x, y, p0, sigma, noise, bounds, fixed, priors, loss)
 
     def limit(self, limits: Limits, start: Mapping[str, Any]) -> Limits:
         """`limits`, with a lower bound of zero where the curve has a corner there."""
-        xp, limits = namespace_of_tree((limits, dict(start))), dict(limits)
-        for leaf in _tree.leaves(self._root):
-            for key in (leaf.keys[name] for name in leaf.part.nonnegative):
-                lower, upper = limits.get(key, (-np.inf, np.inf))
-                below = xp.any(xp.asarray(start.get(key, 0)) < 0) | (upper <= 0)
-                limits[key] = xp.where(below, lower, xp.maximum(lower, 0.0)), upper
-            # The sign of a width changes nothing, so a limit on its size must hold for both.
-            for key in {leaf.keys[name] for name in leaf.part.even} & limits.keys():
-                lower, upper = limits[key]
-                beyond = xp.any(xp.asarray(start.get(key, 0)) < -upper) | (upper <= 0)
-                limits[key] = xp.where(beyond, lower, xp.maximum(lower, -upper)), upper
-        return limits
+        return _symmetry.limit(self._root, limits, start)
 
     def redundant(self, fixed: Collection[str]) -> list[str]:
         """The heights that a fit must hold as well as `fixed`, since a product needs just one."""
@@ -147,7 +109,7 @@ class Model(abc.ABC):
     ) -> Moved:
         """The same curve with positive widths and like terms in order, as far as allowed."""
         xp = namespace_of_tree((params, limits))
-        return _tree.standardise(xp, self._root, params, limits, held, labelled)
+        return _symmetry.standardise(xp, self._root, params, limits, held, labelled)
 
     @property
     def is_built_in(self) -> bool:
@@ -357,12 +319,3 @@ def _join(left: Any, right: Any, is_product: bool) -> Any:
     if number == 0:  # as in `sum` of a list of components
         return model
     return model + constant(number) if model is left else constant(number) + model
-
-
-def _label(term: Node) -> str:
-    def word(leaf: Leaf) -> str:
-        return leaf.name or type(leaf.part).__name__.strip("_").lower()
-
-    while isinstance(term, Branch) and not term.is_plain:
-        term = term.children[0]
-    return word(term) if isinstance(term, Leaf) else _tree.formula(term, word)
