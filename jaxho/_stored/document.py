@@ -23,8 +23,7 @@ from jaxho._fit.reading.priors import Priors
 from jaxho._fit.reading.ties import Tie, Ties
 from jaxho._fit.reading.values import Columns
 from jaxho._fit.result import Fit
-from jaxho._fit.single.estimates import Context, Joint, Numbers
-from jaxho._fit.single.statistics import Uncertainty
+from jaxho._fit.single.estimates import Context, Joint, Numbers, Uncertainty
 from jaxho._linear.broyden import Broyden
 from jaxho._linear.sources import Differences
 from jaxho._linear.sparse import Sparse

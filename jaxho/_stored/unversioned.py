@@ -34,8 +34,7 @@ from jaxho._fit.reading.inputs import Inputs, Spec
 from jaxho._fit.reading.priors import Priors
 from jaxho._fit.reading.values import Columns
 from jaxho._fit.result import Fit
-from jaxho._fit.single.estimates import Context, Joint, Numbers, only_numbers
-from jaxho._fit.single.statistics import Uncertainty
+from jaxho._fit.single.estimates import Context, Joint, Numbers, Uncertainty, only_numbers
 from jaxho._fit.uncertainty.intervals import Interval
 from jaxho._fit.uncertainty.predict import Band
 from jaxho._fit.uncertainty.propagation import Derived

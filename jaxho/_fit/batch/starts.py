@@ -16,8 +16,8 @@ from jaxho._fit.batch.schedule import Batch, is_one_program, is_serial
 from jaxho._fit.reading.inputs import Inputs, merge
 from jaxho._fit.reading.values import widen_integers
 from jaxho._fit.single.estimates import Numbers
+from jaxho._fit.single.job import FitJob, excess_cost
 from jaxho._fit.single.plan import Plan
-from jaxho._fit.single.task import excess_cost, make_task
 from jaxho._jax.context import is_transformed
 from jaxho._jax.programs import call_compiled
 from jaxho._jax.sharding import on_each_share
@@ -94,7 +94,7 @@ def run_from_starts(
     minima = _over_rows(
         _list_block, plan, batch, None, (lead, scouted.starts, scouted.floor), serial
     )
-    return numbers._replace(solution=dataclasses.replace(numbers.solution, minima=minima))
+    return numbers.with_solution(minima=minima)
 
 
 def _host(tree: Any) -> Any:
@@ -136,7 +136,7 @@ def _scout_block(
 ) -> tuple[Scouted, Array, Array]:
     def one(row: tuple[Inputs, Any]) -> tuple[Scouted, Array]:
         own = starts if row[1] is None else starts._replace(others=row[1])
-        setup = make_task(plan, merge(row[0], shared)).setup(plan)
+        setup = FitJob(plan, merge(row[0], shared)).setup()
         found = scout(setup, own, plan.workload.entries) if own.scout else unscouted(setup, own)
         return found, setup.problem.run(excess_cost) + jnp.zeros_like(found.floor)
 
@@ -165,11 +165,11 @@ def _list_block(plan: Plan, shared: Inputs, _: None, rows: Any) -> Minima:
 
     def one(row: tuple[Inputs, tuple[_Lead, Array, Array]]) -> Minima:
         own, (lead, points, floor) = row
-        task, length = make_task(plan, merge(own, shared)), min(len(points), _MAX_MINIMA)
-        minima = distinct(task.problem, lead.ends, lead.end, points, floor, length)
-        full = plan.parameters.put(minima.x, task.start)
-        cost = jnp.maximum(minima.cost - task.problem.run(excess_cost), 0)
-        return Minima(plan.parameters.layout.unflatten(full), cost, minima.count)
+        job, length = FitJob(plan, merge(own, shared)), min(len(points), _MAX_MINIMA)
+        problem = job.setup().problem
+        minima = distinct(problem, lead.ends, lead.end, points, floor, length)
+        minima = job.as_reported(minima, problem)
+        return dataclasses.replace(minima, cost=jnp.maximum(minima.cost, 0))
 
     plan, shared = lax.stop_gradient((plan, shared))
     return _each_fit(one, rows)

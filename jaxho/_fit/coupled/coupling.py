@@ -1,9 +1,7 @@
 """What global fits and errors in x have in common: their method, and their covariance."""
 
 import dataclasses
-from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
 from jaxho._arguments.options import Choices
@@ -15,6 +13,7 @@ from jaxho._core.stopping import default_rtol
 from jaxho._derivatives import coupled
 from jaxho._derivatives.tools import FinalPoint, differentiate_as, mask_derivatives
 from jaxho._fit.reading.priors import information
+from jaxho._fit.single.covariance import Covariance
 from jaxho._fit.single.plan import Plan
 from jaxho._linear.dense import FromSource
 from jaxho._linear.schur import Coupled, Schur
@@ -63,28 +62,10 @@ def differentiable(
     return problem, coupled.solution(lineariser, problem, final)
 
 
-class BlockRoots(NamedTuple):
-    """For each block along the first axis: the covariance of the shared unknowns, then its own."""
-
-    root: Array  # as in `Uncertainty`, for a unit scatter
-    ranked: Array
-    undetermined: Array
-    pinned: Array  # by equal bounds
-    size: Array
-    directions: Array  # `root`, for columns of J that have unit length
-    rounding: Array  # the error in the whole weighted residual
-
-    def first(self, count: int) -> "BlockRoots":
-        """Of the first `count` unknowns alone, which must be shared. It has no axis of blocks."""
-        root, directions = (matrix[0, :count, :count] for matrix in (self.root, self.directions))
-        ranked, undetermined, pinned, size = (flags[0, :count] for flags in self[1:5])
-        return BlockRoots(root, ranked, undetermined, pinned, size, directions, self.rounding)
-
-
-def block_roots(
+def block_covariances(
     plan: Plan, lineariser: Lineariser, problem: Coupled, x: Array, final: FinalPoint
-) -> BlockRoots:
-    """Factor the information matrix, with every column scaled to unit length."""
+) -> Covariance:
+    """For each block along the first axis: the covariance of the shared unknowns, then its own."""
     xp, (point, size, unit, _) = namespace(x), final
     box, parts = problem.box, problem.model.partition
     if plan.spec.poisson or plan.loss.rho:  # otherwise the programs of the fit itself will do
@@ -99,7 +80,7 @@ def block_roots(
     root = found.directions * parts.by_block(units)
     root = differentiate_as(coupled.reorthonormalise, (problem, x, root, found.ranked), root)
     length = point.norm / unit
-    return BlockRoots(
+    return Covariance(
         root.T,
         found.ranked.T,
         found.undetermined.T,
@@ -108,7 +89,3 @@ def block_roots(
         found.directions.T,
         rounding_error(problem.traits.eps, linear.columns, point.x / size, length),
     )
-
-
-def count(flags: Array) -> Array:
-    return namespace(flags).sum(flags, axis=-1, dtype=np.int32)

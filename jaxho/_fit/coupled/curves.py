@@ -12,13 +12,13 @@ from jax.sharding import Mesh
 
 from jaxho._core.arrays import namespace, namespace_of_tree
 from jaxho._core.problem import Box, Link, Point, Problem
+from jaxho._core.state import Setup
 from jaxho._core.status import Status, first_of
 from jaxho._fit.batch.schedule import Batch
 from jaxho._fit.reading.inputs import Inputs, merge
 from jaxho._fit.reading.priors import noise_of
-from jaxho._fit.single.job import calls_lapack
+from jaxho._fit.single.job import FitJob, calls_lapack
 from jaxho._fit.single.plan import Plan
-from jaxho._fit.single.task import Task, make_task
 from jaxho._jax.context import static
 from jaxho._jax.lanes import map_lanes
 from jaxho._linear.schur import BlockJacobian, Coupled
@@ -83,20 +83,21 @@ class SharingCurves:
         shared, own = np.split(shared_first(self.plan), [self.partition.shared])
         return self.partition.join(rows[0, shared], rows[:, own].T)
 
-    def task(self, own: Inputs) -> Task:
-        task = make_task(self.plan, merge(own, self.batch.shared))
+    def setup(self, own: Inputs) -> Setup:
+        """The fit of one curve on its own."""
+        setup = FitJob(self.plan, merge(own, self.batch.shared)).setup()
         for change in self.changes:
-            task = task._replace(problem=task.problem.map_links(change))
-        return task
+            setup = setup._replace(problem=setup.problem.map_links(change))
+        return setup
 
     def each(self, function: Callable[..., Any], *rows: Array, fast: bool = False) -> Any:
-        """`function(task, *row)` for each curve, stacked. It needs JAX.
+        """`function(setup, *row)` for each curve, stacked. It needs JAX.
 
         The `fast` way keeps the curves innermost throughout, but drops custom derivative rules.
         """
 
         def one(own: Inputs, *row: Array) -> Any:
-            return function(self.task(own), *row)
+            return function(self.setup(own), *row)
 
         lanes = devices.split_rows(self.mesh, (self.batch.own, *rows))
         if self.serial:
@@ -113,14 +114,14 @@ class SharingCurves:
         return jnp.where(self.faults == 0, jnp.moveaxis(stack, 0, -1), 0)
 
 
-def block_of(task: Task) -> Problem:
-    assert isinstance(task.problem, Problem)
-    return task.problem
+def block_of(setup: Setup) -> Problem:
+    assert isinstance(setup.problem, Problem)
+    return setup.problem
 
 
 def _residual(curves: SharingCurves, fast: bool, x: Array) -> Array:
     found = curves.each(
-        lambda task, free: block_of(task).residual(free), curves.by_curve(x), fast=fast
+        lambda setup, free: block_of(setup).residual(free), curves.by_curve(x), fast=fast
     )
     return curves.unless_faulty(found)
 
@@ -128,8 +129,8 @@ def _residual(curves: SharingCurves, fast: bool, x: Array) -> Array:
 def _jacobian(
     curves: SharingCurves, source: Source, x: Array, size: Array, unit: Array
 ) -> BlockJacobian:
-    def one(task: Task, free: Array, size: Array) -> tuple[Array, Array, Array]:
-        block = block_of(task)
+    def one(setup: Setup, free: Array, size: Array) -> tuple[Array, Array, Array]:
+        block = block_of(setup)
         point = Point(free, unit, block.model(free) if source.needs_output else None)
         output, matrix, evaluations = source(block, point, size)
         residual, matrix = block.link.linearise(output, matrix)
@@ -168,11 +169,11 @@ def enrol(plan: Plan, batch: Batch, mesh: Mesh | None) -> tuple[SharingCurves, M
 
 
 def _survey(plan: Plan, batch: Batch, mesh: Mesh | None) -> tuple[SharingCurves, Members]:
-    def one(task: Task) -> Members:
-        start, points = plan.parameters.take(task.start), noise_of(block_of(task).link).count()
-        box = task.problem.box or Box(jnp.full_like(start, -np.inf), jnp.full_like(start, np.inf))
+    def one(setup: Setup) -> Members:
+        start, points = setup.x0, noise_of(block_of(setup).link).count()
+        box = setup.problem.box or Box(jnp.full_like(start, -np.inf), jnp.full_like(start, np.inf))
         status = first_of(
-            task.status,
+            setup.status,
             (points == 0, Status.TOO_FEW_POINTS),
             (~jnp.all(jnp.isfinite(start)), Status.NONFINITE_START),
         )
@@ -185,7 +186,7 @@ def _survey(plan: Plan, batch: Batch, mesh: Mesh | None) -> tuple[SharingCurves,
 
 
 def _is_defined(curves: SharingCurves, starts: Array) -> Array:
-    return curves.each(lambda task, x: jnp.isfinite(block_of(task).residual(x)).all(), starts)
+    return curves.each(lambda setup, x: jnp.isfinite(block_of(setup).residual(x)).all(), starts)
 
 
 def _in_common(flags: np.ndarray, members: Members) -> Box:

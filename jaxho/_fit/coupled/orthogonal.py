@@ -16,9 +16,8 @@ from jaxho._core.state import Setup, State
 from jaxho._core.status import Status
 from jaxho._derivatives.tools import final_point, mask_derivatives
 from jaxho._fit.coupled.coupling import (
-    block_roots,
+    block_covariances,
     check_choices,
-    count,
     differentiable,
     eliminating,
     with_default_rtol,
@@ -29,11 +28,10 @@ from jaxho._fit.reading.noise import is_covariance, omit_missing
 from jaxho._fit.reading.priors import noise_of, priors_of
 from jaxho._fit.reading.values import column_names, has_entries, holds_masks, read_array
 from jaxho._fit.single import statistics
-from jaxho._fit.single.estimates import Numbers
-from jaxho._fit.single.job import package
+from jaxho._fit.single.covariance import Covariance, count
+from jaxho._fit.single.estimates import Numbers, Uncertainty
+from jaxho._fit.single.job import FitJob
 from jaxho._fit.single.plan import Plan
-from jaxho._fit.single.statistics import Summary, Uncertainty
-from jaxho._fit.single.task import make_task
 from jaxho._jax.context import is_traced, is_transformed
 from jaxho._linear.dense import FromSource
 from jaxho._linear.schur import Coupled, check_size
@@ -88,15 +86,16 @@ class OrthogonalJob(NamedTuple):
         residual = _distances(points, noise.standardise(output[: plan.data.size]), own)
         sums = statistics.sums_of(noise, residual, absolute, final.unit)
 
-        roots = block_roots(plan, plan.method.lineariser, problem, x, final).first(params.size)
+        roots = block_covariances(plan, plan.method.lineariser, problem, x, final)
+        roots = _shared_part(roots, params.size)
         priors = priors_of(points.ordinary) if plan.spec.priors else None
         dof = sums.points + (0 if priors is None else priors.points()) - count(roots.ranked)
         scatter = statistics.scatter_of(sums, dof, absolute, final.unit)
         if priors is not None and not absolute:
             scatter = xp.where(priors.used, priors.scatter, scatter)
-        stderr = xp.where(final.valid, statistics.standard_errors(*roots[:5], scatter), np.nan)
+        stderr = xp.where(final.valid, roots.standard_errors(scatter), np.nan)
         errors = points.partition.join(stderr, xp.zeros_like(own))
-        coarse = statistics.is_coarse(plan, final, sums, roots.rounding, roots.directions, errors)
+        coarse = statistics.is_coarse(plan, final, sums, roots, errors) | roots.is_deficient
         if plan.spec.poisson:
             negative = (state.status > 0) & noise.is_negative(output)
             state = state._replace(
@@ -104,19 +103,19 @@ class OrthogonalJob(NamedTuple):
             )
 
         start = xp.asarray(parameters.layout.flatten(self.inputs.p0))
-        side, zeros = bounds.side(problem.box, final.point.x)[: params.size], xp.zeros_like(start)
-        summary = Summary(
-            params=parameters.put(params, start),
-            stderr=parameters.put(stderr, zeros),
-            active=parameters.put(xp.where(roots.pinned, 0, side), zeros.astype(np.int8)),
-            residual=plan.data.unflatten(residual),
-            cost=sums.cost + xp.sum(points.ordinary.link(output)[plan.data.size :] ** 2) / 2,
-            dof=dof,
-            uncertainty=Uncertainty(parameters.put(roots.root.T, zeros).T, roots.ranked, scatter),
-            coarse=coarse | (count(roots.ranked) < count(~roots.pinned)),
-            reliable=xp.asarray(True),
-        )
-        return package(plan, mask_derivatives(final.valid, summary), state)
+        active = xp.where(roots.pinned, 0, bounds.side(problem.box, final.point.x)[: params.size])
+        cost = sums.cost + xp.sum(points.ordinary.link(output)[plan.data.size :] ** 2) / 2
+        residual, uncertainty = plan.data.unflatten(residual), Uncertainty(*roots[:2], scatter)
+        numbers = statistics.results(plan, state, start, params, active, residual, cost, dof)
+        numbers = statistics.with_errors(plan, numbers, stderr, uncertainty, coarse)
+        return mask_derivatives(final.valid, numbers)
+
+
+def _shared_part(blocks: Covariance, size: int) -> Covariance:
+    """The covariance of the `size` shared unknowns alone, which is the same in every block."""
+    root, directions = (matrix[0, :size, :size] for matrix in (blocks.root, blocks.directions))
+    ranked, undetermined, pinned, sizes = (vector[0, :size] for vector in blocks[1:5])
+    return Covariance(root, ranked, undetermined, pinned, sizes, directions, blocks.rounding)
 
 
 def _distances(points: UncertainPoints, residual: Array, own: Array) -> Array:
@@ -136,7 +135,7 @@ def _distances(points: UncertainPoints, residual: Array, own: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Distance:
+class Distance:
     """The norm of the residual as a function of the parameters, with every point fitted to them."""
 
     plan: Plan
@@ -150,7 +149,7 @@ class _Distance:
 
     def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """`function` of the fit with an exact x, which has the same data."""
-        return make_task(self.plan, self.inputs).problem.run(function, *arguments)
+        return FitJob(self.plan, self.inputs).setup().problem.run(function, *arguments)
 
     def evaluate(self, x: Array, keep_output: bool) -> Point:
         parameters = self.plan.parameters
@@ -159,21 +158,6 @@ class _Distance:
         if state.status == Status.UNFINISHED:
             raise KeyboardInterrupt
         return Point(x, state.point.norm * (1 if state.status > 0 else np.nan), None)
-
-
-class OrthogonalTask(NamedTuple):
-    """Stands for a `Task` in refits, on the host. The parameters come first in its solution."""
-
-    problem: _Distance
-    start: Array
-
-    @classmethod
-    def of(cls, plan: Plan, inputs: Inputs) -> "OrthogonalTask":
-        task = make_task(plan, inputs)
-        return cls(_Distance(plan, inputs, task.problem.box), task.start)
-
-    def setup(self, plan: Plan) -> Setup:
-        return self.problem.setup(self.start, self.problem.box)
 
 
 def check_pointwise(plan: Plan, inputs: Inputs, params: Any) -> None:

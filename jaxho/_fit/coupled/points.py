@@ -22,8 +22,8 @@ from jaxho._core.state import Setup, State
 from jaxho._core.status import Status, first_of
 from jaxho._fit.reading.inputs import Inputs
 from jaxho._fit.reading.priors import noise_of
+from jaxho._fit.single.job import Curve, FitJob
 from jaxho._fit.single.plan import Plan, as_floats
-from jaxho._fit.single.task import Curve, make_task
 from jaxho._jax.context import static
 from jaxho._linear.schur import BlockJacobian, Coupled, Schur
 from jaxho._linear.sources import Differences, Source
@@ -168,8 +168,8 @@ class _Together:
 
 def couple(plan: Plan, inputs: Inputs) -> Setup:
     """The solve for an orthogonal distance regression."""
-    task, uncertain = make_task(plan, inputs), plan.spec.uncertain
-    ordinary, x0 = task.problem, plan.parameters.take(task.start)
+    exact, uncertain = FitJob(plan, inputs).setup(), plan.spec.uncertain
+    ordinary, x0 = exact.problem, exact.x0
     assert isinstance(ordinary, Problem) and uncertain is not None
     xp, noise = namespace(noise_of(ordinary.link).y), noise_of(ordinary.link)
     columns, count = np.flatnonzero(uncertain), len(inputs.y)
@@ -180,7 +180,7 @@ def couple(plan: Plan, inputs: Inputs) -> Setup:
         kept = xp.any(noise.kept.reshape(1 + plan.data.is_complex[0], count, -1), axis=(0, 2))
     errors, measured = xp.where(kept, errors, 0), xp.stop_gradient(xp.where(kept, measured, 0))
     status = first_of(
-        task.status, (~xp.all((errors >= 0) & (errors < np.inf)), Status.INVALID_SIGMA)
+        exact.status, (~xp.all((errors >= 0) & (errors < np.inf)), Status.INVALID_SIGMA)
     )
     spans = xp.max(xp.where(kept, measured, -np.inf), 1) + xp.max(
         xp.where(kept, -measured, -np.inf), 1

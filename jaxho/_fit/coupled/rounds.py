@@ -22,7 +22,6 @@ from jaxho._derivatives.tools import FinalPoint, final_point
 from jaxho._fit.coupled.curves import Members, SharingCurves, block_of, couple, is_shared
 from jaxho._fit.reading.inputs import Inputs
 from jaxho._fit.reading.priors import noise_of
-from jaxho._fit.single.task import Task
 from jaxho._linear.schur import SchurLinear
 from jaxho._run import drive
 from jaxho._run.watch import Watch
@@ -143,8 +142,8 @@ def _review(
 
 
 def _has_negative_mean(curves: SharingCurves, params: Array) -> Array:
-    def one(task: Task, free: Array) -> Array:
-        block = block_of(task)
+    def one(setup: Setup, free: Array) -> Array:
+        block = block_of(setup)
         return noise_of(block.link).is_negative(block.model(free))
 
     return curves.each(one, params)
@@ -204,7 +203,7 @@ def _map_alone(curves: SharingCurves, found: _Alone, wanted: Array) -> _Alone:
 
 
 def _one_alone(curves: SharingCurves, own: Inputs, start: Array) -> _Alone:
-    xp, plan, block = namespace(start), curves.plan, block_of(curves.task(own))
+    xp, plan, block = namespace(start), curves.plan, block_of(curves.setup(own))
     box = Box(*(xp.where(is_shared(plan), start, side) for side in block.box or (-np.inf, np.inf)))
     problem = dataclasses.replace(block, box=box)
     state = _iterate(Setup(problem, plan.method, plan.settings, start, xp.int32(0)), Watch())

@@ -14,14 +14,14 @@ from jaxho._core import bounds
 from jaxho._core.arrays import namespace
 from jaxho._core.linear import Lineariser
 from jaxho._core.problem import Point
+from jaxho._core.state import Setup
 from jaxho._core.status import Status
 from jaxho._derivatives.tools import FinalPoint, mask_derivatives, model_output
 from jaxho._fit.batch.schedule import Batch
 from jaxho._fit.coupled import rounds
 from jaxho._fit.coupled.coupling import (
-    block_roots,
+    block_covariances,
     check_choices,
-    count,
     differentiable,
     eliminating,
 )
@@ -39,11 +39,10 @@ from jaxho._fit.reading.inputs import Spec, read_flags
 from jaxho._fit.reading.priors import noise_of, priors_of
 from jaxho._fit.reading.values import widen_integers
 from jaxho._fit.single import statistics
-from jaxho._fit.single.estimates import Joint, Numbers
-from jaxho._fit.single.job import package
+from jaxho._fit.single.covariance import count
+from jaxho._fit.single.estimates import Joint, Numbers, Uncertainty
 from jaxho._fit.single.plan import Plan
-from jaxho._fit.single.statistics import Summary, Sums, Uncertainty
-from jaxho._fit.single.task import Task
+from jaxho._fit.single.statistics import Sums
 from jaxho._jax.context import is_transformed
 from jaxho._jax.programs import call_compiled, explaining_callbacks
 from jaxho._linear.schur import check_size
@@ -102,8 +101,8 @@ class _Evaluation(NamedTuple):
 def _evaluate(curves: SharingCurves, x: Array, unit: Array) -> _Evaluation:
     plan = curves.plan
 
-    def one(task: Task, free: Array, usable: Array) -> _Evaluation:
-        block, xp = block_of(task), namespace(free)
+    def one(setup: Setup, free: Array, usable: Array) -> _Evaluation:
+        block, xp = block_of(setup), namespace(free)
         noise, output = noise_of(block.link), model_output(block, free, None)
         residual = noise.standardise(output[: plan.data.size])
         sums = statistics.sums_of(noise, residual, plan.spec.absolute, unit)
@@ -139,7 +138,7 @@ def conclude(
     curves = problem.model
     parts, usable = curves.partition, curves.faults == 0
     residual, sums, priors, shared_priors = xp.call(_evaluate, curves, x, final.unit)
-    roots = block_roots(plan, lineariser, problem, x, final)
+    roots = block_covariances(plan, lineariser, problem, x, final)
 
     # The shared parameters are counted against the curve that has most to spare.
     dof = sums.points + priors - count(roots.ranked[:, parts.shared :])
@@ -152,36 +151,25 @@ def conclude(
         known = curves.batch.own.priors
         scatter = xp.where(known.used[0], known.scatter[0].astype(x.dtype), scatter)
 
-    stderr = statistics.standard_errors(*roots[:5], scatter)
+    stderr = roots.standard_errors(scatter)
     fitted = usable[:, None] | (np.arange(len(roots.ranked[0])) < parts.shared)
     stderr, back = xp.where(fitted & final.valid, stderr, np.nan), np.argsort(shared_first(plan))
     side = curves.by_curve(bounds.side(problem.box, final.point.x))
     active = xp.where((roots.pinned | ~fitted)[:, back], 0, side)
     free = xp.where(fitted[:, back] & usable.any(), curves.by_curve(x), ended.params)
     errors = curves.flat(stderr[:, back])
-    coarse = statistics.is_coarse(plan, final, total, roots.rounding, roots.directions, errors)
-    zeros = xp.zeros(parameters.layout.size, x.dtype)
+    coarse = statistics.is_coarse(plan, final, total, roots, errors) | roots.is_deficient
 
     def for_each(leaf: Array) -> Array:
         return xp.broadcast_to(leaf, (parts.blocks,))
 
-    root = parameters.put(roots.root[:, back].swapaxes(1, 2), zeros).swapaxes(1, 2)
-    summary = Summary(
-        params=parameters.put(free, starts),
-        stderr=parameters.put(stderr[:, back], zeros),
-        active=parameters.put(active, zeros.astype(np.int8)),
-        residual=residual,
-        cost=sums.cost,
-        dof=dof,
-        uncertainty=Uncertainty(root, roots.ranked, for_each(scatter)),
-        coarse=coarse | (count(roots.ranked) < count(~roots.pinned)),
-        reliable=xp.asarray(True),
-    )
     ending = ended._replace(
         status=xp.where(usable, ended.status, curves.faults),
         steps=for_each(ended.steps),
         jacobian_evals=for_each(ended.jacobian_evals),
         residual_evals=for_each(ended.residual_evals),
     )
-    numbers = package(plan, mask_derivatives(final.valid, summary), ending)
-    return numbers._replace(joint=jax.tree.map(for_each, joint))
+    numbers = statistics.results(plan, ending, starts, free, active, residual, sums.cost, dof)
+    uncertainty = Uncertainty(roots.root[:, back], roots.ranked, for_each(scatter))
+    numbers = statistics.with_errors(plan, numbers, stderr[:, back], uncertainty, coarse)
+    return mask_derivatives(final.valid, numbers)._replace(joint=jax.tree.map(for_each, joint))

@@ -201,19 +201,3 @@ def priors_of(problem: Any) -> Priors:
 
 def with_priors(problem: Any, priors: Priors) -> Any:
     return jax.tree.map(lambda old: priors if _is_priors(old) else old, problem, is_leaf=_is_priors)
-
-
-def sandwich(root: Array, rows: Array, excess: Array) -> Array:
-    """The root of `root @ (I + excess · rowsᵀ rows) @ root.T`.
-
-    The Cholesky factor is written out, since a batch must make no LAPACK call.
-    """
-    xp, identity = namespace(root), np.eye(root.shape[1], dtype=root.dtype)
-
-    def eliminate(matrix: Array, unit: Array) -> tuple[Array, Array]:
-        column = xp.matvec(matrix, unit)
-        column = column / xp.sqrt(xp.sum(column * unit))
-        return matrix - column[:, None] * column[None, :], column
-
-    _, columns = xp.scan(eliminate, identity + excess * xp.matmul(rows.T, rows), identity)
-    return xp.matmul(root, columns.T)

@@ -24,7 +24,6 @@ from jaxho._core.state import Setup
 from jaxho._derivatives.tools import is_differentiable, model_output
 from jaxho._fit.reading.priors import noise_of
 from jaxho._fit.single.plan import Plan
-from jaxho._fit.single.task import Task
 from jaxho._jax.batching import Members
 from jaxho._jax.jacobians import VectorFunction
 from jaxho._run import batch
@@ -46,9 +45,9 @@ class _EmptyBins:
         return namespace(x).where(self.empty, self.model(x)[..., : self.empty.size], 0)
 
 
-def constraints_of(plan: Plan, task: Task, setup: Setup) -> Constraints:
+def constraints_of(plan: Plan, limits: Limits | None, setup: Setup) -> Constraints:
     """All of them. Those of the caller come first."""
-    limits, problem = task.limits, setup.problem
+    problem = setup.problem
     assert isinstance(problem, Problem) and plan.choices is not None
     if plan.limits_mean:
         xp, noise = namespace(setup.x0), noise_of(problem.link)
@@ -77,11 +76,11 @@ def _followed_by(first: Limits, second: Limits) -> Limits:
 
 
 def iterate(
-    plan: Plan, task: Task, watch: Watch, setup: Setup, run: Callable[[Setup], Carry]
+    plan: Plan, limits: Limits | None, watch: Watch, setup: Setup, run: Callable[[Setup], Carry]
 ) -> Result:
-    """Solve `setup`, which may have another start or box than `task`, within the constraints."""
-    xp, constraints = namespace(setup.x0), constraints_of(plan, task, setup)
-    if task.limits is not None:
+    """Solve `setup` within the caller's `limits`, and with no negative Poisson mean."""
+    xp, constraints = namespace(setup.x0), constraints_of(plan, limits, setup)
+    if limits is not None:
         return rounds.iterate(setup, constraints, watch, run)
 
     state, history = run(setup)

@@ -19,10 +19,21 @@ from jaxho._core.status import Status
 from jaxho._fit.reading.coordinates import Labels
 from jaxho._fit.reading.inputs import Inputs, Spec
 from jaxho._fit.reading.ties import Ties
-from jaxho._fit.single.statistics import Uncertainty
 from jaxho._jax.context import is_traced, is_transformed, static
 from jaxho._run.solution import Solution
 from jaxho._run.starts import Minima
+
+
+class Uncertainty(NamedTuple):
+    """The covariance as `root @ root.T`, over the columns of `root` that are `ranked`.
+
+    The other columns are directions that the data do not determine. `root` has one row for
+    each parameter, fixed ones too.
+    """
+
+    root: Array
+    ranked: Array
+    scatter: Array  # the standard deviation of a weighted residual
 
 
 class Joint(NamedTuple):
@@ -33,18 +44,21 @@ class Joint(NamedTuple):
 
 
 class Numbers(NamedTuple):
-    """What a driver returns."""
+    """The results of a fit, in the caller's shapes. Those of a batch lead with its axes."""
 
     solution: Solution
     stderr: Any
     dof: Array
     uncertainty: Uncertainty | None
-    coarse: Array
+    coarse: Array  # rounding limits the result
     joint: Joint | None = None
     restricted: Array | None = None  # the constraints that are active and independent
 
     def with_residual(self, residual: Array | None) -> "Numbers":
-        return self._replace(solution=dataclasses.replace(self.solution, residual=residual))
+        return self.with_solution(residual=residual)
+
+    def with_solution(self, **changes: Any) -> "Numbers":
+        return self._replace(solution=dataclasses.replace(self.solution, **changes))
 
 
 def like(old: Any, new: Any) -> Any:
@@ -253,8 +267,7 @@ class Estimates:
         return xp.concatenate(runs, axis=-1)
 
     def _with_solution(self, **changes: Any) -> Self:
-        solution = dataclasses.replace(self._numbers.solution, **changes)
-        return dataclasses.replace(self, _numbers=self._numbers._replace(solution=solution))
+        return dataclasses.replace(self, _numbers=self._numbers.with_solution(**changes))
 
     def _with_context(self, **changes: Any) -> Self:
         return dataclasses.replace(self, _context=dataclasses.replace(self._context, **changes))

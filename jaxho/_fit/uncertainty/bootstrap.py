@@ -13,8 +13,8 @@ from jaxho._core.arrays import finite_or_zero
 from jaxho._core.problem import Box, Rows
 from jaxho._fit.batch.schedule import Batch
 from jaxho._fit.reading.noise import is_covariance, omit_missing
+from jaxho._fit.single.job import FitJob
 from jaxho._fit.single.plan import as_floats
-from jaxho._fit.single.task import make_task
 from jaxho._fit.uncertainty.optimum import Optimum
 from jaxho._fit.uncertainty.refits import Refit, Refits
 
@@ -69,7 +69,7 @@ def _simulate(
     layout = Layout.of(y, plan.data.dtype)
     present = omit_missing(x, y, sigma, plan.spec.omit)[1]
     kept = layout.flatten(present, both_parts=True) > 0
-    problem = make_task(plan, inputs).problem
+    problem = FitJob(plan, inputs).setup().problem
     mean = layout.flatten(problem.run(_curve, plan.data, plan.parameters.take(params)))[kept]
     observed = layout.flatten(y)
     factor = _noise_factor(sigma, layout, kept)

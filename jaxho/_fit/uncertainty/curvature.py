@@ -14,7 +14,7 @@ from jaxho._core.arrays import namespace
 from jaxho._core.problem import Problem, Rows
 from jaxho._fit.reading.priors import information
 from jaxho._fit.single.estimates import Estimates
-from jaxho._fit.single.task import make_task
+from jaxho._fit.single.job import FitJob
 from jaxho._fit.uncertainty.optimum import Optimum, regression
 from jaxho._fit.uncertainty.predict import student_series
 from jaxho._fit.uncertainty.profile import MAX_PROFILED
@@ -57,7 +57,7 @@ def curvatures(fit: Estimates) -> np.ndarray:
     found = np.zeros_like(params)
     if baseline.stale[0] or not baseline.unit[0] < np.inf:
         return found
-    problem = make_task(plan, refits.inputs(0)).problem.map_links(information)
+    problem = FitJob(plan, refits.inputs(0)).setup().problem.map_links(information)
     room = np.minimum(params - optimum.box.lower[0], optimum.box.upper[0] - params)
     errors = optimum.stderr[0]
     rounding = baseline.blur[0] + plan.traits.eps * np.max(take(abs(params) / errors))

@@ -22,10 +22,9 @@ from jaxho._fit.reading.forms import Form
 from jaxho._fit.reading.named import NamedModel
 from jaxho._fit.reading.noise import deviations
 from jaxho._fit.reading.values import numeric_columns, read_array, read_predictors, widen_integers
-from jaxho._fit.single.estimates import Estimates
+from jaxho._fit.single.estimates import Estimates, Uncertainty
+from jaxho._fit.single.job import Curve
 from jaxho._fit.single.plan import as_floats, shapes_as_floats
-from jaxho._fit.single.statistics import Uncertainty
-from jaxho._fit.single.task import Curve
 from jaxho._fit.uncertainty.propagation import central_slopes, spread
 from jaxho._jax.context import is_traced
 from jaxho._jax.programs import call_compiled

@@ -18,9 +18,8 @@ from jaxho._core.arrays import largest, namespace, safe_root, to_device
 from jaxho._core.problem import Point, Problem
 from jaxho._core.subproblem import sizes
 from jaxho._fit.reading.named import NamedModel
-from jaxho._fit.single.estimates import Estimates
-from jaxho._fit.single.statistics import Uncertainty
-from jaxho._fit.single.task import Curve
+from jaxho._fit.single.estimates import Estimates, Uncertainty
+from jaxho._fit.single.job import Curve
 from jaxho._jax.context import is_traced, traces
 from jaxho._jax.jacobians import forward_jacobian, reverse_jacobian
 from jaxho._jax.programs import call_compiled

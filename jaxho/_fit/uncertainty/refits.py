@@ -15,20 +15,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxho._arguments.blackbox import BlackBox
-from jaxho._arguments.options import Choices
 from jaxho._core.arrays import namespace, namespace_of_tree
 from jaxho._core.problem import Box, Problem, Rows
 from jaxho._core.state import Setup
 from jaxho._core.status import Status
 from jaxho._fit.batch.schedule import Batch, fit_batch
-from jaxho._fit.coupled.orthogonal import OrthogonalTask, with_shifts
+from jaxho._fit.coupled.orthogonal import Distance, with_shifts
 from jaxho._fit.reading.inputs import Inputs, merge
 from jaxho._fit.reading.priors import noise_of
-from jaxho._fit.single import constrained
 from jaxho._fit.single.estimates import Estimates
-from jaxho._fit.single.job import calls_lapack
+from jaxho._fit.single.job import FitJob, calls_lapack, excess_cost
 from jaxho._fit.single.plan import Plan, make_plan
-from jaxho._fit.single.task import Task, excess_cost, make_task
 from jaxho._fit.uncertainty.optimum import Optimum
 from jaxho._jax.context import is_traced, is_transformed, static
 from jaxho._run import drive
@@ -78,7 +75,7 @@ def has_settled(status: Any) -> Array:
     return (status > 0) | (status == Status.NO_RESPONSE.value)
 
 
-def plan_again(fit: Estimates, **changes: Any) -> tuple[Plan, Batch]:
+def plan_again(fit: Estimates) -> tuple[Plan, Batch]:
     """The plan and the inputs of a fit or a batch, which now start at their solutions."""
     if fit._context.spec.shared:
         raise ValueError(
@@ -103,7 +100,7 @@ def plan_again(fit: Estimates, **changes: Any) -> tuple[Plan, Batch]:
     options = numeric._replace(choices=choices, derivative=fit._context.derivative)
     if options.max_steps is None:
         options = options._replace(max_steps=_MAX_STEPS)
-    spec = dataclasses.replace(fit._context.spec, **changes)
+    spec = fit._context.spec
     plan = make_plan(model, inputs, spec, options, fit._context.constraints, fit._context.ties)
     return plan if spec.uncertain is None else with_shifts(plan, options), batch
 
@@ -115,7 +112,6 @@ class Refits:
 
     plan: Plan
     batch: Batch
-    choices: Choices = static()
     lockstep: bool = static()
 
     @classmethod
@@ -129,8 +125,7 @@ class Refits:
             rtol = xp.maximum(_ACCURACY / xp.sqrt(dof), plan.settings.rtol)
             settings = plan.settings._replace(rtol=rtol.astype(plan.data.dtype))
             plan = dataclasses.replace(plan, settings=settings)
-        choices = dataclasses.replace(fit._context.choices, watch=Watch())
-        return cls(plan, batch, choices, expected >= _LOCKSTEP_REFITS)
+        return cls(plan, batch, expected >= _LOCKSTEP_REFITS)
 
     @property
     def needs_host(self) -> bool:
@@ -143,10 +138,10 @@ class Refits:
         return merge(jax.tree.map(lambda leaf: leaf[owner], self.batch.own), self.batch.shared)
 
     def each(self, function: Callable[..., Any], owners: Array, *rows: Any) -> Any:
-        """`function(task, *row)` for each lane."""
+        """`function(job, *row)` for each lane."""
 
         def one(lane: tuple[Any, ...]) -> Any:
-            return function(self._task(lane[0]), *lane[1:])
+            return function(FitJob(self.plan, self.inputs(lane[0])), *lane[1:])
 
         if namespace(owners).traced:
             width = None if self._serial else min(_EVALUATION_WIDTH, len(owners))
@@ -172,73 +167,81 @@ class Refits:
     def _serial(self) -> bool:
         return not self.lockstep or calls_lapack(self.plan, self.inputs(0))
 
-    def _task(self, owner: Any) -> Task:
-        make: Any = make_task if self.plan.spec.uncertain is None else OrthogonalTask.of
-        return make(self.plan, self.inputs(owner))
-
-    def _norm(self, task: Task, params: Array) -> Array:
-        return task.problem.evaluate(self.plan.parameters.take(params), False).norm
-
-    def _best(self, task: Task, starts: Array) -> Array:
-        if len(starts) == 1:
-            return starts[0]
-        xp = namespace(starts)
-        norms = xp.stack([self._norm(task, start) for start in starts])
-        return starts[xp.argmin(xp.where(xp.isnan(norms), np.inf, norms))]
-
-    def _solve_one(self, task: Task, starts: Array, box: Box, wanted: Array) -> Refit:
+    def _solve_one(self, job: FitJob, starts: Array, box: Box, wanted: Array) -> Refit:
         xp, parameters = namespace(starts), self.plan.parameters
-        box = Box(*map(parameters.take, box))
-        problem = dataclasses.replace(task.problem, box=box)  # type: ignore[type-var]
+        box, setup = Box(*map(parameters.take, box)), _setup(job)
 
         def refit() -> Refit:
-            params, status = self._best(task, starts), xp.int32(Status.CONVERGED.value)
+            params, status = _best(job, starts, setup), xp.int32(Status.CONVERGED.value)
             if xp.traced or self.plan.is_constrained or (box.lower < box.upper).any():
-                state = self._iterate(task._replace(problem=problem, start=params))
+                if isinstance(problem := setup.problem, Distance):
+                    own = problem.setup(params, box)
+                else:
+                    problem = dataclasses.replace(problem, box=box)  # type: ignore[type-var]
+                    own = setup._replace(problem=problem, x0=parameters.take(params))
+                state = drive.iterate(job, own, _run)[0]
                 free = state.point.x[: parameters.free.sum()]  # any shifts of x follow
                 params, status = parameters.put(free, params), state.status
-            return Refit.of(params, self._norm(task, params), status)
+            return Refit.of(params, _norm(job, params, setup), status)
 
         return xp.when(wanted, refit, Refit(starts[0], starts[0, 0] * np.nan, xp.asarray(False)))
-
-    def _iterate(self, task: Task) -> Any:
-        setup = task.setup(self.plan)
-        if self.plan.is_constrained:
-            return constrained.iterate(self.plan, task, Watch(), setup, _run)[0]
-        return _run(setup)[0]
 
     def _solve_in_lockstep(self, owners: Array, starts: Array, box: Box, wanted: Array) -> Refit:
         layout = self.plan.parameters.layout
         # A start of NaN fails at once.
-        start = jnp.where(wanted[:, None], self.each(self._best, owners, starts), np.nan)
+        start = jnp.where(wanted[:, None], self.each(_best, owners, starts), np.nan)
         own = jax.tree.map(lambda leaf: leaf[owners], self.batch.own)
         own = own._replace(p0=layout.unflatten(start), bounds=tuple(map(layout.unflatten, box)))
         p0, bounds = jax.tree.map(lambda _: None, (own.p0, own.bounds))
         lanes = Batch(own, self.batch.shared._replace(p0=p0, bounds=bounds))
         solution = fit_batch(self.plan, lanes, len(owners), Watch(), False).solution
         params = jax.vmap(layout.flatten)(solution.x)
-        return Refit.of(params, self.each(self._norm, owners, params), solution.status)
+        return Refit.of(params, self.each(_norm, owners, params), solution.status)
 
     def _baseline(
-        self, eps: float, task: Task, params: Array, scatter: Array, cost: Array
+        self, eps: float, job: FitJob, params: Array, scatter: Array, cost: Array
     ) -> Baseline:
-        xp, plan, box = namespace(params), self.plan, task.problem.box
-        x, norm = plan.parameters.take(params), self._norm(task, params)
+        xp, plan, problem = namespace(params), self.plan, _setup(job).problem
+        x, box = plan.parameters.take(params), problem.box
+        norm = problem.evaluate(x, False).norm
         unit = scatter.astype(norm.dtype)
         if plan.loss.rho is not None:
             # A loss flattens the cost by its mean ψ′ (Schrader and Hettmansperger, 1980).
-            unit = unit * xp.sqrt(task.problem.run(_mean_stiffness, x))
+            unit = unit * xp.sqrt(problem.run(_mean_stiffness, x))
         found = Baseline(norm, unit, xp.zeros_like(norm), xp.asarray(False))
         nudged = x * (1 + 4 * eps * (-1) ** np.arange(x.size)).astype(x.dtype)
         nudged = nudged if box is None else xp.clip(nudged, *box)
-        blur = abs(found.rise(task.problem.evaluate(nudged, False).norm))
+        blur = abs(found.rise(problem.evaluate(nudged, False).norm))
         blur = blur + 4 * plan.traits.eps * (norm / unit) ** 2
-        excess = task.problem.run(excess_cost) if plan.spec.poisson else 0
+        excess = problem.run(excess_cost) if plan.spec.poisson else 0
         reported = xp.sqrt(2 * (cost.astype(norm.dtype) + excess))
         comparable = (cost > np.finfo(cost.dtype).tiny / eps) & (cost < np.inf)
         same = abs(reported - norm) <= _REPRODUCIBLE * reported
         same = same | (abs(found.rise(reported)) <= 10 * blur)
         return found._replace(blur=blur, stale=comparable & ~same & (unit < np.inf))
+
+
+def _setup(job: FitJob) -> Setup:
+    """The job's setup. With errors in x, its problem fits every point at each evaluation."""
+    setup = job.setup()
+    if job.plan.spec.uncertain is None:
+        return setup
+    distance: Any = Distance(job.plan, job.inputs, setup.problem.box)
+    return setup._replace(problem=distance)
+
+
+def _norm(job: FitJob, params: Array, setup: Setup | None = None) -> Array:
+    problem = (setup or _setup(job)).problem
+    return problem.evaluate(job.plan.parameters.take(params), False).norm
+
+
+def _best(job: FitJob, starts: Array, setup: Setup | None = None) -> Array:
+    """The start with the lowest cost."""
+    if len(starts) == 1:
+        return starts[0]
+    xp, setup = namespace(starts), setup or _setup(job)
+    norms = xp.stack([_norm(job, start, setup) for start in starts])
+    return starts[xp.argmin(xp.where(xp.isnan(norms), np.inf, norms))]
 
 
 def _run(setup: Setup) -> drive.Carry:
