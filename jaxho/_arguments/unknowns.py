@@ -54,13 +54,14 @@ class Parameters:
 class OfFree:
     """A function of all parameters, as one of the free ones. A Jacobian loses the other columns."""
 
-    function: Callable[[Array], Array]
+    function: Callable[..., Array]
     start: Array
     parameters: Parameters = static()
     is_jacobian: bool = static()
+    inputs: tuple[Any, ...] = ()  # further arguments, such as the x of a fit
 
     def __call__(self, free: Array) -> Array:
-        result = self.function(self.parameters.put(free, self.start))
+        result = self.function(self.parameters.put(free, self.start), *self.inputs)
         return self.parameters.take(result) if self.is_jacobian else result
 
 

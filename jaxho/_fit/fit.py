@@ -10,9 +10,9 @@ from jaxho._arguments.options import read_bounds, read_options
 from jaxho._arguments.residuals import read_start
 from jaxho._constraints.constraint import list_constraints
 from jaxho._fit.coupled.orthogonal import OrthogonalJob, check_pointwise, read_sigma_x, with_shifts
-from jaxho._fit.reading.inputs import Inputs, read_data, read_spec
+from jaxho._fit.reading.inputs import Inputs, Request, read_data, read_fixed, read_spec
 from jaxho._fit.reading.priors import read_priors
-from jaxho._fit.reading.values import numeric_columns
+from jaxho._fit.reading.values import numeric_columns, widen_integers
 from jaxho._fit.reading.warn import warn
 from jaxho._fit.result import Fit
 from jaxho._fit.single import faults
@@ -102,26 +102,23 @@ def fit(
     """
     options = read_options(fit, loss=loss, **solver_options)
     check_rows_apart(model, pointwise)
-    constraints = list_constraints(constraints)
+    constraints, mesh = tuple(list_constraints(constraints)), devices.read_mesh(mesh)
+    spec, jit = read_spec(absolute_sigma, noise, nan_policy, pointwise, mesh), read_jit(jit)
     with numeric_columns(x) as x:
-        given = Inputs(x, y, sigma, p0, bounds, priors)
-        start = complete_start(model, given, fixed, tied, noise, options)
+        given, spec = read_data(Inputs(x, y, sigma, p0, bounds, priors), spec)
+        start = complete_start(model, given, fixed, tied, spec, options)
         if starts is not None or sigma_x is not None:
             start = start._replace(others=None)
-        p0, mesh = read_start(start.p0, "p0"), devices.read_mesh(mesh)
-        bounds, fixed, ties = read_bounds(start.bounds), start.fixed, start.ties
-        spec = read_spec(
-            x, y, sigma, p0, bounds, absolute_sigma, noise, fixed, nan_policy, pointwise, mesh
-        )
-        x, y, sigma, spec = read_data(x, y, sigma, spec)
-        known, spec = read_priors(priors, p0, spec, ties)
+        p0, bounds = read_start(start.p0, "p0"), read_bounds(start.bounds)
+        spec = read_fixed(start.fixed, bounds, p0, spec)
+        known, spec = read_priors(priors, p0, spec, start.ties)
+        x, y, sigma = widen_integers(given[:3])
         inputs = Inputs(x, y, sigma, p0, bounds, known)
         inputs, spec = read_sigma_x(sigma_x, inputs, spec, options, starts)
-        jit = read_jit(jit)
         if mesh is not None:
             inputs, jit = devices.adopt(mesh, inputs), jit is not False
-        curve = model if ties is None else ties.wrap(model)
-        plan = make_plan(curve, inputs, spec, options, constraints, ties)
+        request = Request(model, spec, *options[:2], start.ties, constraints=constraints)
+        plan = make_plan(request, inputs, options)
     if plan.limits is not None:
         inputs = inputs._replace(sides=plan.limits.sides)
     plan = plan if spec.uncertain is None else with_shifts(plan, options)
@@ -136,7 +133,7 @@ def fit(
     status, single = numbers.solution.status, plan.data.dtype == np.float32
     if single:
         faults.warn_if_rounded(inputs.x, inputs.y)
-    result = finish(Fit._of(numbers, model, inputs, spec, options, ties, constraints), start)
+    result = finish(Fit._of(numbers, request, inputs, options), start)
     if not is_traced(status):
         if np.asarray(status) < 0:
             faults.raise_for_data(status, inputs, plan)

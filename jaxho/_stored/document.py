@@ -18,12 +18,12 @@ from jaxho._core.corrections import Autodiff, Chord, Stencil
 from jaxho._core.dampings import Adaptive, Sweep, Undamped
 from jaxho._fit.reading.coordinates import Coordinate, Labels
 from jaxho._fit.reading.forms import Curves, Form, Kinds
-from jaxho._fit.reading.inputs import Inputs, Spec
+from jaxho._fit.reading.inputs import Inputs, Request, Spec
 from jaxho._fit.reading.priors import Priors
 from jaxho._fit.reading.ties import Tie, Ties
 from jaxho._fit.reading.values import Columns
 from jaxho._fit.result import Fit
-from jaxho._fit.single.estimates import Context, Joint, Numbers, Uncertainty
+from jaxho._fit.single.estimates import Joint, Numbers, Uncertainty
 from jaxho._linear.broyden import Broyden
 from jaxho._linear.sources import Differences
 from jaxho._linear.sparse import Sparse
@@ -44,7 +44,7 @@ RECORDS: dict[str, Any] = {
     "totals": Joint,
     "inputs": Inputs,
     "priors": Priors,
-    "context": Context,
+    "context": Request,
     "problem": Spec,
     "form": Form,
     "column kinds": Kinds,
@@ -92,10 +92,13 @@ class Missing:
         )
 
 
-def field_names(kind: type) -> list[str]:
+def stored_fields(kind: type) -> dict[str, str]:
+    """The fields of a record, by the names that they have in a tree."""
     if dataclasses.is_dataclass(kind):
-        return [field.name for field in dataclasses.fields(kind) if field.init]
-    return list(kind._fields)  # type: ignore[attr-defined]
+        names = [field.name for field in dataclasses.fields(kind) if field.init]
+    else:
+        names = kind._fields  # type: ignore[attr-defined]
+    return {"context" if name == "_request" else name.lstrip("_"): name for name in names}
 
 
 class Fields:

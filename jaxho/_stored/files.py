@@ -90,9 +90,9 @@ def load(path: Any, model: Callable[[Any, Any], Any] | None = None) -> Fit:
         raise ValueError(
             f"The model has the parameters {list(model.parameters)}, but the fit has {fit.names}."
         )
-    if isinstance(fit._context.model, BlackBox) and not isinstance(model, BlackBox):
+    if isinstance(fit._request.model, BlackBox) and not isinstance(model, BlackBox):
         model = BlackBox(model)
-    return fit._with_context(model=model)
+    return fit._with_request(model=model)
 
 
 def _read(path: Any) -> Fit:

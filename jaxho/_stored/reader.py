@@ -17,9 +17,9 @@ from jaxho._stored.document import (
     RECORDS,
     SEQUENCES,
     Missing,
-    field_names,
     named_tuple,
     sparse_option,
+    stored_fields,
 )
 from jaxho.models import Function
 from jaxho.models._model import _Combination, _Constant
@@ -46,7 +46,7 @@ class Reader(NamedTuple):
             return node
         kind = node["kind"]
         if kind in RECORDS:
-            names = {name.lstrip("_"): name for name in field_names(RECORDS[kind])}
+            names = stored_fields(RECORDS[kind])
             given = {names[key]: self.read(value) for key, value in node.items() if key != "kind"}
             return RECORDS[kind](**given)
         items = list(map(self.read, node.get("items") or ()))

@@ -30,11 +30,11 @@ from jaxho._core.status import Status
 from jaxho._fit.fit import fit
 from jaxho._fit.fit_many.front import fit_many
 from jaxho._fit.reading.forms import Curves, Form, Kinds
-from jaxho._fit.reading.inputs import Inputs, Spec
+from jaxho._fit.reading.inputs import Inputs, Request, Spec
 from jaxho._fit.reading.priors import Priors
 from jaxho._fit.reading.values import Columns
 from jaxho._fit.result import Fit
-from jaxho._fit.single.estimates import Context, Joint, Numbers, Uncertainty, only_numbers
+from jaxho._fit.single.estimates import Joint, Numbers, Uncertainty, only_numbers
 from jaxho._fit.uncertainty.intervals import Interval
 from jaxho._fit.uncertainty.predict import Band
 from jaxho._fit.uncertainty.propagation import Derived
@@ -137,10 +137,10 @@ def _fit(_numbers: Any, _inputs: Any, _numeric_options: Any, _context: Any) -> F
         max_steps=watch.history_length and watch.history_length - 1,
         progress=watch.progress,
     )
-    context = Context(_model(model), spec, options.choices, options.derivative)
+    request = Request(_model(model), spec, options.choices, options.derivative)
     numeric = _numeric_options._asdict()
     numbers, inputs = Numbers(**_numbers._asdict()), Inputs(**_inputs._asdict())
-    return Fit(numbers, inputs, only_numbers(options._replace(**numeric)), context)
+    return Fit(numbers, inputs, only_numbers(options._replace(**numeric)), request)
 
 
 def _model(old: Any) -> Any:

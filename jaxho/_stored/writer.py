@@ -22,7 +22,7 @@ from jaxho._stored.document import (
     SEQUENCES,
     Fields,
     Missing,
-    field_names,
+    stored_fields,
 )
 from jaxho.models import Function
 from jaxho.models._model import _Combination, _Constant
@@ -66,7 +66,7 @@ class Writer:
             return None
         kind = KINDS.get(type(value))
         if kind in RECORDS:
-            fields = {name.lstrip("_"): getattr(value, name) for name in field_names(type(value))}
+            fields = {key: getattr(value, name) for key, name in stored_fields(type(value)).items()}
             return {"kind": kind} | {
                 name: (self._function if name in FUNCTIONS else self.write)(v, f"{path}/{name}")
                 for name, v in fields.items()

@@ -149,7 +149,7 @@ def test_a_stored_fit_keeps_its_constraints(tmp_path):
     fit = triangle()
     again = pickle.loads(pickle.dumps(fit))
     assert again.report() == fit.report() and again.aic == fit.aic
-    assert again._context.constraints[0].function is total
+    assert again._request.constraints[0].function is total
     fit.save(tmp_path / "fit.npz")
     loaded = jaxho.load(tmp_path / "fit.npz", itself)
     assert loaded.solution.multipliers[0] == fit.solution.multipliers[0] and loaded.dof == 1

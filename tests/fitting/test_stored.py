@@ -80,12 +80,12 @@ def test_an_unversioned_pickle_opens_whole_and_is_written_anew(name, tmp_path):
         ):
             np.testing.assert_allclose(found, value, rtol=1e-6, atol=1e-12)
     result.save(tmp_path / "fit.npz")
-    loaded = jaxho.load(tmp_path / "fit.npz", result._context.model)
+    loaded = jaxho.load(tmp_path / "fit.npz", result._request.model)
     same(loaded, result)
     assert (
-        loaded._context
-        == result._context
-        == pickle.loads(again)._with_context(model=result._context.model)._context
+        loaded._request
+        == result._request
+        == pickle.loads(again)._with_request(model=result._request.model)._request
     )
 
 

@@ -1,7 +1,8 @@
 """A batch of curves of unequal length, as a rectangular one whose padding is omitted."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 
 from jaxho._arguments.layout import working_dtype
 from jaxho._core.arrays import namespace_of_tree
-from jaxho._fit.reading.inputs import Inputs, Spec
+from jaxho._fit.reading.inputs import Inputs, Request, Spec
 from jaxho._fit.reading.noise import is_covariance
 from jaxho._fit.reading.values import (
     Columns,
@@ -31,31 +32,24 @@ _NEEDS_OWN_X = (
 )
 
 
-class Padded(NamedTuple):
-    """The arguments of `fit_many` that padding changes."""
-
-    x: Any
-    ys: Any
-    sigma: Any
-    per_fit: tuple[str, ...]
-    nan_policy: str
-    lengths: list[int] | None  # None if nothing was padded
-
-
 def pad_curves(
-    x: Any, ys: Any, sigma: Any, per_fit: tuple[str, ...], nan_policy: str, model: Any
-) -> Padded:
+    given: Inputs, per_fit: tuple[str, ...], spec: Spec, model: Any
+) -> tuple[Inputs, tuple[str, ...], Spec, list[int] | None]:
     """Extend each curve with NaNs, and its x by repeating the last row.
 
     The edges of bins, and the grid of a convolved `model`, go on at their last spacing instead.
+
+    Returns:
+        The first three arguments as padding changes them, and the lengths if those differ.
     """
+    x, ys, sigma = given[:3]
     if not _is_list(ys):
-        return Padded(x, ys, sigma, per_fit, nan_policy, None)
+        return given, per_fit, spec, None
     masked = holds_masks(x, ys, sigma)
     if not (masked or lengths_differ(ys)):
         if "x" in per_fit and _is_list(x) and (isinstance(x[0], Mapping) or column_names(x[0])):
             x = _stack_predictors(x, [len(y) for y in ys])
-        return Padded(x, ys, sigma, per_fit, nan_policy, None)
+        return given._replace(x=x), per_fit, spec, None
 
     curves = [read_array(y, f"ys[{i}]") for i, y in enumerate(ys)]
     if len({(y.ndim, y.shape[1:]) for y in curves}) > 1:
@@ -70,7 +64,7 @@ def pad_curves(
         sigma, per_fit = _stack_sigmas(sigma, curves), (*per_fit, "sigma")
 
     xp = namespace_of_tree((x, curves, sigma))
-    if nan_policy == "raise" and not masked:
+    if not (spec.omit or masked):
         # The padding must not excuse the caller's own NaNs. An infinity fails just that fit.
         faulty = xp.stack([xp.any(xp.isnan(y)) for y in curves])
         for leaf in jax.tree.leaves((x, sigma if "sigma" in per_fit else None)):
@@ -78,8 +72,8 @@ def pad_curves(
         curves = [xp.where(bad, np.inf, y) for bad, y in zip(faulty, curves, strict=True)]
     floats = [y if y.dtype.kind in "fc" else y.astype(float) for y in curves]
     ys = _stack([_extend(y, max(lengths), np.nan) for y in floats])
-    policy = "omit" if nan_policy == "raise" else nan_policy
-    return Padded(x, ys, sigma, per_fit, policy, lengths if uneven else None)
+    given, spec = given._replace(x=x, y=ys, sigma=sigma), dataclasses.replace(spec, omit=True)
+    return given, per_fit, spec, lengths if uneven else None
 
 
 def _is_list(value: Any) -> bool:
@@ -161,10 +155,9 @@ def _stack_sigmas(sigmas: Any, curves: list[Any]) -> Any:
     return xp.stack([_extend(xp.broadcast_to(s, y.shape), len(longest), 1) for s, y in pairs])
 
 
-def check_padding(
-    model: Callable[..., Any], inputs: Inputs, spec: Spec, lengths: list[int] | None
-) -> None:
+def check_padding(request: Request, inputs: Inputs, lengths: list[int] | None) -> None:
     """Refuse a model whose values the padding changes, going by the shortest curve."""
+    model, spec = request.tied_model, request.spec
     if lengths is None or spec.pointwise:
         return
     short, row = min((n or max(lengths), i) for i, n in enumerate(lengths))

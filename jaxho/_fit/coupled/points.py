@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxho._arguments.blackbox import HostFunction
 from jaxho._arguments.layout import Layout
+from jaxho._arguments.unknowns import OfFree
 from jaxho._core import iteration
 from jaxho._core.arrays import finite_or_zero, namespace
 from jaxho._core.problem import Box, Link, Point, Problem
@@ -22,7 +23,7 @@ from jaxho._core.state import Setup, State
 from jaxho._core.status import Status, first_of
 from jaxho._fit.reading.inputs import Inputs
 from jaxho._fit.reading.priors import noise_of
-from jaxho._fit.single.job import Curve, FitJob
+from jaxho._fit.single.job import FitJob
 from jaxho._fit.single.plan import Plan, as_floats
 from jaxho._jax.context import static
 from jaxho._linear.schur import BlockJacobian, Coupled, Schur
@@ -44,7 +45,7 @@ def by_column(x: Any) -> Array:
 
 
 def _is_curve(node: Any) -> bool:
-    return isinstance(node, Curve)
+    return isinstance(node, OfFree)
 
 
 @jax.tree_util.register_dataclass
@@ -74,13 +75,13 @@ class UncertainPoints:
         def moved(curve: Any) -> Any:
             if not _is_curve(curve):
                 return curve
-            leaves, structure = jax.tree.flatten(curve.x)
+            leaves, structure = jax.tree.flatten(curve.inputs[0])
             ends = np.cumsum([math.prod(leaf.shape[1:]) for leaf in leaves])
             pairs = zip(leaves, np.split(places, ends[:-1]), strict=True)
             leaves = [a + shifts[i].T.reshape(a.shape) if (i >= 0).any() else a for a, i in pairs]
             x, function = jax.tree.unflatten(structure, leaves), curve.function
             function = function.given(x) if isinstance(function, HostFunction) else function
-            return dataclasses.replace(curve, function=function, x=x)
+            return dataclasses.replace(curve, function=function, inputs=(x,))
 
         return jax.tree.map(moved, self.ordinary.model, is_leaf=_is_curve)(params)
 

@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 
 from jaxho._arguments.layout import Layout
 from jaxho._arguments.options import Choices
+from jaxho._arguments.unknowns import read_flags
 from jaxho._core import bounds
 from jaxho._core.arrays import namespace
 from jaxho._core.linear import Lineariser
@@ -17,7 +18,7 @@ from jaxho._core.problem import Point
 from jaxho._core.state import Setup
 from jaxho._core.status import Status
 from jaxho._derivatives.tools import FinalPoint, mask_derivatives, model_output
-from jaxho._fit.batch.schedule import Batch
+from jaxho._fit.batch.schedule import Batch, Schedule
 from jaxho._fit.coupled import rounds
 from jaxho._fit.coupled.coupling import (
     block_covariances,
@@ -35,7 +36,7 @@ from jaxho._fit.coupled.curves import (
     shared_first,
 )
 from jaxho._fit.coupled.rounds import Outcome
-from jaxho._fit.reading.inputs import Spec, read_flags
+from jaxho._fit.reading.inputs import Spec
 from jaxho._fit.reading.priors import noise_of, priors_of
 from jaxho._fit.reading.values import widen_integers
 from jaxho._fit.single import statistics
@@ -63,15 +64,14 @@ def read_shared(shared: Any, start: Any, spec: Spec, choices: Choices) -> Spec:
     return dataclasses.replace(spec, shared=tuple(map(bool, flags)))
 
 
-def fit_shared(
-    plan: Plan, batch: Batch, mesh: Mesh | None, keep_residuals: bool, progress: bool | None
-) -> Numbers:
+def fit_shared(plan: Plan, batch: Batch, schedule: Schedule) -> Numbers:
     """Fit all curves together. `plan` is that of one curve."""
     flags, total = is_shared(plan), len(batch.own.y)
     rows = total * (plan.data.size + len(plan.spec.priors))
     instead = "Fit a part of the batch with shared, and then all of it with those values fixed."
     check_size(rows, int((~flags).sum()), int(flags.sum()), instead)
-    batch, rest = widen_integers(batch), (mesh, Watch(None, progress), keep_residuals)
+    batch, mesh = widen_integers(batch), schedule.mesh
+    rest = mesh, Watch(None, schedule.progress), schedule.keep_residuals
     if is_transformed() or mesh is not None or jax.default_backend() != "cpu":
         return call_compiled(_fit, plan, devices.adopt(mesh, batch), *rest)
     with np.errstate(all="ignore"), explaining_callbacks():

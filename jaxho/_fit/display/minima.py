@@ -26,7 +26,7 @@ def competing_minima(fit: Estimates) -> list[tuple[int, float]]:
     if minima is None or not fit.success:
         return []
     chi2, best = 2 * np.asarray(minima.cost), float(fit.chi2)
-    variance = 1.0 if fit._context.spec.absolute else best / max(int(fit.dof), 1)
+    variance = 1.0 if fit._request.spec.absolute else best / max(int(fit.dof), 1)
     # With exact data, all that fit to a few digits are equal.
     y = np.asarray(fit._inputs.y)
     exact = 0 if fit._inputs.sigma is not None else (1e-7 * np.nanmax(abs(y))) ** 2 * y.size

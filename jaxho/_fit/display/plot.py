@@ -48,7 +48,7 @@ class _Series(NamedTuple):
 def draw(fit: Estimates, level: float, components: bool) -> "Figure":
     """With one predictor, plot against it; with several, against the number of the point."""
     x, y, sigma = jax.tree.map(np.asarray, fit._data)
-    kept, curves = omit_missing(x, y, sigma)[1], fit._context.spec.form.curves
+    kept, curves = omit_missing(x, y, sigma)[1], fit._request.spec.form.curves
 
     def apart(values: Any) -> list[Any]:
         if curves is None:
@@ -70,7 +70,7 @@ def draw(fit: Estimates, level: float, components: bool) -> "Figure":
     # The curves are drawn between the points too, unless the model depends on where those are.
     grids: list[Any] = [None] * len(ys)
     bands = list(map(apart, _band(fit, None, level)))
-    pointwise = getattr(fit._context.model, "_is_pointwise", True)
+    pointwise = getattr(fit._request.model, "_is_pointwise", True)
     if pointwise and all(place is part for place, part in zip(places, xs, strict=True)):
         fine = [_grid(part, log) for part in xs]
         at = curves.collect(fine) if curves and own_x else fine[0]
@@ -98,7 +98,7 @@ def draw(fit: Estimates, level: float, components: bool) -> "Figure":
         _draw_components(top, fit, *((xs[0], places[0]) if grids[0] is None else [grids[0]] * 2))
     bottom.axhline(0, color="0.4", linewidth=0.8)
     weighted = (
-        "deviance" if fit._context.spec.poisson else "y − fit" if sigma is None else "(y − fit) / σ"
+        "deviance" if fit._request.spec.poisson else "y − fit" if sigma is None else "(y − fit) / σ"
     )
     weighted = weighted if sigma_x is None else "distance / σ"
     bottom.set(
@@ -154,7 +154,7 @@ def _residual(fit: Estimates, kept: Any) -> np.ndarray:
     layout, plain = Layout.of(y, np.dtype(float)), Loss(unit, None)
     values = np.broadcast_to(predict(fit, None, None, 0.5, None), y.shape)
     with np.errstate(all="ignore"):
-        noise = observe(x, y, sigma, kept, layout, fit._context.spec.poisson, plain)
+        noise = observe(x, y, sigma, kept, layout, fit._request.spec.poisson, plain)
         return layout.unflatten(noise.standardise(layout.flatten(values)))
 
 
@@ -214,7 +214,7 @@ def _draw_series(top: Any, bottom: Any, series: _Series, k: int, line: str, leve
 
 def _draw_components(axes: Any, fit: Estimates, x: np.ndarray, places: np.ndarray) -> None:
     """Each term of a sum as a dashed line, for a model that knows its terms."""
-    model = fit._context.model
+    model = fit._request.model
     if not isinstance(model, NamedModel):
         return
     with np.errstate(all="ignore"):

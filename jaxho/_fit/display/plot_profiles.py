@@ -110,7 +110,7 @@ def draw_contours(fit: Estimates, names: Sequence[str], levels: Any) -> "Figure"
 def joint_threshold(fit: Estimates, level: float) -> float:
     """The root of the quantile of χ² for two parameters, or of 2F if the noise is estimated."""
     known, dof = -2 * np.log1p(-level), max(int(fit.dof), 1)
-    return float(np.sqrt(known if fit._context.spec.absolute else dof * np.expm1(known / dof)))
+    return float(np.sqrt(known if fit._request.spec.absolute else dof * np.expm1(known / dof)))
 
 
 def _outline(region: Region) -> np.ndarray:

@@ -87,7 +87,7 @@ def _compose(fit: Estimates) -> _Report:
     values, errors, active = (
         np.asarray(fit._flat(tree)) for tree in (fit.params, fit.stderr, fit.solution.active_bounds)
     )
-    rows, shared, tied = [], fit._context.spec.shared, fit._tied
+    rows, shared, tied = [], fit._request.spec.shared, fit._tied
     for i, name in enumerate(names[:_MAX_ROWS]):
         remark = {-1: "at lower bound", 0: "", 1: "at upper bound"}[int(active[i].real)]
         remark = f"shared {remark}".strip() if shared and shared[i] else remark
@@ -112,9 +112,9 @@ def _compose(fit: Estimates) -> _Report:
 
 def _goodness(fit: Estimates, cost: Any, dof: Any) -> str:
     chi2, dof = 2 * float(cost), int(dof)
-    label = "deviance" if fit._context.spec.poisson else "χ²"
-    loss = f" after the {loss} loss" if (loss := fit._context.choices.loss) else ""
-    loss += ", priors included," if fit._context.spec.priors else ""
+    label = "deviance" if fit._request.spec.poisson else "χ²"
+    loss = f" after the {loss} loss" if (loss := fit._request.choices.loss) else ""
+    loss += ", priors included," if fit._request.spec.priors else ""
     reduced = f", reduced {label} = {chi2 / dof:.4g}" if dof > 0 else ""
     return f"{label} = {chi2:.6g}{loss} with {dof} degrees of freedom{reduced}"
 
@@ -130,7 +130,7 @@ def _constraint_notes(fit: Estimates) -> list[str]:
 
 def _shared_notes(fits: Estimates) -> list[str]:
     """What the curves of a global fit have in common."""
-    shared = fits._context.spec.shared
+    shared = fits._request.spec.shared
     if not shared or not np.any(fits.success):
         return []
     fit = jax.tree.map(operator.itemgetter(tuple(np.argwhere(fits.success)[0])), fits)
@@ -177,7 +177,7 @@ def _dwarfed(fit: Estimates, errors: np.ndarray) -> np.ndarray:
     """Which errors are finite but dwarf their values. An exact fit may find an exact zero."""
     values = np.abs(fit._flat(fit.params))
     dwarfed = np.isfinite(errors) & (errors / _DWARFS > values)
-    if (rows := dwarfed.any(axis=-1)).any() and not fit._context.spec.absolute:
+    if (rows := dwarfed.any(axis=-1)).any() and not fit._request.spec.absolute:
         rounding = np.finfo(values.dtype).eps ** 0.75
         y = np.abs(np.asarray(fit._inputs.y)[rows]).reshape(rows.sum(), -1)
         size = y.max(axis=1, where=np.isfinite(y), initial=0)
@@ -205,18 +205,18 @@ def _batch_warnings(fit: Estimates) -> list[str]:
 def warnings(fit: Estimates) -> list[str]:
     """A sentence for each reason to doubt one fit or its errors."""
     fit = _on_host(fit)
-    names, spec = fit.names, fit._context.spec
+    names, spec = fit.names, fit._request.spec
     errors, active = (
         np.asarray(fit._flat(tree)) for tree in (fit.stderr, fit.solution.active_bounds)
     )
 
     found = [] if fit.success else [fit.solution.message]
-    if fit._context.ties is not None and (outside := out_of_bounds(fit)).any():
+    if fit._request.ties is not None and (outside := out_of_bounds(fit)).any():
         found.append(
             f"A tie puts {listed(names, outside)} out of bounds. The bounds of a tied parameter "
             "do not steer the fit, so bound what it is tied to."
         )
-    elif spec.poisson and fit.solution.status == Status.INFEASIBLE and not fit._context.constraints:
+    elif spec.poisson and fit.solution.status == Status.INFEASIBLE and not fit._request.constraints:
         found.append("The mean falls below zero in an empty bin. Set bounds that prevent it.")
     dof, cost = int(fit._totals.dof), float(fit._totals.cost)
     if fit._numbers.uncertainty is None:

@@ -21,7 +21,7 @@ def to_dataframe(fit: Estimates) -> Any:
     names, index = [entry.name for entry in levels], None
     if len(levels) > 1:
         index = pandas.MultiIndex.from_arrays(arrays, names=names)
-    elif levels and fit._context.labels:
+    elif levels and fit._request.labels:
         index = pandas.Index(arrays[0], name=names[0], tupleize_cols=False)
     columns = _columns(fit, names)
     return pandas.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
@@ -85,7 +85,7 @@ def _labels(fit: Estimates, count: bool = True) -> tuple[list[Any], list[Coordin
 
     With `count`, an axis that has no index is numbered.
     """
-    batch, labels, places = fit._batch_shape, fit._context.labels, fit._places
+    batch, labels, places = fit._batch_shape, fit._request.labels, fit._places
     if labels is None:
         labels = Labels(tuple(f"dim_{k}" for k in range(len(batch))), batch, ())
         places = np.arange(np.prod(batch, dtype=int)).reshape(batch)

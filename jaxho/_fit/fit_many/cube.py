@@ -51,6 +51,8 @@ class Cube(NamedTuple):
     shape: tuple[int, ...]
     where: Any
     labels: Labels | None
+    starts: Any = None
+    lengths: list[int] | None = None  # of the curves, if they were padded
 
     def leads(self, leaf: Any) -> bool:
         return tuple(np.shape(leaf)[: len(self.shape)]) == self.shape
@@ -72,10 +74,25 @@ class Cube(NamedTuple):
             return leaf.reshape(math.prod(self.shape), *leaf.shape[len(self.shape) :])
         return leaf[np.unravel_index(rows, self.shape)]
 
-    def block(self, rows: np.ndarray | None) -> Inputs:
-        """The arguments for those `rows`, or for all, with one batch axis."""
-        if rows is None and len(self.shape) == 1:
-            return self.given
+    def block(self, rows: np.ndarray | None) -> "Cube":
+        """The fits in those `rows`, or all, with one batch axis."""
+        # If every fit is skipped, one is made to learn the shapes of the results.
+        rows = rows if rows is None or len(rows) else np.zeros(1, int)
+        given, starts, lengths = self.given, self.starts, self.lengths
+        if rows is not None or len(self.shape) > 1:
+            # Further starts that differ between fits have one axis more than a start for each.
+            own = 1 + max(len(self.shape), *map(len, self.start_shapes()[:1]), 0)
+            given = self._inputs(rows)
+            starts = jax.tree.map(lambda a: self.take(a, rows) if np.ndim(a) == own else a, starts)
+        if rows is None and self.where is not None:  # traced: a fit is skipped by failing at once
+            y = read_array(given.y, "ys")
+            wanted = self.where.reshape(-1, *(1,) * (y.ndim - 1))
+            given = given._replace(y=jnp.where(wanted, y, np.inf))
+        if rows is not None and lengths is not None:
+            lengths = [lengths[row] for row in rows]
+        return Cube(given, self.per_fit, (len(given.y),), None, None, starts, lengths)
+
+    def _inputs(self, rows: np.ndarray | None) -> Inputs:
         changes = {}
         for name in ("y", "p0", *self.per_fit):
             value = getattr(self.given, name)

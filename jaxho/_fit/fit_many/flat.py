@@ -3,12 +3,11 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 
 from jaxho._arguments.options import Options, read_bounds
 from jaxho._fit.batch.ragged import check_padding
@@ -16,9 +15,17 @@ from jaxho._fit.batch.schedule import Batch, Schedule, run_batch
 from jaxho._fit.batch.starts import run_from_starts
 from jaxho._fit.coupled.coupling import with_default_rtol
 from jaxho._fit.coupled.shared import fit_shared, read_shared
-from jaxho._fit.reading.inputs import Inputs, merge, read_spec, split_batch
+from jaxho._fit.fit_many.cube import Cube
+from jaxho._fit.reading.inputs import (
+    Inputs,
+    Request,
+    merge,
+    read_data,
+    read_fixed,
+    split_batch,
+)
 from jaxho._fit.reading.priors import read_priors
-from jaxho._fit.reading.values import read_array, read_predictors
+from jaxho._fit.reading.values import read_array
 from jaxho._fit.result import Fit
 from jaxho._fit.single.estimates import Numbers
 from jaxho._fit.single.job import read_fit_starts
@@ -34,84 +41,41 @@ _RTOL_DOUBLE, _RTOL_SINGLE = 1e-5, 1e-4
 _MAX_HISTORY_BYTES = 2**31
 
 
-class Request(NamedTuple):
-    """The arguments of `fit_many` that are the same for every block of a batch."""
-
-    model: Callable[[Any, Any], Any]
-    options: Options
-    per_fit: tuple[str, ...]
-    absolute_sigma: bool
-    noise: str
-    constraints: list[Any]
-    fixed: Any
-    tied: Any
-    shared: Any
-    nan_policy: str
-    pointwise: bool
-    keep_residuals: bool
-    mesh: Mesh | None
-    progress: bool | None
-    starts: Any
-    lengths: list[int] | None  # of the curves, if they were padded
-    total: int  # the fits in all blocks
-
-
-def prepare(request: Request, given: Inputs) -> Callable[[], Fit]:
+def prepare(
+    block: Cube,
+    request: Request,
+    options: Options,
+    schedule: Schedule,
+    fixed: Any,
+    tied: Any,
+    shared: Any,
+    in_all_blocks: int,
+) -> Callable[[], Fit]:
     """Check the arguments and trace the model. The function returned does the fits."""
-    options, per_fit, mesh = request.options, request.per_fit, request.mesh
-    start = complete_start(
-        request.model,
-        given,
-        request.fixed,
-        request.tied,
-        request.noise,
-        options,
-        per_fit,
-        request.shared,
-    )
-    start, ties = start if request.starts is None else start._replace(others=None), start.ties
-    model = request.model if ties is None else ties.wrap(request.model)
-    inputs = Inputs(
-        read_predictors(given.x),
-        read_array(given.y, "ys"),
-        None if given.sigma is None else read_array(given.sigma, "sigma"),
-        jax.tree.map(lambda leaf: read_array(leaf, "p0s"), start.p0),
-        read_bounds(start.bounds),
-    )
+    per_fit, (total,) = block.per_fit, block.shape
+    given, spec = read_data(block.given, request.spec)
+    start = complete_start(request.model, given, fixed, tied, spec, options, per_fit, shared)
+    start = start if block.starts is None else start._replace(others=None)
+    p0 = jax.tree.map(lambda leaf: read_array(leaf, "p0s"), start.p0)
+    inputs = Inputs(*given[:3], p0, read_bounds(start.bounds))
 
     def split(inputs: Inputs) -> Batch:
         # A scalar bound stands for all parameters, so it can stand for all fits too.
         return Batch(*split_batch(inputs, ("y", "p0", "priors", *per_fit), ("bounds",)))
 
-    box = split(inputs).shared.bounds
-    total, one = len(inputs.y), jax.tree.map(_one_row, inputs.p0)
-    spec = read_spec(
-        given.x,
-        given.y,
-        given.sigma,
-        one,
-        None if "bounds" in per_fit else box,
-        request.absolute_sigma,
-        request.noise,
-        start.fixed,
-        request.nan_policy,
-        request.pointwise,
-        None,
-    )
-    known, spec = read_priors(given.priors, one, spec, ties, total, "priors" in per_fit)
-    inputs = inputs._replace(priors=known)
-    spec = read_shared(request.shared, one, spec, options.choices)
+    box, one = split(inputs).shared.bounds, jax.tree.map(_one_row, p0)
+    spec = read_fixed(start.fixed, None if "bounds" in per_fit else box, one, spec)
+    known, spec = read_priors(given.priors, one, spec, start.ties, total, "priors" in per_fit)
+    inputs, spec = inputs._replace(priors=known), read_shared(shared, one, spec, options.choices)
+    request = dataclasses.replace(request, spec=spec, ties=start.ties)
     own, common = split(inputs)
-    first = merge(jax.tree.map(_one_row, own), common)
-    # The curves of a global fit are never taken in blocks of rows.
-    whole = dataclasses.replace(spec, pointwise=False) if spec.shared else spec
-    plan = make_plan(model, first, whole, options, request.constraints, ties)
+    plan = make_plan(request, merge(jax.tree.map(_one_row, own), common), options)
     plan = share_covariance(_with_rtol(plan, options, total), common.sigma)
     if plan.limits is not None:
         common = common._replace(sides=plan.limits.sides)
-    check_padding(model, inputs, spec, request.lengths)
-    _check_history(plan, options.choices.watch.history_length, request.total)
-    starts = read_fit_starts(start.others or request.starts, plan, total)
+    check_padding(request, inputs, block.lengths)
+    _check_history(plan, options.choices.watch.history_length, in_all_blocks)
+    starts = read_fit_starts(start.others or block.starts, plan, total)
     if starts is not None and spec.shared:
         raise ValueError(
             "starts cannot be combined with shared. Fit the curves apart with starts first, "
@@ -121,8 +85,7 @@ def prepare(request: Request, given: Inputs) -> Callable[[], Fit]:
     def run(inputs: Inputs) -> Numbers:
         batch = split(inputs)
         if spec.shared:
-            return fit_shared(plan, batch, mesh, request.keep_residuals, request.progress)
-        schedule = Schedule(options.choices, mesh, request.keep_residuals, request.progress)
+            return fit_shared(plan, batch, schedule)
         once = functools.partial(run_batch, plan, schedule=schedule)
         return once(batch) if starts is None else run_from_starts(once, plan, batch, starts)
 
@@ -131,8 +94,7 @@ def prepare(request: Request, given: Inputs) -> Callable[[], Fit]:
         xp: Any = jnp if is_transformed() else np
         spread = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (total, *np.shape(leaf))), common)
         each = merge(split(used).own, spread)
-        result = Fit._of(numbers, request.model, each, spec, options, ties, request.constraints)
-        return finish(result, start)
+        return finish(Fit._of(numbers, request, each, options), start)
 
     return fit_all
 

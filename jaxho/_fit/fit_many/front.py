@@ -8,7 +8,6 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from tqdm import tqdm
@@ -18,10 +17,11 @@ from jaxho._arguments.options import read_options
 from jaxho._constraints.constraint import function_of, list_constraints
 from jaxho._core.status import Status
 from jaxho._fit.batch.ragged import pad_curves
+from jaxho._fit.batch.schedule import Schedule
+from jaxho._fit.fit_many import flat
 from jaxho._fit.fit_many.cube import Cube, Maps, blank, read_cube, ungroup
-from jaxho._fit.fit_many.flat import Request, prepare
-from jaxho._fit.reading.inputs import Inputs
-from jaxho._fit.reading.named import NamedModel
+from jaxho._fit.reading.inputs import Inputs, Request, read_spec
+from jaxho._fit.reading.named import is_named
 from jaxho._fit.reading.values import numeric_columns, read_array, read_predictors
 from jaxho._fit.reading.warn import warn
 from jaxho._fit.result import Fit
@@ -39,6 +39,9 @@ _BLOCK_VALUES = 2**21
 _PROGRESS_DELAY = 5.0
 # What a model raises when its parameters have the wrong shape.
 _MISMATCHES = (TypeError, ValueError, IndexError)
+
+# Reads one block of fits, and returns the function that makes them.
+Prepare = Callable[[Cube], Callable[[], Fit]]
 
 
 def fit_many(
@@ -119,41 +122,35 @@ def fit_many(
         raise ValueError(f"per_fit can name {_PER_FIT}, not {sorted(unknown)}.")
     options = read_options(fit_many, loss=loss, **{"max_steps": _MAX_STEPS, **solver_options})
     check_rows_apart(model, pointwise)
+    spec = read_spec(absolute_sigma, noise, nan_policy, pointwise, None)
     given, per_fit, index = ungroup(Inputs(x, ys, sigma, p0s, bounds, priors), per_fit)
 
     with numeric_columns(given.x) as x:
-        padded = pad_curves(x, given.y, given.sigma, per_fit, nan_policy, model)
-        given = given._replace(x=padded.x, y=padded.ys, sigma=padded.sigma)
-        cube = read_cube(given, padded.per_fit, axis, where, index)
-        request = Request(
-            model=model,
+        given, per_fit, spec, lengths = pad_curves(given._replace(x=x), per_fit, spec, model)
+        cube = read_cube(given, per_fit, axis, where, index)
+        cube, blocks = cube._replace(starts=starts, lengths=lengths), _blocks(cube, shared)
+        mesh, shown = devices.read_mesh(mesh), progress if len(blocks) == 1 else False
+        prepare = functools.partial(
+            flat.prepare,
+            request=Request(model, spec, *options[:2], constraints=tuple(constraints)),
             options=options,
-            per_fit=cube.per_fit,
-            absolute_sigma=absolute_sigma,
-            noise=noise,
-            constraints=constraints,
+            schedule=Schedule(options.choices, mesh, bool(keep_residuals), shown),
             fixed=fixed,
             tied=tied,
             shared=shared,
-            nan_policy=padded.nan_policy,
-            pointwise=pointwise,
-            keep_residuals=bool(keep_residuals),
-            mesh=devices.read_mesh(mesh),
-            progress=progress,
-            starts=starts,
-            lengths=padded.lengths,
-            total=math.prod(cube.shape),
+            in_all_blocks=math.prod(cube.shape),
         )
-        blocks = _blocks(cube, shared)
-        request = request._replace(progress=False) if len(blocks) > 1 else request
-        cube, first = _read_starts(request, cube, blocks[0])
+        if cube.given.p0 is None or is_named(model):
+            first = prepare(cube.block(blocks[0]))
+        else:
+            cube, first = _read_starts(prepare, cube, blocks[0])
     if blocks[0] is None:
         result = _reshaped(first(), cube)
     else:
-        result = _gathered(request, cube, blocks, first, progress)
+        result = _gathered(prepare, cube, blocks, first, progress)
     if cube.labels is not None:
         places = np.arange(math.prod(cube.shape)).reshape(cube.shape)
-        result = dataclasses.replace(result._with_context(labels=cube.labels), _places=places)
+        result = dataclasses.replace(result._with_request(labels=cube.labels), _places=places)
 
     if result._numbers.solution.cost.dtype == np.float32:
         faults.warn_if_rounded(read_predictors(cube.given.x), result._inputs.y)
@@ -174,39 +171,20 @@ def _blocks(cube: Cube, shared: Any) -> list[Any]:
     return np.array_split(rows, 1 if shared is not None else np.clip(count, 1, len(rows) or 1))
 
 
-def _prepare(request: Request, cube: Cube, rows: Any) -> Callable[[], Fit]:
-    """Read the arguments for those `rows`, and return the function that fits them."""
-    rows = rows if rows is None or len(rows) else np.zeros(1, int)  # to learn the results' shapes
-    given, starts, lengths = cube.block(rows), request.starts, request.lengths
-    if rows is None and cube.where is not None:  # traced, so a fit is skipped by failing at once
-        y = read_array(given.y, "ys")
-        wanted = cube.where.reshape(-1, *(1,) * (y.ndim - 1))
-        given = given._replace(y=jnp.where(wanted, y, np.inf))
-    if rows is not None or len(cube.shape) > 1:
-        # Further starts that differ between fits have one axis more than a start for each.
-        own = 1 + max(len(cube.shape), *map(len, cube.start_shapes()[:1]), 0)
-        starts = jax.tree.map(lambda a: cube.take(a, rows) if np.ndim(a) == own else a, starts)
-    if rows is not None and lengths is not None:
-        lengths = [lengths[row] for row in rows]
-    return prepare(request._replace(starts=starts, lengths=lengths), given)
-
-
-def _read_starts(request: Request, cube: Cube, rows: Any) -> tuple[Cube, Callable[[], Fit]]:
+def _read_starts(prepare: Prepare, cube: Cube, rows: Any) -> tuple[Cube, Callable[[], Fit]]:
     """The cube with a start for each fit, and the function that fits its first `rows`.
 
     A start that leads with the batch's axes is one for each fit, unless the model refuses that.
     """
-    if cube.given.p0 is None or isinstance(request.model, NamedModel):
-        return cube, _prepare(request, cube, rows)
     shapes, each = cube.start_shapes(), cube.with_starts(one_start=False)
     try:
-        return each, _prepare(request, each, rows)
+        return each, prepare(each.block(rows))
     except _MISMATCHES as error:
         if any(shape[: len(cube.shape)] == cube.shape for shape in shapes):
             with contextlib.suppress(*_MISMATCHES):
                 one = cube.with_starts(one_start=True)
-                return one, _prepare(request, one, rows)
-        elif _first_start_works(request, cube, rows):
+                return one, prepare(one.block(rows))
+        elif _first_start_works(prepare, cube, rows):
             raise ValueError(
                 f"p0s has shape {', '.join(map(str, shapes))}. That is neither one start nor one "
                 f"for each fit, which needs the leading axes {cube.shape}."
@@ -214,7 +192,7 @@ def _read_starts(request: Request, cube: Cube, rows: Any) -> tuple[Cube, Callabl
         raise
 
 
-def _first_start_works(request: Request, cube: Cube, rows: Any) -> bool:
+def _first_start_works(prepare: Prepare, cube: Cube, rows: Any) -> bool:
     """Whether the starts are sound but for their number."""
 
     def first(leaf: Any) -> Any:
@@ -222,7 +200,7 @@ def _first_start_works(request: Request, cube: Cube, rows: Any) -> bool:
 
     try:
         p0 = jax.tree.map(first, cube.with_starts(one_start=True).given.p0)
-        _prepare(request, cube._replace(given=cube.given._replace(p0=p0)).with_starts(True), rows)
+        prepare(cube._replace(given=cube.given._replace(p0=p0)).with_starts(True).block(rows))
     except _MISMATCHES:
         return False
     return True
@@ -238,7 +216,7 @@ def _reshaped(fits: Fit, cube: Cube) -> Fit:
 
 
 def _gathered(
-    request: Request, cube: Cube, blocks: list[Any], first: Callable[[], Fit], progress: Any
+    prepare: Prepare, cube: Cube, blocks: list[Any], first: Callable[[], Fit], progress: Any
 ) -> Fit:
     """Fit block after block. The result refers to the caller's data, and holds no copy."""
     read: dict[str, Any] = {
@@ -260,7 +238,7 @@ def _gathered(
     ) as bar:
         for k, rows in enumerate(blocks):
             try:
-                part = (_prepare(request, cube, rows) if k else first)()
+                part = (prepare(cube.block(rows)) if k else first)()
             except KeyboardInterrupt:
                 if not k:
                     raise
@@ -273,4 +251,4 @@ def _gathered(
             if np.any(np.asarray(part._numbers.solution.status) == Status.UNFINISHED):
                 break
     inputs, options = arguments.tree
-    return Fit(numbers.tree, inputs._replace(**data), options, part._context)
+    return Fit(numbers.tree, inputs._replace(**data), options, part._request)

@@ -1,19 +1,21 @@
-"""Reading the arguments of a fit, on the host and before any tracing."""
+"""The arguments of a fit, read on the host into a `Request` and its `Inputs`."""
 
 import dataclasses
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxho._arguments.layout import Layout
-from jaxho._arguments.unknowns import entries_named as entries_named
-from jaxho._arguments.unknowns import read_flags as read_flags
+from jaxho._arguments.options import Choices
+from jaxho._arguments.unknowns import entries_named, read_flags
 from jaxho._core.arrays import namespace_of_tree
+from jaxho._fit.reading.coordinates import Labels
 from jaxho._fit.reading.forms import Curves, Form
 from jaxho._fit.reading.noise import is_covariance, omit_missing
+from jaxho._fit.reading.ties import Ties
 from jaxho._fit.reading.values import (
     has_entries,
     holds_masks,
@@ -26,7 +28,7 @@ from jaxho._jax.context import is_traced
 
 @dataclasses.dataclass(frozen=True)
 class Spec:
-    """The choices of a fit that shape its compiled program."""
+    """The part of a `Request` that shapes the compiled program, and so is part of its key."""
 
     absolute: bool  # the noise is known, so errors are not rescaled by the scatter
     poisson: bool
@@ -41,7 +43,7 @@ class Spec:
 
 
 class Inputs(NamedTuple):
-    """The numbers of a fit."""
+    """The arrays of a fit. They are traced, so new values need no compilation."""
 
     x: Any
     y: Any
@@ -51,6 +53,41 @@ class Inputs(NamedTuple):
     priors: Any = None
     sigma_x: Any = None
     sides: Any = None  # of all constraints, as two vectors; None if the plan's own still hold
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Request:
+    """What the caller asked for, besides the arrays in `Inputs` and the numbers in `Options`.
+
+    A `Fit` keeps it as static data, so functions are compared by identity.
+    """
+
+    model: Any  # as the caller gave it, without the ties
+    spec: Spec
+    choices: Choices
+    derivative: Any
+    ties: Ties | None = None
+    labels: Labels | None = None
+    constraints: tuple[Any, ...] = ()  # a `Fit` keeps their functions, and `Inputs.sides` the rest
+
+    @property
+    def tied_model(self) -> Any:
+        """The model that the solver is given, which applies any ties itself."""
+        return self.model if self.ties is None else self.ties.wrap(self.model)
+
+    @property
+    def _key(self) -> tuple[Any, ...]:
+        functions = self.model, self.derivative, *(c.function for c in self.constraints)
+        return *map(id, functions), self.spec, self.choices, self.ties, self.labels
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Request) and self._key == other._key
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
 
 
 def merge(first: Any, second: Any) -> Any:
@@ -89,68 +126,51 @@ def has_rows(sigma: Any, y: Any) -> bool:
 
 
 def read_spec(
-    x: Any,
-    y: Any,
-    sigma: Any,
-    p0: Any,
-    bounds: Any,
-    absolute_sigma: bool,
-    noise: str,
-    fixed: Any,
-    nan_policy: str,
-    pointwise: bool,
-    mesh: Mesh | None,
+    absolute_sigma: bool, noise: str, nan_policy: str, pointwise: bool, mesh: Mesh | None
 ) -> Spec:
-    """Check the choices. `x`, `y` and `sigma` are as the caller gave them.
-
-    `bounds` are those that all fits share, if any.
-    """
+    """Check the choices that do not depend on the data or the start."""
     if noise not in ("gaussian", "poisson"):
         raise ValueError(f"noise must be 'gaussian' or 'poisson', not {noise!r}.")
     if nan_policy not in ("raise", "omit"):
         raise ValueError(f"nan_policy must be 'raise' or 'omit', not {nan_policy!r}.")
-    if noise == "poisson" and sigma is not None:
-        raise ValueError("Poisson counts carry their own variance: leave out sigma.")
-    masked = holds_masks(x, y, sigma)
-    if (
-        masked
-        and nan_policy == "raise"
-        and not is_traced(y)
-        and np.ma.isMaskedArray(y)
-        and np.isnan(y.compressed()).any()
-    ):
-        raise ValueError("y holds NaNs outside its mask. Mask them too, or pass nan_policy='omit'.")
-    return Spec(
-        absolute=bool(absolute_sigma) or noise == "poisson",
-        poisson=noise == "poisson",
-        omit=masked or nan_policy == "omit",
-        fixed=_held(fixed, bounds, p0),
-        pointwise=bool(pointwise),
-        mesh=mesh,
-        form=Form.of(x),
-    )
+    poisson, omit = noise == "poisson", nan_policy == "omit"
+    return Spec(bool(absolute_sigma) or poisson, poisson, omit, None, bool(pointwise), mesh, Form())
 
 
-def _held(fixed: Any, bounds: Any, p0: Any) -> tuple[bool, ...] | None:
-    """The parameters that are fixed, outright or by equal bounds."""
+def read_fixed(fixed: Any, bounds: Any, p0: Any, spec: Spec) -> Spec:
+    """`spec`, with the parameters that are fixed outright or by `bounds` that all fits share."""
     if fixed is None and bounds is None:
-        return None
+        return spec
     layout = Layout.of(p0, np.dtype(np.float64))
     flags = np.zeros(layout.size, bool) if fixed is None else read_flags(fixed, layout, "fixed")
     if not is_traced(bounds) and (box := layout.box(bounds)) is not None:
         flags = flags | (box.lower == box.upper)
     if flags.all():
         raise ValueError("Every parameter is fixed: there is nothing to fit.")
-    return tuple(map(bool, flags)) if flags.any() else None
+    return dataclasses.replace(spec, fixed=tuple(map(bool, flags)) if flags.any() else None)
 
 
-def read_data(x: Any, y: Any, sigma: Any, spec: Spec) -> tuple[Any, Any, Any, Spec]:
-    """The data of one fit as arrays of floats, with any curves laid end to end."""
-    x, curves = widen_integers(read_predictors(x)), _find_curves(y)
+def read_data(given: Inputs, spec: Spec) -> tuple[Inputs, Spec]:
+    """Turn x, y and sigma into arrays, with masks as NaN and any curves laid end to end.
+
+    `spec` gains what that loses. Integers stay, so that a batch is not copied.
+    """
+    x, y, sigma = given[:3]
+    if spec.poisson and sigma is not None:
+        raise ValueError("Poisson counts carry their own variance: leave out sigma.")
+    if np.ma.isMaskedArray(y) and not spec.omit and np.isnan(y.compressed()).any():
+        raise ValueError("y holds NaNs outside its mask. Mask them too, or pass nan_policy='omit'.")
+    omit, form = spec.omit or holds_masks(x, y, sigma), Form.of(x, _find_curves(y))
+    x, curves, spec = (
+        read_predictors(x),
+        form.curves,
+        dataclasses.replace(spec, omit=omit, form=form),
+    )
     if curves is None:
         sigma = None if sigma is None else read_array(sigma, "sigma")
-        return x, widen_integers(read_array(y, "y")), widen_integers(sigma), spec
+        return Inputs(x, read_array(y, "y"), sigma, *given[3:]), spec
 
+    x = widen_integers(x)
     ys = [widen_integers(read_array(part, "y")) for part in curves.parts(y) or ()]
     if len(set(map(np.iscomplexobj, ys))) > 1:
         raise TypeError(
@@ -162,9 +182,8 @@ def read_data(x: Any, y: Any, sigma: Any, spec: Spec) -> tuple[Any, Any, Any, Sp
             xs[i], kept = omit_missing(xs[i], xp.asarray(part), None)
             ys[i] = xp.where(kept, part, np.nan)
         x = jax.tree.unflatten(jax.tree.structure(x), jax.tree.leaves(curves.collect(xs)))
-    form = dataclasses.replace(spec.form, curves=curves)
-    spec = dataclasses.replace(spec, form=form, pointwise=False)
-    return x, curves.join(curves.collect(ys), "y"), _join_sigmas(sigma, curves), spec
+    y, sigma = curves.join(curves.collect(ys), "y"), _join_sigmas(sigma, curves)
+    return Inputs(x, y, sigma, *given[3:]), dataclasses.replace(spec, pointwise=False)
 
 
 def _find_curves(y: Any) -> Curves | None:

@@ -1,13 +1,13 @@
 """What a fit asks of a model with named parameters, and reading arguments by those names."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, TypeGuard, runtime_checkable
 
 import numpy as np
 
 from jaxho._arguments.layout import Layout
 from jaxho._arguments.options import read_bounds
-from jaxho._fit.reading.inputs import read_flags
+from jaxho._arguments.unknowns import read_flags
 from jaxho._fit.reading.values import read_array
 from jaxho._jax.context import is_traced
 
@@ -68,6 +68,11 @@ class NamedModel(Protocol):
     def components(self, params: Mapping[str, Any], x: Any) -> dict[str, Any]: ...
 
     def peaks(self, params: Mapping[str, Any]) -> dict[str, Any]: ...
+
+
+def is_named(model: Any) -> TypeGuard[NamedModel]:
+    """`isinstance(model, NamedModel)`, which is slow, with a quick answer for a plain function."""
+    return hasattr(model, "standardise") and isinstance(model, NamedModel)
 
 
 def read_given(names: Sequence[str], p0: Any) -> dict[str, Any]:

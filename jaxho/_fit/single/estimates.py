@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -11,13 +10,12 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxho._arguments.layout import Layout
-from jaxho._arguments.options import Choices, Options
+from jaxho._arguments.options import Options
 from jaxho._arguments.unknowns import Parameters
 from jaxho._constraints.constraint import Constraint, function_of
 from jaxho._core.arrays import namespace, namespace_of_tree, to_device, without_compiling
 from jaxho._core.status import Status
-from jaxho._fit.reading.coordinates import Labels
-from jaxho._fit.reading.inputs import Inputs, Spec
+from jaxho._fit.reading.inputs import Inputs, Request
 from jaxho._fit.reading.ties import Ties
 from jaxho._jax.context import is_traced, is_transformed, static
 from jaxho._run.solution import Solution
@@ -67,40 +65,13 @@ def like(old: Any, new: Any) -> Any:
     return to_device(new) if isinstance(old, jax.Array) and not is_traced(new) else new
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Context:
-    """What a result remembers besides arrays. Functions are compared by identity."""
-
-    model: Any  # as the caller gave it, without the ties
-    spec: Spec
-    choices: Choices
-    derivative: Any
-    ties: Ties | None = None
-    labels: Labels | None = None
-    constraints: tuple[Constraint, ...] = ()  # their functions; the sides are among the inputs
-
-    @property
-    def _key(self) -> tuple[Any, ...]:
-        functions = self.model, self.derivative, *(c.function for c in self.constraints)
-        return *map(id, functions), self.spec, self.choices, self.ties, self.labels
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Context) and self._key == other._key
-
-    def __deepcopy__(self, memo: Any) -> Self:
-        return self
-
-
 @jax.tree_util.register_static
 class _Name(str):
     """Text that belongs to the structure of a pytree, and is no leaf."""
 
 
 def only_numbers(options: Options) -> Options:
-    """`options` as a pytree whose leaves are all numbers. The rest is in the `Context`."""
+    """`options` as a pytree whose leaves are all numbers. The rest is in the `Request`."""
 
     def as_structure(loss: Any) -> Any:
         return Partial(loss) if callable(loss) else _Name(loss)
@@ -117,20 +88,11 @@ class Estimates:
     _numbers: Numbers
     _inputs: Inputs
     _numeric_options: Options
-    _context: Context = static()
+    _request: Request = static()
     _places: Any = None  # with labels: each fit's flat index in the batch that they describe
 
     @classmethod
-    def _of(
-        cls,
-        numbers: Numbers,
-        model: Any,
-        inputs: Inputs,
-        spec: Spec,
-        options: Options,
-        ties: Ties | None = None,
-        constraints: Sequence[Any] = (),
-    ) -> Self:
+    def _of(cls, numbers: Numbers, request: Request, inputs: Inputs, options: Options) -> Self:
         """A result that remembers all that a refit needs. A batch's `inputs` have its axis."""
         batch = np.shape(numbers.solution.status)
 
@@ -142,9 +104,10 @@ class Estimates:
             return namespace(leaf).broadcast_to(leaf, batch + leaf.shape) if batch else leaf
 
         numeric = jax.tree.map(for_each_fit, only_numbers(options))
-        functions = tuple(Constraint(function_of(given), 0, 0) for given in constraints)
-        context = Context(model, spec, options.choices, options.derivative, ties, None, functions)
-        return cls(numbers, jax.tree.map(as_array, inputs), numeric, context)
+        if request.constraints:
+            functions = tuple(Constraint(function_of(given), 0, 0) for given in request.constraints)
+            request = dataclasses.replace(request, constraints=functions)
+        return cls(numbers, jax.tree.map(as_array, inputs), numeric, request)
 
     @property
     def params(self) -> Any:
@@ -182,7 +145,7 @@ class Estimates:
     @property
     def solution(self) -> Solution:
         """The solver's `Solution`. Its residual is `(model − y) / sigma`, and zero if omitted."""
-        solution, curves = self._numbers.solution, self._context.spec.form.curves
+        solution, curves = self._numbers.solution, self._request.spec.form.curves
         if curves is None:
             return solution
         residual = without_compiling(curves.split, solution.residual)
@@ -219,7 +182,7 @@ class Estimates:
         shapes = tuple(leaf.shape[skipped:] for leaf in leaves)
         is_complex = tuple(leaf.dtype.kind == "c" for leaf in leaves)
         layout = Layout(structure, shapes, is_complex, solution.cost.dtype)
-        fixed, ties = self._context.spec.fixed, self._context.ties
+        fixed, ties = self._request.spec.fixed, self._request.ties
         if ties is not None:
             held = np.array(fixed) & ~ties.flags(layout.size)
             fixed = tuple(held.tolist()) if held.any() else None
@@ -228,7 +191,7 @@ class Estimates:
     @property
     def _tied(self) -> np.ndarray:
         """Which of the flat parameters are tied."""
-        return (self._context.ties or Ties(())).flags(self._parameters.layout.size)
+        return (self._request.ties or Ties(())).flags(self._parameters.layout.size)
 
     @property
     def _uncertainty(self) -> Uncertainty:
@@ -269,13 +232,8 @@ class Estimates:
     def _with_solution(self, **changes: Any) -> Self:
         return dataclasses.replace(self, _numbers=self._numbers.with_solution(**changes))
 
-    def _with_context(self, **changes: Any) -> Self:
-        return dataclasses.replace(self, _context=dataclasses.replace(self._context, **changes))
-
-    def _for_refits(self) -> Self:
-        """With the model that the solver was given, which applies any ties itself."""
-        ties = self._context.ties
-        return self if ties is None else self._with_context(model=ties.wrap(self._context.model))
+    def _with_request(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, _request=dataclasses.replace(self._request, **changes))
 
     def _single(self, what: str) -> Self:
         if self._batch_shape:

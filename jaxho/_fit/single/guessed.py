@@ -22,7 +22,8 @@ from jaxho._fit.reading.inputs import Inputs, merge, split_batch
 from jaxho._fit.reading.named import NamedModel
 from jaxho._fit.reading.noise import deviations
 from jaxho._fit.reading.priors import priors_by_name
-from jaxho._fit.reading.values import has_entries, read_array, read_predictors, widen_integers
+from jaxho._fit.reading.ties import Ties
+from jaxho._fit.reading.values import has_entries, widen_integers
 from jaxho._fit.single.estimates import Numbers
 from jaxho._fit.single.standard_form import in_standard_form
 from jaxho._jax.context import is_traced, is_transformed
@@ -43,12 +44,14 @@ _UNTRACEABLE = (jax.errors.TracerArrayConversionError, jax.errors.Concretization
 
 
 class Start(NamedTuple):
-    """The arguments of a fit once the model has filled them in."""
+    """The arguments of a fit once the model and the ties have filled them in."""
 
     p0: Any
     bounds: Any
     fixed: Any
-    standardise: Callable[[Numbers], Numbers] = lambda numbers: numbers
+    standardisers: tuple[Callable[[Numbers], Numbers], ...] = ()  # to apply to the result in turn
+    ties: Ties | None = None
+    others: Any = None  # further starts that are worth a fit, as `starts` takes them
 
 
 def complete(
@@ -60,30 +63,30 @@ def complete(
     per_fit: Collection[str] | None = None,
     shared: Any = None,
 ) -> Start:
-    """Guess what the start leaves out. `arguments` are as the caller gave them.
+    """Guess what the start leaves out. Of the `arguments`, only the data have been read.
 
     Args:
         per_fit: None for one fit. For a batch, what has its axis besides y and the start.
         shared: as in `fit_many`. No other parameter may take the place of such a one.
     """
     p0, bounds, batch = arguments.p0, arguments.bounds, _batch_shape(arguments.y, per_fit)
-    if isinstance(model, type) and isinstance(model, NamedModel):
-        raise TypeError(f"The model must be an instance: write {model.__name__}().")
-    if not isinstance(model, NamedModel):
+    if not named.is_named(model):
         return Start(_complete_plain(model, arguments, per_fit), bounds, fixed)
+    if isinstance(model, type):
+        raise TypeError(f"The model must be an instance: write {model.__name__}().")
 
     names = model.parameters
     given, held = named.read_partial_start(model, p0, fixed)
     limits, pinned = named.read_limits(names, bounds), named.read_chosen(names, shared, "shared")
     if not (model._is_pointwise or isinstance(arguments.y, Mapping | tuple)):
-        model._check(read_predictors(arguments.x), np.shape(arguments.y)[len(batch) :])
+        model._check(arguments.x, np.shape(arguments.y)[len(batch) :])
     priors = priors_by_name(arguments.priors, names, batch, "priors" in (per_fit or ()))
     start = given
     if len(given) < len(names):
         guess = _Guess(model, tuple(held), noise, loss)
         if model.is_built_in:  # the cache of programs keeps this, so nobody else may change it
             guess = copy.deepcopy(guess)
-        inputs = _read(arguments._replace(p0=given, bounds=named.as_bounds(limits)))
+        inputs = _of_one_curve(arguments._replace(p0=given, bounds=named.as_bounds(limits)))
         inputs = inputs._replace(priors=priors)
         if per_fit is not None and (common := [key for key in pinned if key not in given]):
             guess, inputs = _with_shared_start(guess, inputs, per_fit, common)
@@ -94,7 +97,7 @@ def complete(
     labelled = [key for key in given if key not in redundant]
     rules = limits, [*held, *pinned, *priors], labelled
     standardise = functools.partial(in_standard_form, model, *rules)
-    return Start(start, named.as_bounds(limits), [*held, *redundant] or None, standardise)
+    return Start(start, named.as_bounds(limits), [*held, *redundant] or None, (standardise,))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -210,7 +213,7 @@ def _complete_plain(model: Any, arguments: Inputs, per_fit: Collection[str] | No
         xp = namespace_of_tree((flat, box))
         return layout.unflatten(xp.stop_gradient(flat if box is None else xp.clip(flat, *box)))
 
-    start = _run(guess, _read(arguments._replace(sigma=None, p0=None)), per_fit, False)
+    start = _run(guess, _of_one_curve(arguments._replace(sigma=None, p0=None)), per_fit, False)
     if p0 is None:
         return start
     return start | (
@@ -218,15 +221,14 @@ def _complete_plain(model: Any, arguments: Inputs, per_fit: Collection[str] | No
     )
 
 
-def _read(arguments: Inputs) -> Inputs:
-    x, y, sigma, p0, bounds = arguments[:5]
-    if isinstance(y, Mapping):
+def _of_one_curve(arguments: Inputs) -> Inputs:
+    """What a guess is made from."""
+    if isinstance(arguments.y, Mapping | tuple):
         raise TypeError(
             "A start is guessed from one curve. For several, use fit_many, with shared= for the "
             "parameters that they have in common."
         )
-    sigma = None if sigma is None else read_array(sigma, "sigma")
-    return Inputs(read_predictors(x), read_array(y, "y"), sigma, p0, read_bounds(bounds))
+    return Inputs(*arguments[:4], read_bounds(arguments.bounds))
 
 
 def _batch_shape(ys: Any, per_fit: Collection[str] | None) -> tuple[int, ...]:

@@ -5,14 +5,13 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxho._arguments.starts import read_starts
-from jaxho._arguments.unknowns import Parameters
+from jaxho._arguments.unknowns import OfFree
 from jaxho._constraints import ending, kkt
 from jaxho._constraints.constraint import Limits
 from jaxho._constraints.covariance import Active
@@ -28,7 +27,7 @@ from jaxho._fit.single import constrained
 from jaxho._fit.single.estimates import Numbers
 from jaxho._fit.single.plan import Plan, as_floats, own_unknowns
 from jaxho._fit.single.statistics import summarise
-from jaxho._jax.context import is_transformed, static
+from jaxho._jax.context import is_transformed
 from jaxho._linear.tall import Blocks
 from jaxho._run.batch import factors_matrices
 from jaxho._run.devices import pad_rows
@@ -38,22 +37,6 @@ from jaxho._run.starts import Minima, Starts
 from jaxho._run.watch import History, Watch
 
 Points = TypeVar("Points", History, Minima)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Curve:
-    """A function of all parameters and x, as one of the free parameters."""
-
-    function: Callable[[Array, Any], Array]
-    start: Array
-    x: Any
-    parameters: Parameters = static()
-    is_jacobian: bool = static()
-
-    def __call__(self, free: Array) -> Array:
-        result = self.function(self.parameters.put(free, self.start), self.x)
-        return self.parameters.take(result) if self.is_jacobian else result
 
 
 class FitJob(NamedTuple):
@@ -224,9 +207,9 @@ def _block(
         fresh = jnp.broadcast_to(fresh.reshape(-1, *(1,) * (y.ndim - 1)), y.shape)
         kept = fresh if kept is None else kept & fresh
     noise = observe(x, y, sigma, kept, plan.data, plan.spec.poisson, plan.loss, plan.factored)
-    model = Curve(plan.curve, start, x, plan.parameters, False)
-    derivative = (
-        None if plan.slopes is None else Curve(plan.slopes, start, x, plan.parameters, True)
-    )
+    model = OfFree(plan.curve, start, plan.parameters, False, (x,))
+    derivative = None
+    if plan.slopes is not None:
+        derivative = OfFree(plan.slopes, start, plan.parameters, True, (x,))
     block = Problem(model, noise, derivative, None, plan.traits)
     return block if priors is None else add_priors(block, priors, plan.spec.priors, share)

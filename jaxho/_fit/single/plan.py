@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -25,7 +25,7 @@ from jaxho._core.arrays import namespace_of_tree
 from jaxho._core.problem import Traits
 from jaxho._core.state import Method, Settings
 from jaxho._fit.reading.forms import explain_signature, integers_passed
-from jaxho._fit.reading.inputs import Inputs, Spec
+from jaxho._fit.reading.inputs import Inputs, Request, Spec
 from jaxho._fit.reading.labels import check_labels
 from jaxho._fit.reading.noise import is_covariance, may_be_infinite, whiten
 from jaxho._fit.reading.ties import Ties
@@ -92,18 +92,14 @@ def shapes_as_floats(tree: Any, dtype: np.dtype, rows: int | None = None) -> Any
     return jax.tree.map(shape, tree)
 
 
-def make_plan(
-    model: Callable[..., Any],
-    inputs: Inputs,
-    spec: Spec,
-    options: Options,
-    constraints: Sequence[Any] = (),
-    ties: Ties | None = None,
-) -> Plan:
-    """Take a snapshot of `model` for inputs of these shapes, and choose the method.
-
-    The `ties` are for the `constraints`: the model applies its own.
-    """
+def make_plan(request: Request, inputs: Inputs, options: Options) -> Plan:
+    """Trace the model for inputs of these shapes, and choose the method."""
+    model, spec, ties, constraints = (
+        request.tied_model,
+        request.spec,
+        request.ties,
+        request.constraints,
+    )
     x, y, sigma = inputs[:3]
     signature = explain_signature(model)
     model, derivative = spec.form.adapt(model), spec.form.adapt(options.derivative, joined=False)
@@ -250,14 +246,14 @@ def _like_data(y: Any, output: Any) -> Array:
         raise TypeError(
             "The model is complex but y is real. Return its real part, or pass complex y."
         )
-    return jnp.broadcast_to(output, y.shape)
+    return output if output.shape == y.shape else jnp.broadcast_to(output, y.shape)
 
 
 def _block_height(
     x: Any, y: Array, sigma: Array | None, unknowns: int, spec: Spec, options: Options, opaque: bool
 ) -> int | None:
     """The rows in a block, or None to keep the whole Jacobian."""
-    if not spec.pointwise:
+    if not spec.pointwise or spec.shared:  # the curves of a global fit are its blocks
         _refuse_mesh(spec)
         return None
     if any(leaf.shape[:1] != (y.shape[:1] or (1,)) for leaf in jax.tree.leaves((x, y))):

@@ -1,8 +1,8 @@
 """The start of a fit, completed by the model and made to agree with any ties."""
 
 import itertools
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,28 +11,17 @@ from jaxho._arguments.layout import Layout, working_dtype
 from jaxho._arguments.options import Options, read_bounds
 from jaxho._arguments.unknowns import read_flags
 from jaxho._core.arrays import namespace_of_tree
-from jaxho._fit.reading.inputs import Inputs, bounds_by_name, merge, split_batch
+from jaxho._fit.reading.inputs import Inputs, Spec, bounds_by_name, merge, split_batch
 from jaxho._fit.reading.named import NamedModel, listed
 from jaxho._fit.reading.noise import deviations
 from jaxho._fit.reading.ties import Ties, read_ties
-from jaxho._fit.reading.values import read_array, read_predictors, widen_integers
+from jaxho._fit.reading.values import widen_integers
 from jaxho._fit.single import guessed
-from jaxho._fit.single.estimates import Numbers
+from jaxho._fit.single.guessed import Start
 from jaxho._fit.single.rows import map_rows
 
 # Every order of up to four like terms is judged, and those of up to three are all fitted.
 _MAX_ORDERS, _MAX_FITTED = 24, 6
-
-
-class Start(NamedTuple):
-    """The arguments of a fit once the model and the ties have filled them in."""
-
-    p0: Any
-    bounds: Any
-    fixed: Any
-    standardisers: tuple[Callable[[Numbers], Numbers], ...]  # to apply to the result in turn
-    ties: Ties | None = None
-    others: Any = None  # further starts that are worth a fit, as `starts` takes them
 
 
 def check_rows_apart(model: Any, pointwise: bool) -> None:
@@ -48,7 +37,7 @@ def complete_start(
     given: Inputs,
     fixed: Any,
     tied: Any,
-    noise: str,
+    spec: Spec,
     options: Options,
     per_fit: Collection[str] | None = None,
     shared: Any = None,
@@ -62,10 +51,12 @@ def complete_start(
     if isinstance(tied, Mapping) and given.bounds is not None:
         keys = getattr(model, "parameters", given.p0 if isinstance(given.p0, Mapping) else ())
         given = given._replace(bounds=_pass_on(read_bounds(given.bounds), tied, keys))
-    rest = fixed, noise, options.choices.loss, per_fit, shared
+    if spec.form.curves is not None:
+        given = given._replace(y=spec.form.curves.split(given.y))
+    rest = fixed, "poisson" if spec.poisson else "gaussian", options.choices.loss, per_fit, shared
     start = guessed.complete(model, given, *rest)
     if tied is None or (isinstance(tied, Mapping) and not tied):
-        return Start(start.p0, start.bounds, start.fixed, (start.standardise,))
+        return start
     if options.derivative is not None:
         raise ValueError("tied cannot be combined with a Jacobian of your own. Leave it to JAX.")
 
@@ -74,16 +65,16 @@ def complete_start(
     flags = ties.flags(layout.size)
     if fixed is not None and (both := flags & read_flags(fixed, layout, "fixed")).any():
         raise ValueError(f"{listed(layout.names(), both)} cannot be both tied and fixed.")
-    standardisers, others = [start.standardise], None
+    standardisers, others = start.standardisers, None
     if isinstance(model, NamedModel) and set(model.parameters) - set(given.p0 or ()):
         p0, others = _rank_orders(model, ties, start, given, per_fit, shared is not None)
         # A full start labels the terms. So signs are put right even where ties forbid sorting.
         start = guessed.complete(model, given._replace(p0=p0), *rest)
-        standardisers.insert(0, start.standardise)
+        standardisers = start.standardisers + standardisers
     if start.fixed is not None:
         flags = flags | read_flags(start.fixed, layout, "fixed")
     held = list(itertools.compress(layout.names(), flags))
-    return Start(start.p0, start.bounds, held, tuple(standardisers), ties, others)
+    return Start(start.p0, start.bounds, held, standardisers, ties, others)
 
 
 def _pass_on(bounds: Any, tied: Mapping[str, Any], keys: Collection[str]) -> tuple[Any, Any]:
@@ -114,7 +105,7 @@ def _layout(p0: Any, batch_axes: int) -> Layout:
 def _rank_orders(
     model: NamedModel,
     ties: Ties,
-    start: guessed.Start,
+    start: Start,
     given: Inputs,
     per_fit: Collection[str] | None,
     together: bool,
@@ -148,10 +139,7 @@ def _rank_orders(
 
         return xp.stop_gradient((tries, xp.scan(misfit, 0, tries)[1]))
 
-    sigma = None if given.sigma is None else read_array(given.sigma, "sigma")
-    inputs = Inputs(
-        read_predictors(given.x), read_array(given.y, "y"), sigma, start.p0, start.bounds
-    )
+    inputs = Inputs(*given[:3], start.p0, start.bounds)
     with np.errstate(all="ignore"):
         if per_fit is None:
             tries, misfits = try_orders(

@@ -31,11 +31,11 @@ _MAX_ROUNDING = 0.1
 
 def misleading(fit: Estimates) -> np.ndarray:
     """Flags the parameters that need a profile. None is flagged if that cannot be judged."""
-    fit, context = on_host(fit), fit._context
+    fit, request = on_host(fit), fit._request
     free = fit._parameters.free
     # Printing a fit must not start a simulation, nor wait for other machines.
-    costly = isinstance(context.model, BlackBox) or context.spec.mesh is not None
-    costly |= context.spec.shared is not None or context.spec.uncertain is not None
+    costly = isinstance(request.model, BlackBox) or request.spec.mesh is not None
+    costly |= request.spec.shared is not None or request.spec.uncertain is not None
     if costly or free.sum() > MAX_PROFILED or fit._numbers.uncertainty is None or not fit.success:
         return np.zeros_like(free)
     try:
@@ -47,7 +47,7 @@ def misleading(fit: Estimates) -> np.ndarray:
 
 def curvatures(fit: Estimates) -> np.ndarray:
     """For each parameter, the relative change of the model's speed across its 95% reach."""
-    refits = Refits.of(fit._for_refits(), 0)
+    refits = Refits.of(fit, 0)
     plan, take = refits.plan, refits.plan.parameters.take
     optimum = Optimum.of(fit, plan.data.dtype)
     baseline = refits.baseline(optimum)

@@ -99,7 +99,7 @@ def interval(
     check_level(level)
     jit, batch, traced = read_jit(jit), fit._batch_shape, is_transformed()
     if traced and method != "linear":
-        if method == "bootstrap" or isinstance(fit._context.model, BlackBox):
+        if method == "bootstrap" or isinstance(fit._request.model, BlackBox):
             what = "A bootstrap" if method == "bootstrap" else "The profile of a BlackBox"
             raise TypeError(f"{what} cannot run inside jit, vmap or grad. Return the fit first.")
     elif method != "linear" and not batch:
@@ -115,11 +115,11 @@ def interval(
         if method == "linear":
             found = _Found.plain(optimum, linear)
         elif method == "profile":
-            found = _profile_in_blocks(fit._for_refits(), level, jit)
+            found = _profile_in_blocks(fit, level, jit)
         else:
-            found = _bootstrap_each(fit._for_refits(), level, samples, seed, jit, sizes)
+            found = _bootstrap_each(fit, level, samples, seed, jit, sizes)
         ends = found.ends._replace(lower=from_zero(found.ends.lower, optimum.params, sizes))
-        if method == "profile" and fit._context.ties is not None:
+        if method == "profile" and fit._request.ties is not None:
             linear = linear._replace(lower=from_zero(linear.lower, optimum.params, sizes))
             ends = tied_ends(fit, optimum, ends, linear)
             found = found._replace(lowest=apply_ties(fit, found.lowest))
@@ -158,7 +158,7 @@ def _profile_in_blocks(fit: Estimates, level: float, jit: Jit) -> _Found:
     # Powers of two, so that batches of similar sizes share a program.
     most = max(_BLOCK_VALUES // (2 * free * max(fit._inputs.y[0].size, 64)), 1)
     size = min(1 << most.bit_length() - 1, 1 << (total - 1).bit_length())
-    size = 1 if isinstance(fit._context.model, BlackBox) else size
+    size = 1 if isinstance(fit._request.model, BlackBox) else size
     parts = []
     for first in range(0, total, size):
         rows = np.arange(first, first + size)
@@ -225,7 +225,7 @@ def _profile(refits: Refits, optimum: Optimum, threshold: Array) -> _Found:
 def _bootstrap_each(
     fit: Estimates, level: float, samples: int, seed: int, jit: Jit, sizes: np.ndarray
 ) -> _Found:
-    if fit._context.spec.uncertain is not None:
+    if fit._request.spec.uncertain is not None:
         raise ValueError("A fit with sigma_x has no bootstrap. Use method='profile' or 'linear'.")
     samples, seed = operator.index(samples), operator.index(seed)
     if samples < (least := round(2 / (1 - level)) - 1):

@@ -38,7 +38,7 @@ def criteria(fit: Estimates, what: str) -> Criteria:
     k counts the free parameters, less the independent active constraints, and n the points used.
     Unknown noise takes its most likely level.
     """
-    spec = fit._context.spec
+    spec = fit._request.spec
     _refuse_loss(fit, what)
     if spec.priors:
         raise ValueError(
@@ -79,7 +79,7 @@ def criteria(fit: Estimates, what: str) -> Criteria:
 def pvalue(fit: Estimates) -> Array:
     """The chance that noise alone gives a χ² or a deviance this large; NaN for a failed fit."""
     _refuse_loss(fit, "pvalue")
-    if not fit._context.spec.absolute:
+    if not fit._request.spec.absolute:
         raise ValueError(
             "A fit whose noise is estimated from its own scatter has no pvalue: it always fits. "
             "Give sigma with absolute_sigma=True, or noise='poisson' for counts."
@@ -92,7 +92,7 @@ def pvalue(fit: Estimates) -> Array:
 
 
 def _refuse_loss(fit: Estimates, what: str) -> None:
-    if loss := fit._context.choices.loss:
+    if loss := fit._request.choices.loss:
         raise ValueError(
             f"A fit with the {loss} loss has no {what}, since its cost is neither a χ² nor a "
             "likelihood. Leave the outliers out, and fit without a loss."
@@ -110,7 +110,7 @@ def _require_whole(fit: Estimates, what: str) -> None:
 def _data_terms(fit: Estimates) -> tuple[Any, Any]:
     """For each fit, the points used and the part of log L that the model does not change."""
     batch, data, dtype = fit._batch_shape, fit._data, fit._numbers.solution.cost.dtype
-    terms = functools.partial(_terms, fit._context.spec, dtype)
+    terms = functools.partial(_terms, fit._request.spec, dtype)
     if not batch:
         return terms(data, None)
     rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(batch) :]), data)

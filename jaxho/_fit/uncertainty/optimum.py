@@ -56,7 +56,7 @@ class Optimum(NamedTuple):
 def threshold(fit: Estimates, level: float, dtype: np.dtype) -> Array:
     """For each fit: Student's t if the noise is estimated, and the root of χ² if it is known."""
     xp, dof = namespace(fit.dof), fit._totals.dof.reshape(-1)
-    if fit._context.spec.absolute:
+    if fit._request.spec.absolute:
         return xp.broadcast_to(student_quantile(level, np.inf, dtype), dof.shape)
     return student_quantile(level, dof, dtype)
 
@@ -82,9 +82,9 @@ def unsigned(fit: Estimates) -> np.ndarray:
 
     Their profile is symmetric about zero, so the negative part of an interval says nothing.
     """
-    model, spec, names = fit._context.model, fit._context.spec, fit.names
+    model, spec, names = fit._request.model, fit._request.spec, fit.names
     is_named = isinstance(model, NamedModel) and sorted(model.parameters) == names
-    if not is_named or fit._context.constraints:
+    if not is_named or fit._request.constraints:
         return np.zeros(len(names), bool)
     # A change of sign may need others to change too, as that of a frequency needs its phase.
     bounded = [side if isinstance(side, dict) else names for side in fit._inputs.bounds or ()]

@@ -15,6 +15,7 @@ from jaxho._arguments.blackbox import BlackBox, flatten_black_box
 from jaxho._arguments.flat import flatten_traced
 from jaxho._arguments.layout import Layout, working_dtype
 from jaxho._arguments.residuals import runs_on_numpy
+from jaxho._arguments.unknowns import OfFree
 from jaxho._core.arrays import namespace, safe_root, to_device
 from jaxho._core.problem import Problem
 from jaxho._derivatives.tools import model_jacobian
@@ -23,7 +24,6 @@ from jaxho._fit.reading.named import NamedModel
 from jaxho._fit.reading.noise import deviations
 from jaxho._fit.reading.values import numeric_columns, read_array, read_predictors, widen_integers
 from jaxho._fit.single.estimates import Estimates, Uncertainty
-from jaxho._fit.single.job import Curve
 from jaxho._fit.single.plan import as_floats, shapes_as_floats
 from jaxho._fit.uncertainty.propagation import central_slopes, spread
 from jaxho._jax.context import is_traced
@@ -54,13 +54,13 @@ def predict(fit: Estimates, x: Any, interval: str | None, level: float, sigma: A
 
 
 def _predict(fit: Estimates, x: Any, interval: str | None, level: float, sigma: Any) -> Any:
-    spec = fit._context.spec
+    spec = fit._request.spec
     form = spec.form if x is None else Form.of(x, spec.form.curves)
-    model = form.adapt(fit._context.model, joined=False)
+    model = form.adapt(fit._request.model, joined=False)
     if interval == "prediction" and not spec.poisson:
         sigma = _own_sigma(fit, at_data=x is None) if sigma is None else _read_sigma(sigma, form)
     x = fit._data[0] if x is None else widen_integers(read_predictors(x))
-    if isinstance(own := fit._context.model, NamedModel) and not own._is_pointwise:
+    if isinstance(own := fit._request.model, NamedModel) and not own._is_pointwise:
         own._check(x)
     if interval is None and isinstance(model, BlackBox):
         params = jax.tree.map(lambda leaf: np.asarray(leaf)[()], fit.params)
@@ -104,10 +104,8 @@ def _curve(fit: Estimates, model: Any, form: Form, x: Any) -> tuple[Problem, Lay
         shapes = shapes_as_floats(x, parameters.layout.dtype)
         arrays = functools.partial(_each_curve, jnp.asarray, form)
         flat = flatten_traced(model, None, parameters.layout, (shapes,), (), arrays)
-    layout = parameters.layout
-    curve = Curve(
-        flat.model, layout.flatten(fit.params), as_floats(x, layout.dtype), parameters, False
-    )
+    start, x = parameters.layout.flatten(fit.params), as_floats(x, parameters.layout.dtype)
+    curve = OfFree(flat.model, start, parameters, False, (x,))
     return Problem(curve, None, None, None, flat.traits), flat.output
 
 
@@ -119,7 +117,7 @@ def _own_sigma(fit: Estimates, at_data: bool) -> Any:
         raise ValueError(
             "The fit has a sigma for each point, so a prediction band at new x needs sigma too."
         )
-    sigma, curves = deviations(sigma, y), fit._context.spec.form.curves
+    sigma, curves = deviations(sigma, y), fit._request.spec.form.curves
     return sigma if curves is None else curves.split(sigma)
 
 

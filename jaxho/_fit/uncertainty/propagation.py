@@ -12,14 +12,13 @@ from jax import Array
 from jaxho._arguments.blackbox import BlackBox, flatten_black_box
 from jaxho._arguments.flat import flatten_traced
 from jaxho._arguments.layout import Layout
-from jaxho._arguments.unknowns import Parameters
+from jaxho._arguments.unknowns import OfFree, Parameters
 from jaxho._core import on_jax
 from jaxho._core.arrays import largest, namespace, safe_root, to_device
 from jaxho._core.problem import Point, Problem
 from jaxho._core.subproblem import sizes
 from jaxho._fit.reading.named import NamedModel
 from jaxho._fit.single.estimates import Estimates, Uncertainty
-from jaxho._fit.single.job import Curve
 from jaxho._jax.context import is_traced, traces
 from jaxho._jax.jacobians import forward_jacobian, reverse_jacobian
 from jaxho._jax.programs import call_compiled
@@ -73,7 +72,7 @@ def linearise(
     try:
         flat = flatten_traced(function, None, parameters.layout, (), (), _as_arrays)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
-        if not isinstance(fit._context.model, BlackBox):
+        if not isinstance(fit._request.model, BlackBox):
             raise
         return _derive_on_host(BlackBox(function), parameters, rows)
     return call_compiled(
@@ -83,7 +82,7 @@ def linearise(
 
 def measures(fit: Estimates) -> list[tuple[str, np.ndarray, np.ndarray]]:
     """The name, value and error of each FWHM, area and the like, if the model knows its peaks."""
-    model, batch = fit._context.model, fit._batch_shape
+    model, batch = fit._request.model, fit._batch_shape
     if not isinstance(model, NamedModel) or fit._numbers.uncertainty is None:
         return []
     if any(fit._parameters.layout.shapes) or any(fit._parameters.layout.is_complex):
@@ -134,7 +133,7 @@ def _derive_on_host(function: BlackBox, parameters: Parameters, rows: Any) -> tu
     root = np.empty((*batch, flat.output.size, rows[2].root.shape[-1]))
     for i in np.ndindex(batch):
         params, stderr, uncertainty = jax.tree.map(lambda leaf, i=i: leaf[i], rows)
-        curve = Curve(flat.model, params.astype(layout.dtype), None, parameters, False)
+        curve = OfFree(flat.model, params.astype(layout.dtype), parameters, False, (None,))
         with np.errstate(all="ignore"):
             problem = Problem(curve, None, None, None, flat.traits)
             values[i], slopes = central_slopes(problem, parameters.take(curve.start))

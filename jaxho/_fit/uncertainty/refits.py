@@ -77,16 +77,16 @@ def has_settled(status: Any) -> Array:
 
 def plan_again(fit: Estimates) -> tuple[Plan, Batch]:
     """The plan and the inputs of a fit or a batch, which now start at their solutions."""
-    if fit._context.spec.shared:
+    if fit._request.spec.shared:
         raise ValueError(
             "Curves with shared parameters cannot be refitted one by one, so they have no profile "
             "or bootstrap. Use method='linear', which includes the coupling."
         )
-    if fit._context.spec.uncertain is not None and is_transformed():
+    if fit._request.spec.uncertain is not None and is_transformed():
         raise TypeError(
             "A fit with sigma_x has no profile inside jit or vmap. Return the fit first."
         )
-    model, start = fit._context.model, fit.params
+    model, start = fit._request.model, fit.params
     if isinstance(model, BlackBox):  # it runs in float64, even if the result could not be kept so
         start = jax.tree.map(lambda leaf: leaf.astype(np.result_type(leaf, np.float64)), start)
     inputs, numeric = fit._inputs._replace(p0=start), fit._numeric_options
@@ -96,13 +96,12 @@ def plan_again(fit: Estimates) -> tuple[Plan, Batch]:
         inputs, numeric = jax.tree.map(lambda leaf: leaf[0], (inputs, numeric))
     else:
         batch = Batch(blank._replace(y=inputs.y[None]), inputs._replace(y=None))
-    choices = dataclasses.replace(fit._context.choices, watch=Watch())
-    options = numeric._replace(choices=choices, derivative=fit._context.derivative)
+    choices = dataclasses.replace(fit._request.choices, watch=Watch())
+    options = numeric._replace(choices=choices, derivative=fit._request.derivative)
     if options.max_steps is None:
         options = options._replace(max_steps=_MAX_STEPS)
-    spec = fit._context.spec
-    plan = make_plan(model, inputs, spec, options, fit._context.constraints, fit._context.ties)
-    return plan if spec.uncertain is None else with_shifts(plan, options), batch
+    plan = make_plan(fit._request, inputs, options)
+    return plan if plan.spec.uncertain is None else with_shifts(plan, options), batch
 
 
 @jax.tree_util.register_dataclass

@@ -46,7 +46,7 @@ class Profiler(NamedTuple):
     @classmethod
     def of(cls, fit: Estimates) -> "Profiler":
         require_minimum(fit)
-        refits = Refits.of(fit._for_refits(), 0)
+        refits = Refits.of(fit, 0)
         optimum = Optimum.of(fit, refits.plan.data.dtype)
         baseline = refits.baseline(optimum)
         if baseline.stale[0]:

@@ -14,7 +14,7 @@ from jaxho._core.arrays import namespace_of_tree
 from jaxho._core.problem import Box
 from jaxho._core.status import Status
 from jaxho._fit.single.estimates import Estimates, Numbers, like
-from jaxho._fit.single.start import Start
+from jaxho._fit.single.guessed import Start
 from jaxho._fit.uncertainty.optimum import Optimum, boxes
 from jaxho._fit.uncertainty.propagation import linearise
 from jaxho._jax.context import is_traced
@@ -33,7 +33,7 @@ def finish(fit: F, start: Start) -> F:
         fit = fit._with_solution(minima=None)
     fit = fit if start.ties is None else _filled(fit)
     # A constraint may tell like terms apart, or the two signs of a width.
-    for standardise in () if fit._context.constraints else start.standardisers:
+    for standardise in () if fit._request.constraints else start.standardisers:
         numbers = standardise(fit._numbers)
         if start.ties is not None and numbers is not fit._numbers:
             numbers = _where_ties_hold(fit, numbers)
@@ -71,7 +71,7 @@ def out_of_bounds(fit: Estimates) -> Any:
 
 
 def _filled(fit: F) -> F:
-    ties, numbers, layout = fit._context.ties, fit._numbers, fit._parameters.layout
+    ties, numbers, layout = fit._request.ties, fit._numbers, fit._parameters.layout
     assert ties is not None
 
     def retie(tree: Any) -> Any:
@@ -90,7 +90,7 @@ def _filled(fit: F) -> F:
     xp = namespace_of_tree((fit.params, stderr))
     errors: Any = np.nan
     if uncertainty is not None:
-        free = Parameters(layout, fit._context.spec.fixed)
+        free = Parameters(layout, fit._request.spec.fixed)
         (_, errors), rows = linearise(fit, ties, free, with_root=True)
         errors, root = fit._flat(errors), xp.where(fit._tied[:, None], rows, uncertainty.root)
         uncertainty = uncertainty._replace(root=like(uncertainty.root, root))
@@ -101,11 +101,11 @@ def _filled(fit: F) -> F:
 
 def apply_ties(fit: Estimates, flat: Any) -> Any:
     """Flat parameters, with any leading axes, whose tied entries follow from the others."""
-    ties, layout = fit._context.ties, fit._parameters.layout
+    ties, layout = fit._request.ties, fit._parameters.layout
     if ties is None or not flat.size:
         return flat
     rows = flat.reshape(-1, layout.size).astype(layout.dtype)
-    if isinstance(fit._context.model, BlackBox) and not is_traced(flat):
+    if isinstance(fit._request.model, BlackBox) and not is_traced(flat):
         with np.errstate(all="ignore"):
             found = np.stack([layout.flatten(ties(layout.unflatten(r))) for r in np.asarray(rows)])
     else:
