@@ -18,7 +18,7 @@ from jaxho._arguments.residuals import (
     read_start,
     runs_on_numpy,
 )
-from jaxho._arguments.starts import as_trees, read_starts
+from jaxho._arguments.starts import read_starts
 from jaxho._arguments.unknowns import Bystanders, split_start
 from jaxho._constraints import kkt, rounds
 from jaxho._constraints.constraint import list_constraints, read_limits
@@ -181,7 +181,8 @@ def solve(
         solution = drive(job, jit, workload)
     else:
         solution, minima = drive_from(job, starts, jit, workload)
-        solution = dataclasses.replace(solution, minima=as_trees(minima, task.unflatten))
+        minima = dataclasses.replace(minima, x=task.unflatten(minima.x))
+        solution = dataclasses.replace(solution, minima=minima)
     raise_for_input(solution.status)
     if has_aux:
         valid = without_compiling(is_differentiable, solution.status)

@@ -1,6 +1,5 @@
 """Reading the `starts` option."""
 
-import dataclasses
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +13,7 @@ from jaxho._arguments.method import lockstep
 from jaxho._core.arrays import namespace_of_tree
 from jaxho._core.problem import Traits
 from jaxho._core.state import Method
-from jaxho._run.starts import Minima, Starts, design
+from jaxho._run.starts import Starts, design
 
 MAX_STARTS = 65_536
 _MAX_ENTRIES = 2**26
@@ -86,8 +85,3 @@ def _stacked(starts: Any, layout: Layout, batch: int | None) -> Array:
         f"{_EXPECTED}. The given start has arrays of shapes {list(layout.shapes)[:8]}, "
         f"and starts has {shapes}."
     )
-
-
-def as_trees(minima: Minima, unflatten: Callable[[Array], Any]) -> Minima:
-    """Flat minima in the caller's shapes."""
-    return dataclasses.replace(minima, x=unflatten(minima.x))

@@ -23,7 +23,7 @@ from jaxho._run import devices, drive
 from jaxho._run.batch import to_any_minimum
 from jaxho._run.chunks import run_to_end
 from jaxho._run.drive import Jit, Job, Workload, compiling_pays, detach
-from jaxho._run.starts import SAME_NORM, Ends, Minima, Starts, beats, distinct, enter, spread
+from jaxho._run.starts import SAME_NORM, Contest, Ends, Minima, Starts, spread
 from jaxho._run.watch import History, first_history
 
 # The full method goes on from the given start, and from this many of the scouts' ends.
@@ -36,25 +36,31 @@ _ROUND, _ROUNDS = 8, 5
 _PATIENCE = 4
 # A scout only has to tell minima apart.
 _RTOL = 1e-4
+# Any start but the given one is dropped after this many steps, unless it is then the lowest.
+_STEPS_ON_TRIAL = 40
+# The length of a list of minima.
+_MAX_MINIMA = 64
 
-
-class Scouted(NamedTuple):
-    """What the scouts found."""
-
-    starts: Array
-    ends: Ends
-    finalists: Array  # rows of `ends`; negative where no more are worth a solve
-    floor: Array  # the smallest norm at a start
-    jacobian_evals: Array
-    residual_evals: Array
+# A contest before its first turn, and the Jacobians and residuals that its scouts evaluated.
+Scouted = tuple[Contest, Array, Array]
 
 
 def scout(setup: Setup, starts: Starts, entries: int) -> Scouted:
-    """Run `starts.scout` from every start, for a Jacobian of this many `entries`."""
+    """Run `starts.scout` from every start, for a Jacobian of this many `entries`.
+
+    If there is no such method, every start is a finalist.
+    """
+    if starts.scout is None:
+        xp = namespace(setup.x0)
+        points = spread(setup, xp.stop_gradient(starts.others))
+        count, unknown = len(points), xp.asarray(np.inf, points.dtype)
+        ends = Ends(points, xp.full(count, unknown), xp.zeros(count, bool))
+        finalists = xp.arange(1, count, dtype=np.int32)
+        return Contest.of(points, ends, finalists, unknown), xp.int32(0), xp.int32(0)
+
     setup = detach(setup)
     points = spread(setup, lax.stop_gradient(starts.others))
     rtol = jnp.maximum(setup.settings.rtol, _RTOL)
-    assert starts.scout is not None
     setup = setup._replace(
         method=to_any_minimum(starts.scout), settings=setup.settings._replace(rtol=rtol)
     )
@@ -62,22 +68,14 @@ def scout(setup: Setup, starts: Starts, entries: int) -> Scouted:
     # Copies of the last start fill up a vector.
     padded = jnp.pad(points, ((0, -len(points) % min(width, _VECTOR)), (0, 0)), "edge")
     state = jax.tree.map(lambda leaf: leaf[: len(points)], _descend(setup, padded, width))
-    x, norm, status, first = state.point.x, state.point.norm, state.status, state.first_norm
-    work = state.jacobian_evals, state.residual_evals
-    ends = Ends.of(x, norm, status)
+    ends, first = _end(state), state.first_norm
     floor = jnp.min(jnp.where(first < np.inf, first, np.inf))
-    totals = (jnp.sum(counts, dtype=np.int32) for counts in work)
-    return Scouted(points, ends, _finalists(ends), floor, *totals)
-
-
-def unscouted(setup: Setup, starts: Starts) -> Scouted:
-    """Every start is a finalist."""
-    xp = namespace(setup.x0)
-    points = spread(setup, xp.stop_gradient(starts.others))
-    count, unknown = len(points), xp.asarray(np.inf, points.dtype)
-    ends = Ends(points, xp.full(count, unknown), xp.zeros(count, bool))
-    rows = xp.arange(1, count, dtype=np.int32)
-    return Scouted(points, ends, rows, unknown, xp.int32(0), xp.int32(0))
+    contest = Contest.of(points, ends, _finalists(ends), floor)
+    return (
+        contest,
+        state.jacobian_evals.sum(dtype=np.int32),
+        state.residual_evals.sum(dtype=np.int32),
+    )
 
 
 class _Scouts(NamedTuple):
@@ -119,25 +117,6 @@ def _finalists(ends: Ends) -> Array:
     return lax.scan(pick, ends.norm < np.inf, length=FINALISTS)[1]
 
 
-# Any start but the given one is dropped after this many steps, unless it is then the lowest.
-_STEPS_ON_TRIAL = 40
-# The length of a list of minima.
-_MAX_MINIMA = 64
-
-Solver = Callable[[Setup], drive.Carry]
-
-
-class _Contest(NamedTuple):
-    turn: Array
-    best: State
-    history: History | None
-    row: Array  # the start that `best` came from
-    ends: Ends
-    floor: Array
-    jacobian_evals: Array
-    residual_evals: Array
-
-
 def drive_from(job: Job, starts: Starts, jit: Jit, workload: Workload) -> tuple[Any, Minima]:
     """The results of `job` from its best start, and the minima as flat vectors.
 
@@ -164,10 +143,10 @@ def drive_from(job: Job, starts: Starts, jit: Jit, workload: Workload) -> tuple[
             scouted = namespace(setup.x0).unless_it_fails(
                 lambda: jax.device_get(call_compiled(*arguments, tuned=True)), None, False
             )
-        results = _contest(
-            job, setup, starts, scouted, lambda s: drive.run_on_host(s, job.watch, go_on)[:2]
+        scouted = scouted or scout(setup, starts._replace(scout=None), workload.entries)
+        return _trimmed(
+            *_take_turns(job, setup, scouted, lambda s: drive.run_on_host(s, job.watch, go_on)[:2])
         )
-        return _trimmed(*results)
 
 
 def _trimmed(results: Any, minima: Minima) -> tuple[Any, Minima]:
@@ -180,29 +159,38 @@ def _scout(job: Job, starts: Starts, entries: range) -> Scouted:
 
 def _run_compiled(job: Job, starts: Starts, entries: range) -> tuple[Any, Minima]:
     setup = job.setup()
-    scouted = starts.scout and scout(setup, starts, len(entries))
-    return _contest(job, setup, starts, scouted, lambda setup: drive.run_loop(setup, job.watch))
+    scouted = scout(detach(setup), starts, len(entries))
+    return _take_turns(job, setup, scouted, lambda setup: drive.run_loop(setup, job.watch))
 
 
-def _contest(
-    job: Job, given: Setup, starts: Starts, scouted: Scouted | None, solve: Solver
+class _Turns(NamedTuple):
+    turn: Array
+    contest: Contest
+    best: State  # with the evaluations of all starts
+    history: History | None
+
+
+def _take_turns(
+    job: Job, given: Setup, scouted: Scouted, solve: Callable[[Setup], drive.Carry]
 ) -> tuple[Any, Minima]:
-    """Solve from the given start and from each finalist in one loop, so one solver is compiled."""
-    setup = drive.detach(given) if is_transformed() else given
+    """Run a contest as one loop, so that one solver is compiled.
+
+    The last turn is taken only by a winner that was dropped, and goes on from where that ended.
+    """
+    setup, (contest, jacobians, residuals) = detach(given) if is_transformed() else given, scouted
     xp, traits, limit = namespace(setup.x0), setup.problem.traits, setup.settings.max_steps
-    points, ends, finalists, floor, *work = scouted or unscouted(setup, starts)
-    rows = xp.concatenate([xp.zeros(1, np.int32), finalists, xp.zeros(1, np.int32)])
-    last = len(rows) - 1  # in this turn, a winner that was dropped goes on
+    last = len(contest.rows)
 
-    def wanted(now: _Contest) -> Array:
-        cut_short = (now.best.status == Status.MAX_STEPS.value) & (now.best.steps < limit)
-        going = (now.turn < last) | cut_short
-        return going & (rows[now.turn] >= 0) & ((now.turn == 0) | (now.best.status != 0))
+    def wanted(now: _Turns) -> Array:
+        dropped = (now.best.status == Status.MAX_STEPS.value) & (now.best.steps < limit)
+        going = xp.where(
+            now.turn < last, contest.rows[xp.minimum(now.turn, last - 1)] >= 0, dropped
+        )
+        return going & ((now.turn == 0) | (now.best.status != 0))
 
-    def attempt(now: _Contest) -> _Contest:
-        first, resumed = now.turn == 0, now.turn == last
-        row = xp.where(resumed, now.row, rows[now.turn])
-        x0 = xp.select(first, setup.x0, xp.select(resumed, now.best.point.x, ends.x[row]))
+    def attempt(now: _Turns) -> _Turns:
+        first, resumed, before = now.turn == 0, now.turn == last, now.best
+        x0 = xp.select(resumed, before.point.x, contest.origins[xp.minimum(now.turn, last - 1)])
         steps = xp.where(first | resumed, limit, xp.minimum(limit, _STEPS_ON_TRIAL))
         own = setup._replace(x0=x0, settings=setup.settings._replace(max_steps=steps))
         found = xp.unless_it_fails(
@@ -210,24 +198,20 @@ def _contest(
         )
         if found is None:
             return now
-        state, history = found
-        new, floor = _end(state), xp.fmin(now.floor, state.first_norm)
-        better = first | resumed | beats(new, _end(now.best), floor, traits.eps)
-        # An interrupt ends the contest, and the result says so.
-        status = xp.where(better | (state.status == 0), state.status, now.best.status)
-        best, history = xp.select(better, found, (now.best, now.history))
-        return _Contest(
-            turn=now.turn,
-            best=best._replace(status=status),
-            history=history,
-            row=xp.where(better, row, now.row),
-            ends=enter(now.ends, row, new, first),
-            floor=floor,
-            jacobian_evals=now.jacobian_evals + state.jacobian_evals,
-            residual_evals=now.residual_evals + state.residual_evals,
+        state = found[0]
+        standings = now.contest._replace(floor=xp.fmin(now.contest.floor, state.first_norm))
+        standings = standings.after(now.turn, _end(state), traits.eps)
+        better = resumed | (standings.winner == now.turn)
+        best, history = xp.select(better, found, (before, now.history))
+        best = best._replace(
+            # An interrupt ends the contest, and the result says so.
+            status=xp.where(state.status == 0, state.status, best.status),
+            jacobian_evals=before.jacobian_evals + state.jacobian_evals,
+            residual_evals=before.residual_evals + state.residual_evals,
         )
+        return _Turns(now.turn, standings, best, history)
 
-    def advance(now: _Contest) -> _Contest:
+    def advance(now: _Turns) -> _Turns:
         return xp.when(wanted(now), lambda: attempt(now), now)._replace(turn=now.turn + 1)
 
     if hasattr(job, "blank"):
@@ -235,13 +219,12 @@ def _contest(
     else:
         blank = iteration.finish(iteration.start(setup))
         history = first_history(job.watch, blank)
-    none = xp.int32(0)
-    start = _Contest(none, blank, history, none, ends, floor, *work)
+    blank = blank._replace(jacobian_evals=jacobians, residual_evals=residuals)
+    start = _Turns(xp.int32(0), contest, blank, history)
     end = xp.while_loop(lambda now: now.turn <= last, advance, start)
-    state = end.best._replace(jacobian_evals=end.jacobian_evals, residual_evals=end.residual_evals)
-    length = min(len(points), _MAX_MINIMA)
-    minima = distinct(setup.problem, end.ends, _end(state), points, end.floor, length)
-    return job.conclude(given, state, end.history), minima
+    return job.conclude(given, end.best, end.history), end.contest.minima(
+        setup.problem, _MAX_MINIMA
+    )
 
 
 def _end(state: State) -> Ends:

@@ -1,4 +1,4 @@
-"""Many starts: where they lie, and the distinct minima that they reach."""
+"""Many starts: where they lie, which of them wins, and the distinct minima that they reach."""
 
 import dataclasses
 import functools
@@ -142,33 +142,76 @@ class Ends(NamedTuple):
         return cls(x, namespace(x).where(usable & (norm < np.inf), norm, np.inf), status > 0)
 
 
-def enter(ends: Ends, row: Array, new: Ends, first: Array) -> Ends:
-    """`ends`, after the full method has gone on from one of them or has run the `first` start."""
-    xp = namespace(ends.x)
-    here = (xp.arange(len(ends.x)) == row) & (first | new.success | (new.norm <= ends.norm))
-    rest = (xp.where(here, *pair) for pair in zip(new[1:], ends[1:], strict=True))
-    return Ends(xp.where(here[:, None], new.x, ends.x), *rest)
+class Contest(NamedTuple):
+    """The search for one problem's best start. In a batch, each fit has its own.
 
-
-def beats(new: Ends, old: Ends, floor: Array, eps: float) -> Array:
-    """Whether one end is the better answer. In a tie a success wins, and then the older end.
-
-    Rounding errors are judged against `floor`, the smallest norm of the residual at a start.
+    The full method runs once a turn: from the given start, and then from each finalist. In one
+    last turn it runs for the winner again.
     """
+
+    starts: Array
+    ends: Ends  # of all starts
+    floor: Array  # the smallest norm of the residual at a start, which sets the rounding error
+    rows: Array  # for each turn, its start; negative if no more are worth a solve
+    origins: Array  # for each turn, where the solve begins; NaN if there is none
+    winner: Array  # the turn that has done best so far
+    best: Ends
+
+    @classmethod
+    def of(cls, starts: Array, ends: Ends, finalists: Array, floor: Array) -> "Contest":
+        """Before the first turn. The `finalists` are rows of `ends`."""
+        xp = namespace(starts)
+        rows = xp.concatenate([xp.zeros(1, np.int32), finalists])
+        onward = xp.where(finalists[:, None] < 0, np.nan, ends.x[xp.maximum(finalists, 0)])
+        origins, first = xp.concatenate([starts[:1], onward]), Ends(*(part[0] for part in ends))
+        return cls(starts, ends, floor, rows, origins, xp.int32(0), first)
+
+    def after(self, turn: Array, new: Ends, eps: float) -> "Contest":
+        """The standings once the solve of `turn` has reached `new`."""
+        xp, ends, first = namespace(self.floor), self.ends, turn == 0
+        last = turn == len(self.rows)
+        turn = xp.where(last, self.winner, turn).astype(np.int32)
+        better = first | last | _beats(new, self.best, self.floor, eps)
+        winner, best = xp.select(better, (turn, new), (self.winner, self.best))
+        here = xp.arange(len(ends.x)) == self.rows[turn]
+        here &= first | new.success | (new.norm <= ends.norm)
+        rest = (xp.where(here, *pair) for pair in zip(new[1:], ends[1:], strict=True))
+        ends = Ends(xp.where(here[:, None], new.x, ends.x), *rest)
+        return self._replace(ends=ends, winner=winner, best=best)
+
+    def minima(self, problem: Rows, most: int) -> Minima:
+        """The lowest of the distinct minima. The winner leads them if it is a success."""
+        xp, ends = namespace(self.floor), self.ends
+
+        def claim(left: Array, rank: Array) -> tuple[Array, Array]:
+            index = xp.argmin(xp.where(left & ends.success, ends.norm, np.inf))
+            lowest = Ends(ends.x[index], ends.norm[index], left[index] & ends.success[index])
+            x, norm, found = best = xp.select((rank == 0) & self.best.success, self.best, lowest)
+            members = _same_minimum(problem, self, left & found, best)
+            count = xp.where(found, xp.maximum(xp.sum(members, dtype=np.int32), 1), 0)
+            cost = xp.where(found, norm**2 / 2, np.inf)
+            row = xp.where(found, x, np.nan), cost[None], count[None]
+            return left & ~members, xp.concatenate([part.astype(x.dtype) for part in row])
+
+        _, rows = xp.scan(claim, ends.norm < np.inf, xp.arange(min(len(self.starts), most)))
+        return Minima(rows[:, :-2], rows[:, -2], rows[:, -1].astype(np.int32))
+
+
+def _beats(new: Ends, old: Ends, floor: Array, eps: float) -> Array:
+    """Whether one end is the better answer. In a tie a success wins, and then the older end."""
     xp = namespace(floor)
     margin = _TIE * eps * finite_or_zero(floor) + eps**0.75 * xp.minimum(new.norm, old.norm)
     worse = ~(new.norm <= old.norm + margin)
     return (new.norm < old.norm - margin) | (~worse & new.success & ~old.success)
 
 
-def _same_minimum(
-    problem: Rows, ends: Ends, wanted: Array, best: Ends, starts: Array, floor: Array
-) -> Array:
+def _same_minimum(problem: Rows, contest: Contest, wanted: Array, best: Ends) -> Array:
     """Which `wanted` ends are as low as `best`, with no hill in the cost between them and it.
 
     This is the hill-valley test of Ursem (1999). It depends neither on the units of the unknowns
     nor on where they have their zero.
     """
+    starts, ends, floor = contest[:3]
     xp, eps, apart = namespace(best.x), problem.traits.eps, ends.x - best.x
     # At a root the norms are mere rounding errors, but the ends agree to most digits of their way.
     way = xp.max(finite_or_zero(abs(starts - best.x)), axis=0)
@@ -192,25 +235,6 @@ def _same_minimum(
         return between <= (1 + SAME_NORM) * higher + slack
 
     return (wanted & equal) | xp.when(xp.any(tested), no_hill, tested)
-
-
-def distinct(
-    problem: Rows, ends: Ends, winner: Ends, starts: Array, floor: Array, length: int
-) -> Minima:
-    """At most `length` minima. The `winner` leads them if it is a success. See `beats`."""
-    xp = namespace(ends.x)
-
-    def claim(left: Array, rank: Array) -> tuple[Array, Array]:
-        index = xp.argmin(xp.where(left & ends.success, ends.norm, np.inf))
-        lowest = Ends(ends.x[index], ends.norm[index], left[index] & ends.success[index])
-        x, norm, found = best = xp.select((rank == 0) & winner.success, winner, lowest)
-        members = _same_minimum(problem, ends, left & found, best, starts, floor)
-        count = xp.where(found, xp.maximum(xp.sum(members, dtype=np.int32), 1), 0)
-        row = xp.where(found, x, np.nan), xp.where(found, norm**2 / 2, np.inf)[None], count[None]
-        return left & ~members, xp.concatenate([part.astype(x.dtype) for part in row])
-
-    _, rows = xp.scan(claim, ends.norm < np.inf, xp.arange(length))
-    return Minima(rows[:, :-2], rows[:, -2], rows[:, -1].astype(np.int32))
 
 
 def merge_copies(minima: Minima, errors: Array | None = None) -> Minima:

@@ -1,8 +1,8 @@
-"""Many starts for each fit of a batch: scouts, a pass of the batch for each finalist, a winner."""
+"""Many starts for each fit of a batch. Each turn of their contests is one pass of the batch."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +23,8 @@ from jaxho._jax.programs import call_compiled
 from jaxho._jax.sharding import on_each_share
 from jaxho._jax.threads import cores
 from jaxho._run import stream
-from jaxho._run.multistart import Scouted, scout, unscouted
-from jaxho._run.starts import Design, Ends, Minima, Starts, beats, distinct, enter
+from jaxho._run.multistart import scout
+from jaxho._run.starts import Contest, Design, Ends, Minima, Starts
 
 # Where every start of every fit has ended is kept until the winners are known.
 _MAX_ENTRIES = 2**27
@@ -32,12 +32,6 @@ _MAX_MINIMA = 8
 # The scouts of one fit fill a CPU's vectors. An accelerator takes this many fits at once.
 _ACCELERATOR_FITS = 256
 _BLOCK = 256
-
-
-class _Lead(NamedTuple):
-    start: Array
-    end: Ends
-    ends: Ends  # of all starts
 
 
 def run_from_starts(
@@ -53,62 +47,42 @@ def run_from_starts(
         )
     xp: Any = on_jax if traced else on_numpy
     serial = is_serial(plan, batch)
-    scouted, excess, given = _scout_all(plan, batch, starts, serial)
-    rows = xp.concatenate([xp.zeros((total, 1), np.int32), scouted.finalists], axis=1).T
-    last = len(rows)
+    own = None if isinstance(starts.others, Design) or starts.others.ndim == 2 else starts.others
+    common: Any = starts.others if own is None else None
+    starts = Starts(common, None if serial else starts.scout)
+    contests, excess, given = _over_rows(_scout_block, plan, batch, starts, own, serial)
+    origins, last = contests.origins, contests.rows.shape[1]
 
-    def advance(lead: _Lead, turn: Any) -> tuple[_Lead, Numbers]:
-        first, final, row = turn == 0, turn == last, rows[xp.minimum(turn, last - 1)]
-        x0 = xp.take_along_axis(scouted.ends.x, xp.maximum(row, 0)[:, None, None], axis=1)[:, 0]
-        x0 = xp.where(first, parameters.take(given), xp.where(row[:, None] < 0, np.nan, x0))
-        x0 = xp.where(final, lead.start, x0)
-        own, shared = mask_derivatives(xp.asarray(final), batch) if traced else batch
-        fixed = mask_derivatives(xp.asarray(final), given) if traced else given
-        numbers = run(
-            Batch(own._replace(p0=parameters.layout.unflatten(parameters.put(x0, fixed))), shared)
-        )
-        solution = (
-            xp.stop_gradient(numbers.solution) if traced else jax.device_get(numbers.solution)
-        )
-        found = solution.x, solution.cost + excess, solution.status
-        return _host(
-            call_compiled(_judge, plan, lead, x0, found, row, first, scouted.floor)
-        ), numbers
+    def advance(now: Contest, turn: Any) -> tuple[Contest, Numbers]:
+        x0 = origins[xp.arange(total), xp.where(turn == last, now.winner, turn)]
+        (own, shared), fixed = batch, given
+        if traced:
+            (own, shared), fixed = mask_derivatives(turn == last, (batch, given))
+        p0 = parameters.layout.unflatten(parameters.put(x0, fixed))
+        numbers = run(Batch(own._replace(p0=p0), shared))
+        if not traced and turn == last:
+            return now, numbers
+        ended = xp.stop_gradient(numbers.solution) if traced else jax.device_get(numbers.solution)
+        found = ended.x, ended.cost + excess, ended.status
+        after = _host(call_compiled(_judge, plan, now, turn, found))
+        return xp.select(turn == last, now, after), numbers
 
-    nowhere = jax.tree.map(lambda leaf: leaf[:, 0], scouted.ends)
-    lead = _Lead(nowhere.x, nowhere, scouted.ends)
     if traced:  # one loop, so that the solver is compiled once
-
-        def recorded(now: _Lead, turn: Array) -> tuple[_Lead, tuple[_Lead, Numbers]]:
-            following, numbers = advance(now, turn)
-            return following, (now, numbers)
-
-        _, passes = lax.scan(recorded, lax.stop_gradient(lead), jnp.arange(last + 1))
-        lead, numbers = jax.tree.map(lambda leaf: leaf[-1], passes)
+        contests, passes = lax.scan(advance, contests, jnp.arange(last + 1))
+        numbers = jax.tree.map(lambda leaf: leaf[-1], passes)
     else:
-        for turn in np.flatnonzero((rows >= 0).any(axis=1)):
-            lead, numbers = advance(lead, turn)
+        for turn in np.flatnonzero((contests.rows >= 0).any(axis=0)):
+            contests, numbers = advance(contests, turn)
             if np.any(np.asarray(numbers.solution.status) == Status.UNFINISHED):
                 raise KeyboardInterrupt
-        numbers = advance(lead, last)[1]
-    minima = _over_rows(
-        _list_block, plan, batch, None, (lead, scouted.starts, scouted.floor), serial
+        numbers = advance(contests, last)[1]
+    return numbers.with_solution(
+        minima=_over_rows(_list_block, plan, batch, None, contests, serial)
     )
-    return numbers.with_solution(minima=minima)
 
 
 def _host(tree: Any) -> Any:
     return tree if is_transformed() else jax.device_get(tree)
-
-
-def _scout_all(
-    plan: Plan, batch: Batch, starts: Starts, serial: bool
-) -> tuple[Scouted, Array, Array]:
-    """What each fit's scouts found, its `excess_cost`, and its given start as a vector."""
-    others = starts.others
-    own = None if isinstance(others, Design) or others.ndim == 2 else others
-    starts = Starts(others if own is None else None, None if serial else starts.scout)  # type: ignore[arg-type]
-    return _over_rows(_scout_block, plan, batch, starts, own, serial)
 
 
 def _over_rows(
@@ -133,42 +107,35 @@ def _on_shares(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def _scout_block(
     plan: Plan, shared: Inputs, starts: Starts, rows: tuple[Inputs, Any]
-) -> tuple[Scouted, Array, Array]:
-    def one(row: tuple[Inputs, Any]) -> tuple[Scouted, Array]:
+) -> tuple[Contest, Array, Array]:
+    """Each fit's contest, its `excess_cost`, and its given start as a vector."""
+
+    def one(row: tuple[Inputs, Any]) -> tuple[Contest, Array]:
         own = starts if row[1] is None else starts._replace(others=row[1])
         setup = FitJob(plan, merge(row[0], shared)).setup()
-        found = scout(setup, own, plan.workload.entries) if own.scout else unscouted(setup, own)
-        return found, setup.problem.run(excess_cost) + jnp.zeros_like(found.floor)
+        contest = scout(setup, own, plan.workload.entries)[0]
+        return contest, setup.problem.run(excess_cost) + jnp.zeros_like(contest.floor)
 
     plan, shared = lax.stop_gradient((plan, shared))
-    scouted, excess = _each_fit(one, rows)
-    return scouted, excess, jax.vmap(plan.parameters.layout.flatten)(rows[0].p0)
+    contests, excess = _each_fit(one, rows)
+    return contests, excess, jax.vmap(plan.parameters.layout.flatten)(rows[0].p0)
 
 
-def _judge(
-    plan: Plan, lead: _Lead, x0: Array, found: Any, row: Array, first: Array, floor: Array
-) -> _Lead:
-    @jax.vmap
-    def one(lead: _Lead, x0: Array, found: Any, row: Array, floor: Array) -> _Lead:
-        params, cost, status = found
+def _judge(plan: Plan, contests: Contest, turn: Array, found: Any) -> Contest:
+    def one(contest: Contest, params: Any, cost: Array, status: Array) -> Contest:
         x = plan.parameters.take(plan.parameters.layout.flatten(params))
-        new = Ends.of(x, jnp.sqrt(2 * cost), status)
-        better = first | beats(new, lead.end, floor, plan.traits.eps)
-        start, end = on_jax.select(better, (x0, new), lead[:2])
-        return _Lead(start, end, enter(lead.ends, row, new, first))
+        return contest.after(turn, Ends.of(x, jnp.sqrt(2 * cost), status), plan.traits.eps)
 
-    return one(*lax.stop_gradient((lead, x0, found, row, floor)))
+    return jax.vmap(one)(*lax.stop_gradient((contests, *found)))
 
 
-def _list_block(plan: Plan, shared: Inputs, _: None, rows: Any) -> Minima:
+def _list_block(plan: Plan, shared: Inputs, _: None, rows: tuple[Inputs, Contest]) -> Minima:
     """The distinct minima of each fit, in the caller's shapes."""
 
-    def one(row: tuple[Inputs, tuple[_Lead, Array, Array]]) -> Minima:
-        own, (lead, points, floor) = row
-        job, length = FitJob(plan, merge(own, shared)), min(len(points), _MAX_MINIMA)
+    def one(row: tuple[Inputs, Contest]) -> Minima:
+        job = FitJob(plan, merge(row[0], shared))
         problem = job.setup().problem
-        minima = distinct(problem, lead.ends, lead.end, points, floor, length)
-        minima = job.as_reported(minima, problem)
+        minima = job.as_reported(row[1].minima(problem, _MAX_MINIMA), problem)
         return dataclasses.replace(minima, cost=jnp.maximum(minima.cost, 0))
 
     plan, shared = lax.stop_gradient((plan, shared))
