@@ -6,42 +6,35 @@ zero. One pass through the model moves all blocks along a direction each, so the
 passes does not grow with the blocks.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxho._core import bounds
 from jaxho._core.arrays import finite_or_zero
 from jaxho._core.linear import Lineariser
 from jaxho._core.on_jax import reciprocal
-from jaxho._derivatives.tools import FinalPoint, instantiate, perturbed, require_derivatives
+from jaxho._derivatives.tools import FinalPoint, Perturbation, require_derivatives
 from jaxho._linear.schur import Coupled
 from jaxho._linear.stacks import Partition, combine, project
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solution(lineariser: Lineariser, problem: Coupled, final: FinalPoint) -> Array:
-    """The solution, as a differentiable function of `problem`."""
-    return final.point.x
-
-
-@functools.partial(solution.defjvp, symbolic_zeros=True)
-def _solution_jvp(lineariser: Lineariser, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    problem, final = primals
+def tangent(
+    change: Perturbation,
+    x: Array,
+    carried: Array,
+    lineariser: Lineariser,
+    final: FinalPoint,
+    free: Array,
+) -> Array:
+    """The move of the `free` unknowns, when the problem changes and the bounds carry the rest."""
+    rebuild, values, changes = change
+    problem = lax.stop_gradient(rebuild(values))
     _require_forward_mode(problem)
-    x, parts = solution(lineariser, problem, final), problem.model.partition
-    side, carried = bounds.side(problem.box, final.point.x), jnp.zeros_like(final.size)
-    if problem.box is not None:
-        lower, upper = map(instantiate, tangents[0].box)
-        carried = jnp.where(side < 0, lower, jnp.where(side > 0, upper, 0))
-    rebuild, values, changes = perturbed(problem, tangents[0])
-
-    linear = lineariser(lax.stop_gradient(problem), final.point, None, final.size, final.unit)
-    weights = jnp.where(side == 0, reciprocal(linear.columns), 0)
+    parts = problem.model.partition
+    linear = lineariser(problem, final.point, None, final.size, final.unit)
+    weights = jnp.where(free, reciprocal(linear.columns), 0)
     found = linear.covariance_root(weights)
     basis = jnp.where(found.ranked[:, None], found.directions, 0)
     basis = basis * parts.by_block(weights * final.size)
@@ -54,10 +47,10 @@ def _solution_jvp(lineariser: Lineariser, primals: Any, tangents: Any) -> tuple[
 
     hessian = finite_or_zero(_along(lambda x: slopes(x, values), x, basis, parts))
     push = jax.jvp(slopes, (x, values), (carried, changes))[1]
-    change = _inverse_root(hessian, found.ranked, parts)
-    push = project(change, push)
+    root = _inverse_root(hessian, found.ranked, parts)
+    push = project(root, push)
     push = push.at[: parts.shared].set(jnp.sum(push[: parts.shared], axis=-1, keepdims=True))
-    return x, carried - _flat(combine(basis, combine(change, push)), parts)
+    return -_flat(combine(basis, combine(root, push)), parts)
 
 
 def reorthonormalise(inputs: tuple[Coupled, Array, Array, Array]) -> Array:

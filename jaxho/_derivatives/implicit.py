@@ -4,6 +4,9 @@ The condition is differentiated with the full Hessian, `JᵀJ + Σ rᵢ∇²rᵢ
 a basis P in which the columns of JP are orthonormal, so JᵀJ is never formed and the
 condition number is not squared. The rule calls the function that it differentiates, and
 uses only differentiable operations, which makes it exact at every order.
+
+There is one rule, and a way to solve with that Hessian for each structure of J: dense, by
+conjugate gradients, or by eliminating blocks.
 """
 
 import functools
@@ -15,13 +18,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxho._core import bounds
-from jaxho._core.arrays import namespace
+from jaxho._core.arrays import largest, namespace
 from jaxho._core.linear import Lineariser
-from jaxho._core.on_jax import matmul, matvec, reciprocal, vecmat
+from jaxho._core.on_jax import matmul, matvec, power_of_two, reciprocal, vecmat
 from jaxho._core.problem import Problem, Rows
-from jaxho._derivatives.matrix_free import solution_tangent
+from jaxho._derivatives import coupled
 from jaxho._derivatives.tools import (
     FinalPoint,
+    Perturbation,
     contract,
     instantiate,
     perturbed,
@@ -30,10 +34,17 @@ from jaxho._derivatives.tools import (
     secants,
 )
 from jaxho._jax.context import traces
+from jaxho._jax.jacobians import VectorFunction
 from jaxho._linear.dense import Spectral
+from jaxho._linear.krylov import conjugate_gradients
+from jaxho._linear.schur import Coupled
 
 # Up to this many unknowns, the Hessian is taken by forward mode alone.
 _FORWARD_HESSIAN = 16
+# Preconditioned iterations end once this many in a row have failed to halve the error.
+_PATIENCE = 50
+# Without rounding they would need at most one for each unknown. This many are allowed.
+_MAX_SWEEPS = 10
 
 
 class Basis(NamedTuple):
@@ -68,16 +79,46 @@ def _solution_jvp(lineariser: Lineariser, primals: Any, tangents: Any) -> tuple[
     if problem.box is not None:
         lower, upper = map(instantiate, tangents[0].box)
         carried = jnp.where(side < 0, lower, jnp.where(side > 0, upper, 0))
-    rebuild, values, changes = perturbed(problem, tangents[0])
-    still, free = lax.stop_gradient(problem), side == 0
-    if (dense := lineariser.for_derivatives(problem.traits)) is None:
-        inverse = lineariser.preconditioner(still, final.point, final.size, final.unit, free)
-        scale = jnp.where(free, final.size, 0)
-        tangent = solution_tangent(rebuild, values, changes, x, carried, scale, inverse)
+    change, still, free = perturbed(problem, tangents[0]), lax.stop_gradient(problem), side == 0
+    if isinstance(problem, Coupled):
+        tangent = coupled.tangent(change, x, carried, lineariser, final, free)
+    elif (dense := lineariser.for_derivatives(problem.traits)) is not None:
+        tangent = _dense_tangent(change, x, carried, _basis(dense, still, final, free))
     else:
-        basis = _basis(dense, still, final, free)
-        tangent = _dense_tangent(rebuild, values, changes, x, carried, basis)
+        inverse = lineariser.preconditioner(still, final.point, final.size, final.unit, free)
+        tangent = _iterated_tangent(change, x, carried, jnp.where(free, final.size, 0), inverse)
     return x, carried + tangent
+
+
+def _iterated_tangent(
+    change: Perturbation, x: Array, carried: Array, scale: Array, preconditioner: Any
+) -> Array:
+    """The move of the unknowns with a nonzero `scale`, from Hessian products; NaN if unsolved."""
+    rebuild, values, changes = change
+    problem = rebuild(values)
+
+    def gradient(x: Array, values: list[Array]) -> Array:
+        def cost(x: Array) -> Array:
+            return rebuild(values).total(lambda block: jnp.sum(block.residual(x) ** 2) / 2)
+
+        return scale * jax.grad(cost)(x)
+
+    def solve(product: VectorFunction, right: Array) -> Array:
+        unit, tolerance = power_of_two(largest(lax.stop_gradient(right))), problem.traits.eps**0.75
+        step, error = conjugate_gradients(
+            product,
+            preconditioner or (lambda residual: residual),
+            right / unit,
+            tolerance,
+            _MAX_SWEEPS * right.size,
+            _PATIENCE if preconditioner else None,
+        )
+        return jnp.where(error <= tolerance**0.25, unit * step, jnp.nan)
+
+    _, push = jax.jvp(gradient, (x, values), (carried, changes))
+    _, hessian = jax.linearize(lambda x: gradient(x, values), x)
+    step = lax.custom_linear_solve(lambda v: hessian(scale * v), push, solve, symmetric=True)
+    return -scale * step
 
 
 def _basis(lineariser: Lineariser, problem: Rows, final: FinalPoint, free: Array) -> Basis:
@@ -91,15 +132,9 @@ def _basis(lineariser: Lineariser, problem: Rows, final: FinalPoint, free: Array
     return Basis(directions, ranked, spectrum.values, final.size, unit)
 
 
-def _dense_tangent(
-    rebuild: Callable[[list[Array]], Rows],
-    values: list[Array],
-    changes: list[Array],
-    x: Array,
-    carried: Array,
-    basis: Basis,
-) -> Array:
+def _dense_tangent(change: Perturbation, x: Array, carried: Array, basis: Basis) -> Array:
     """The move of the free unknowns, when the problem changes and the bounds carry the rest."""
+    rebuild, values, _ = change
     problem, directions, per_unit = rebuild(values), basis.directions, 1 / basis.unit
     eps = problem.traits.eps
 
@@ -128,7 +163,7 @@ def _dense_tangent(
         return problem.total(part, rebuild(values))
 
     terms = _forward_terms if problem.traits.forward else _reverse_terms
-    curvature, push = terms(problem, rebuild, weights, first_order, values, changes, x, basis)
+    curvature, push = terms(problem, change, weights, first_order, x, basis)
     hessian = gram + matmul(curvature, directions)
     # A direction that neither J nor the curvature determines does not move.
     bends = jnp.abs(jnp.diagonal(hessian)) > eps**0.25
@@ -146,15 +181,14 @@ def _solve_within(kept: Array, matrix: Array, right: Array) -> Array:
 
 def _forward_terms(
     problem: Rows,
-    rebuild: Callable[[list[Array]], Rows],
+    change: Perturbation,
     weights: Callable[[Problem], Array],
     first_order: Callable[[list[Array]], Array],
-    values: list[Array],
-    changes: list[Array],
     x: Array,
     basis: Basis,
 ) -> tuple[Array, Array]:
     """`Pᵀ Σ rᵢ∇²rᵢ`, and the change in `PᵀJᵀr` at fixed x."""
+    rebuild, values, changes = change
 
     def slope(by_reverse: bool, values: list[Array], x: Array) -> Array:
         def part(block: Problem, varied: Problem) -> Array:
@@ -176,15 +210,14 @@ def _forward_terms(
 
 def _reverse_terms(
     problem: Rows,
-    rebuild: Callable[[list[Array]], Rows],
+    change: Perturbation,
     weights: Callable[[Problem], Array],
     first_order: Callable[[list[Array]], Array],
-    values: list[Array],
-    changes: list[Array],
     x: Array,
     basis: Basis,
 ) -> tuple[Array, Array]:
     """The same as `_forward_terms`, from explicit matrices that need no transposition."""
+    rebuild, values, changes = change
 
     def weighted(x: Array, values: list[Array]) -> Array:
         def part(block: Problem, varied: Problem) -> Array:

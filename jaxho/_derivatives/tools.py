@@ -24,10 +24,16 @@ from jaxho._jax.jacobians import (
 )
 
 
-def perturbed(
-    tree: Any, tangents: Any
-) -> tuple[Callable[[list[Array]], Any], list[Array], list[Array]]:
-    """Split off the leaves that have a tangent: `(rebuild, values, their tangents)`."""
+class Perturbation(NamedTuple):
+    """A pytree as a function of those of its leaves that have a tangent."""
+
+    rebuild: Callable[[list[Array]], Any]
+    values: list[Array]
+    changes: list[Array]  # their tangents
+
+
+def perturbed(tree: Any, tangents: Any) -> Perturbation:
+    """Split off the leaves of `tree` whose `tangents` are not symbolic zeros."""
     structure: Any
     leaves, structure = jax.tree.flatten(tree)
     changes = structure.flatten_up_to(tangents)
@@ -43,7 +49,7 @@ def perturbed(
             structure, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
         )
 
-    return rebuild, [leaves[i] for i in moving], [changes[i] for i in moving]
+    return Perturbation(rebuild, [leaves[i] for i in moving], [changes[i] for i in moving])
 
 
 def instantiate(tangent: Any) -> Array:

@@ -7,15 +7,13 @@ accuracy of an orthogonal factorisation. Only sums cross between blocks and devi
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxho._core.arrays import finite_or_zero, largest, namespace, norm
+from jaxho._core.arrays import finite_or_zero, namespace, norm
 from jaxho._core.linear import (
     ROUNDING_MARGIN,
     CovarianceRoot,
@@ -25,174 +23,21 @@ from jaxho._core.linear import (
     rounding_error,
 )
 from jaxho._core.on_jax import FUSED_WIDTH, matmul
-from jaxho._core.problem import Box, Link, Point, Problem, Rows, Traits
-from jaxho._jax.context import static
+from jaxho._core.problem import Point, Problem, Rows, Traits
 from jaxho._jax.separable import separable_jacobian
-from jaxho._jax.threads import cores, side_by_side
+from jaxho._linear.blocks import Blocks, squared_norm, sum_of_squares
 from jaxho._linear.dense import Spectral
 
-T = TypeVar("T")
-
-# Starting a thread takes about as long as a block does, so each is given at least this many.
-_BLOCKS_PER_THREAD = 8
 # Each pass gains half the digits, so this many resolve any J that the precision can.
 _MAX_PASSES = 3
 # Rows that J cannot move swamp a difference of two norms once the others are under this share.
 _SWAMPED = 0.1
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Blocks:
-    """`count` rows in blocks of `height`, split over the one axis of any `mesh`.
-
-    `make(rows, fresh)` is the problem for one block. The last block overlaps the one before
-    it, so all have one shape, and `make` must zero the residual of rows that are not `fresh`.
-    """
-
-    make: Callable[[Any, Array], Problem]
-    rows: Any  # a pytree whose leaves have a leading row axis, which the mesh divides evenly
-    box: Box | None
-    traits: Traits = static()
-    count: int = static()
-    height: int = static()
-    mesh: Mesh | None = static()
-    changes: tuple[Callable[[Any], Link], ...] = static()  # to apply to each block's link
-    repeats: Any = 0  # the leading rows that belong to another thread's share
-
-    def evaluate(self, x: Array, keep_output: bool, wanted: Array | bool = True) -> Point:
-        xp, limits = namespace(x), np.finfo(x.dtype)
-        squares = self.add_up(_squares, xp.ones((), x.dtype), each=(x,))
-
-        def rescaled() -> Array:
-            unit = xp.power_of_two(self.add_up(_peaks, each=(x,)))
-            return unit * xp.sqrt(self.add_up(_squares, 1 / unit, each=(x,)))
-
-        extreme = (squares < limits.tiny**0.5) | (squares > limits.max**0.5)
-        return Point(x, xp.when(extreme, rescaled, xp.sqrt(squares)), None)
-
-    def add_up(
-        self, function: Callable[..., T], *arguments: Any, each: tuple[Array, ...] = ()
-    ) -> T:
-        """`function(self, *arguments, *each)`, which is a `total`. The host uses all its cores."""
-        xp = namespace(jax.tree.leaves(self.rows)[0])
-
-        def of(share: Blocks) -> T:
-            return xp.call(function, share, *arguments, each=each, tuned=True)
-
-        threads = min(cores(), self.count // (_BLOCKS_PER_THREAD * self.height))
-        if xp.traced or self.mesh is not None or threads < 2 or jax.default_backend() != "cpu":
-            return of(self)
-        return jax.tree.map(lambda *parts: sum(parts), *side_by_side(of, self._shares(threads)))
-
-    def run(self, function: Callable[..., T], *arguments: Any) -> T:
-        return namespace(jax.tree.leaves(self.rows)[0]).call(function, self, *arguments, tuned=True)
-
-    def total(self, function: Callable[..., T], *twins: "Blocks") -> T:
-        def own_total(*shares: Blocks) -> T:
-            # Reverse mode recomputes each block, and so keeps none of them.
-            @jax.checkpoint
-            def part(index: Array) -> T:
-                return function(*(share._block(index)[0] for share in shares))
-
-            parts = lax.map(part, shares[0]._indices())
-            sums = jax.tree.map(lambda leaf: jnp.sum(leaf, axis=0), parts)
-            return sums if self.mesh is None else lax.psum(sums, self.mesh.axis_names)
-
-        return self._on_each_device(own_total, (self, *twins), by_row=False)
-
-    def collect(self, function: Callable[[Problem], Array]) -> Array:
-        """`function` must return an array with a leading row axis."""
-
-        def own_rows(share: Blocks) -> Array:
-            def write(result: Array, index: Array) -> tuple[Array, None]:
-                block, start = share._block(index)
-                return lax.dynamic_update_slice_in_dim(result, function(block), start, 0), None
-
-            one = jax.eval_shape(lambda: function(share._block(jnp.int32(0))[0]))
-            blank = jnp.zeros((share._own_rows(), *one.shape[1:]), one.dtype)
-            # Backwards, so that the rows that the last block repeats are written again.
-            return lax.scan(write, blank, share._indices(), reverse=True)[0]
-
-        rows = self._on_each_device(own_rows, (self,), by_row=True)
-        if self.mesh is None:
-            return rows
-        whole = NamedSharding(self.mesh, PartitionSpec())
-        return lax.with_sharding_constraint(rows[: self.count], whole)
-
-    def map_links(self, change: Callable[[Any], Link]) -> "Blocks":
-        return dataclasses.replace(self, changes=(*self.changes, change))
-
-    def _on_each_device(
-        self, function: Callable[..., T], problems: tuple["Blocks", ...], by_row: bool
-    ) -> T:
-        if self.mesh is None:
-            return function(*problems)
-        split: Any = PartitionSpec(self.mesh.axis_names)
-        whole: Any = PartitionSpec()
-        specs = tuple(
-            dataclasses.replace(p, make=whole, rows=split, box=whole, repeats=whole)
-            for p in problems
-        )
-        return jax.shard_map(
-            function,
-            mesh=self.mesh,
-            in_specs=specs,
-            out_specs=split if by_row else whole,
-            check_vma=False,
-        )(*problems)
-
-    def _shares(self, count: int) -> list["Blocks"]:
-        """Parts of one length, and so of one program. The last overlaps the one before it."""
-        length = -(-self.count // count)
-
-        def share(first: int) -> Blocks:
-            start = min(first, self.count - length)
-            rows = jax.tree.map(lambda leaf: leaf[start : start + length], self.rows)
-            return dataclasses.replace(self, rows=rows, count=length, repeats=first - start)
-
-        return [share(first) for first in range(0, self.count, length)]
-
-    def _own_rows(self) -> int:
-        return len(jax.tree.leaves(self.rows)[0])
-
-    def _indices(self) -> Array:
-        return jnp.arange(-(-self._own_rows() // self.height), dtype=jnp.int32)
-
-    def _block(self, index: Array) -> tuple[Problem, Array]:
-        start = jnp.minimum(index * self.height, self._own_rows() - self.height)
-        rows = jax.tree.map(
-            lambda leaf: lax.dynamic_slice_in_dim(leaf, start, self.height), self.rows
-        )
-        position = start + jnp.arange(self.height, dtype=jnp.int32)
-        device = 0 if self.mesh is None else lax.axis_index(self.mesh.axis_names)
-        fresh = (position >= jnp.maximum(index * self.height, self.repeats)) & (
-            device * self._own_rows() + position < self.count
-        )
-        block = self.make(rows, fresh)
-        for change in self.changes:
-            block = block.map_links(change)
-        return block, start
-
-
-def _peaks(problem: Blocks, x: Array) -> Array:
-    """The sum of each block's largest residual."""
-    return problem.total(lambda block: largest(block.residual(x)))
-
-
-def _squares(problem: Blocks, per_unit: Array, x: Array) -> Array:
-    return problem.total(lambda block: _square(block.residual(x) * per_unit))
-
-
-def _square(vector: Array) -> Array:
-    """As a product: XLA does not vectorise a model that is fused into a sum."""
-    return matmul(vector, vector)
-
-
 class _Reduction(NamedTuple):
     square: Array  # R
     basis: Array  # R⁻¹
-    target: Array  # Qᵀr
+    projected_residual: Array  # Qᵀr
     accurate: Array
     passes: Array
     squares: Array  # of the norm of the rows that J moves, and of `Linear.scatter`
@@ -214,35 +59,35 @@ class _Pass(NamedTuple):
         return residual * self.per_unit, images
 
 
-def _products(problem: Blocks, sweep: _Pass) -> tuple[Array, Array, Array]:
-    """JᵀJ and Jᵀr in the basis of `sweep`, and `_Reduction.squares` if that is the identity."""
+def _products(problem: Blocks, visit: _Pass) -> tuple[Array, Array, Array]:
+    """JᵀJ and Jᵀr in the basis of `visit`, and `_Reduction.squares` if that is the identity."""
 
     def part(block: Problem) -> tuple[Array, Array, Array]:
-        residual, images = sweep.images(block)
+        residual, images = visit.images(block)
         reach = matmul(jnp.ones(len(images), images.dtype), abs(images))
         parts = jnp.where(reach > 0, residual, 0), jnp.minimum(abs(residual), reach)
-        squares = lax.map(_square, jnp.stack(parts))
+        squares = lax.map(squared_norm, jnp.stack(parts))
         return _gram_matrix(images), matmul(images, residual), squares
 
     return problem.total(part)
 
 
-def _probe(problem: Blocks, sweep: _Pass, x: Array) -> tuple[Array, Array, Array]:
+def _probe(problem: Blocks, visit: _Pass, x: Array) -> tuple[Array, Array, Array]:
     """The sum of squares at `x`, its fall, and Qᵀ times the change in r."""
 
     def part(block: Problem) -> tuple[Array, Array, Array]:
-        before, images = sweep.images(block)
-        after = block.residual(x) * sweep.per_unit
+        before, images = visit.images(block)
+        after = block.residual(x) * visit.per_unit
         change = after - before  # exactly zero in a row that the step leaves alone
-        return _square(after), -matmul(change, after + before), matmul(images, change)
+        return squared_norm(after), -matmul(change, after + before), matmul(images, change)
 
     return problem.total(part)
 
 
-def _derive(problem: Blocks, sweep: _Pass, function: Callable[..., Array], *steps: Array) -> Array:
+def _derive(problem: Blocks, visit: _Pass, function: Callable[..., Array], *steps: Array) -> Array:
     def part(block: Problem) -> Array:
-        vector = function(block.residual, sweep.x, *steps)
-        return matmul(sweep.images(block)[1], vector * sweep.per_unit)
+        vector = function(block.residual, visit.x, *steps)
+        return matmul(visit.images(block)[1], vector * visit.per_unit)
 
     return problem.total(part)
 
@@ -272,7 +117,7 @@ class _TallLinear(Linear):
         self.reduction = xp.while_loop(
             lambda now: ~now.accurate & (now.passes < _MAX_PASSES), self._refine, start
         )
-        self.gradient = xp.vecmat(self.reduction.target, self.reduction.square)
+        self.gradient = xp.vecmat(self.reduction.projected_residual, self.reduction.square)
         self.columns = norm(self.reduction.square, axis=0)
         self.length, self.scatter = xp.sqrt(self.reduction.squares)
         eps = problem.traits.eps
@@ -284,10 +129,10 @@ class _TallLinear(Linear):
 
     def _refine(self, now: _Reduction) -> _Reduction:
         xp, eps = self.xp, self.problem.traits.eps
-        sweep = self._pass(now.basis)
+        visit = self._pass(now.basis)
         if not xp.traced and now.passes == 0:  # the basis is still the identity
-            sweep = sweep._replace(steps=self.size)
-        gram, projected, sums = self.problem.add_up(_products, sweep)
+            visit = visit._replace(steps=self.size)
+        gram, projected, sums = self.problem.add_up(_products, visit)
         lengths = xp.sqrt(xp.diagonal(gram))
         per_length = xp.reciprocal(lengths)
         cosines = finite_or_zero(gram * per_length[:, None] * per_length[None, :])
@@ -297,7 +142,7 @@ class _TallLinear(Linear):
         return _Reduction(
             square=xp.matmul(values[:, None] * axes.T * lengths[None, :], now.square),
             basis=xp.matmul(now.basis, change),
-            target=xp.vecmat(projected, change),
+            projected_residual=xp.vecmat(projected, change),
             # The least eigenvalue, and so R, then has two thirds of its digits.
             accurate=squares[0] > eps ** (1 / 3),
             passes=now.passes + 1,
@@ -308,17 +153,19 @@ class _TallLinear(Linear):
         square = finite_or_zero(self.reduction.square * weights[None, :])
         eps, terms = self.problem.traits.eps, self.reduction.square * (self.point.x / self.size)
         noise = ROUNDING_MARGIN * eps * (norm(terms) + self.length) / weights.size
-        return Spectral.of(square, norm(square, axis=0), self.reduction.target, noise, eps)
+        return Spectral.of(
+            square, norm(square, axis=0), self.reduction.projected_residual, noise, eps
+        )
 
     def evaluate(self, inverse: Spectral, x: Array, wanted: Array) -> Trial:
         if self.xp.traced or self.scatter < _SWAMPED * self.point.norm / self.unit:
             return self.probe(inverse, x, wanted)[0]
-        squares = self.problem.add_up(_squares, 1 / self.unit, each=(x,))
+        squares = self.problem.add_up(sum_of_squares, 1 / self.unit, each=(x,))
         return self.trial(Point(x, self.unit * self.xp.sqrt(squares), None), wanted)
 
     def probe(self, inverse: Spectral, x: Array, wanted: Array) -> tuple[Trial, Array]:
-        xp, sweep = self.xp, self._pass(self.reduction.basis)
-        squares, reduction, change = self.problem.add_up(_probe, sweep, each=(x,))
+        xp, visit = self.xp, self._pass(self.reduction.basis)
+        squares, reduction, change = self.problem.add_up(_probe, visit, each=(x,))
         predicted = xp.matvec(self.reduction.square, (x - self.point.x) / self.size)
         trial = Trial.of(Point(x, self.unit * xp.sqrt(squares), None), reduction, wanted)
         return trial, inverse.project(change - predicted)
@@ -326,8 +173,8 @@ class _TallLinear(Linear):
     def derive(
         self, inverse: Spectral, function: Callable[..., Array], steps: Sequence[Array]
     ) -> Array:
-        sweep = self._pass(self.reduction.basis)
-        return inverse.project(self.problem.add_up(_derive, sweep, function, each=tuple(steps)))
+        visit = self._pass(self.reduction.basis)
+        return inverse.project(self.problem.add_up(_derive, visit, function, each=tuple(steps)))
 
     def covariance_root(self, weights: Array) -> CovarianceRoot:
         return self.factor(weights).covariance_root(self.problem.traits.eps)

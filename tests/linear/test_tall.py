@@ -7,7 +7,7 @@ import pytest
 
 import jaxho
 from benchmarks import structures
-from jaxho._linear import tall
+from jaxho._linear import blocks
 from tests.cases import START, TRUTH, decay, numpy_decay
 
 ROWS = 60_001
@@ -17,12 +17,12 @@ Y = numpy_decay(TRUTH, X) + 0.1 * NOISE
 
 
 def assert_same(model, y, start, rtol=1e-8, **options):
-    whole, blocks = (jaxho.fit(model, X, y, start, pointwise=p, **options) for p in (False, True))
-    assert blocks.success and blocks.dof == whole.dof
-    np.testing.assert_allclose(blocks.params, whole.params, rtol=rtol)
-    np.testing.assert_allclose(blocks.stderr, whole.stderr, rtol=1e-6)
-    np.testing.assert_allclose(blocks.solution.residual, whole.solution.residual, atol=1e-6)
-    return blocks
+    whole, found = (jaxho.fit(model, X, y, start, pointwise=p, **options) for p in (False, True))
+    assert found.success and found.dof == whole.dof
+    np.testing.assert_allclose(found.params, whole.params, rtol=rtol)
+    np.testing.assert_allclose(found.stderr, whole.stderr, rtol=1e-6)
+    np.testing.assert_allclose(found.solution.residual, whole.solution.residual, atol=1e-6)
+    return found
 
 
 def test_weights_gaps_bounds_and_a_loss():
@@ -33,10 +33,12 @@ def test_weights_gaps_bounds_and_a_loss():
 
 
 def test_threads_count_each_row_and_prior_once(monkeypatch):
-    monkeypatch.setattr(tall, "cores", lambda: 3)  # which does not divide the rows
-    monkeypatch.setattr(tall, "_BLOCKS_PER_THREAD", 1)
-    counts, original = [], tall.side_by_side
-    monkeypatch.setattr(tall, "side_by_side", lambda f, s: counts.append(len(s)) or original(f, s))
+    monkeypatch.setattr(blocks, "cores", lambda: 3)  # which does not divide the rows
+    monkeypatch.setattr(blocks, "_BLOCKS_PER_THREAD", 1)
+    counts, original = [], blocks.side_by_side
+    monkeypatch.setattr(
+        blocks, "side_by_side", lambda f, s: counts.append(len(s)) or original(f, s)
+    )
     y = Y.copy()
     y[[20_000, 20_001, 39_999, 40_000, 40_001, 40_002]] += 50  # where the shares meet
     options = {"priors": {"p[1]": (0.6, 1e-3)}, "sigma": 0.1, "absolute_sigma": True}

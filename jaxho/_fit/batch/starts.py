@@ -126,7 +126,7 @@ def _judge(plan: Plan, contests: Contest, turn: Array, found: Any) -> Contest:
         x = plan.parameters.take(plan.parameters.layout.flatten(params))
         return contest.after(turn, Ends.of(x, jnp.sqrt(2 * cost), status), plan.traits.eps)
 
-    return jax.vmap(one)(*lax.stop_gradient((contests, *found)))
+    return jax.vmap(one)(contests, *found)
 
 
 def _list_block(plan: Plan, shared: Inputs, _: None, rows: tuple[Inputs, Contest]) -> Minima:

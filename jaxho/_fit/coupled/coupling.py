@@ -11,7 +11,7 @@ from jaxho._core.linear import Lineariser, rounding_error
 from jaxho._core.state import Method
 from jaxho._core.stopping import default_rtol
 from jaxho._derivatives import coupled
-from jaxho._derivatives.tools import FinalPoint, differentiate_as, mask_derivatives
+from jaxho._derivatives.tools import FinalPoint, differentiate_as
 from jaxho._fit.reading.priors import information
 from jaxho._fit.single.covariance import Covariance
 from jaxho._fit.single.plan import Plan
@@ -50,16 +50,6 @@ def with_default_rtol(plan: Plan, blocks: int) -> Plan:
     rtol = max(_BLOCK_RTOL / blocks**0.5, default_rtol(plan.traits.eps))
     settings = plan.settings._replace(rtol=plan.data.dtype.type(rtol))
     return dataclasses.replace(plan, settings=settings)
-
-
-def differentiable(
-    lineariser: Lineariser, problem: Coupled, final: FinalPoint
-) -> tuple[Coupled, Array]:
-    """The problem, and its solution as a function of it."""
-    if not namespace(final.point.x).traced:
-        return problem, final.point.x
-    problem = mask_derivatives(final.valid, problem)
-    return problem, coupled.solution(lineariser, problem, final)
 
 
 def block_covariances(

@@ -14,11 +14,11 @@ from jaxho._core.arrays import namespace, namespace_of_tree, safe_root, scramble
 from jaxho._core.problem import Box, Point
 from jaxho._core.state import Setup, State
 from jaxho._core.status import Status
+from jaxho._derivatives import implicit
 from jaxho._derivatives.tools import final_point, mask_derivatives
 from jaxho._fit.coupled.coupling import (
     block_covariances,
     check_choices,
-    differentiable,
     eliminating,
     with_default_rtol,
 )
@@ -76,9 +76,9 @@ class OrthogonalJob(NamedTuple):
         return iterate(setup, lambda stage: run(stage)[0]), None
 
     def conclude(self, setup: Setup, state: State, history: History | None) -> Numbers:
-        assert isinstance(setup.problem, Coupled)
         plan, final, parameters = self.plan, final_point(state), self.plan.parameters
-        problem, x = differentiable(plan.method.lineariser, setup.problem, final)
+        problem = mask_derivatives(final.valid, setup.problem)
+        x = implicit.solution(plan.method.lineariser, problem, final)
         xp, points, absolute = namespace(x), problem.model, plan.spec.absolute
         assert isinstance(points, UncertainPoints)
         (params, own), noise = points.partition.split(x), noise_of(points.ordinary.link)

@@ -17,13 +17,13 @@ from jaxho._core.linear import Lineariser
 from jaxho._core.problem import Point
 from jaxho._core.state import Setup
 from jaxho._core.status import Status
+from jaxho._derivatives import implicit
 from jaxho._derivatives.tools import FinalPoint, mask_derivatives, model_output
 from jaxho._fit.batch.schedule import Batch, Schedule
 from jaxho._fit.coupled import rounds
 from jaxho._fit.coupled.coupling import (
     block_covariances,
     check_choices,
-    differentiable,
     eliminating,
 )
 from jaxho._fit.coupled.curves import (
@@ -133,7 +133,8 @@ def conclude(
     problem, x, _ = couple(curves, members._replace(params=ended.params, faults=ended.faults))
     valid = (ended.status > Status.NONFINITE_START.value) & xp.any(ended.faults == 0)
     final = FinalPoint(Point(x, ended.norm, None), ended.size, ended.unit, valid)
-    problem, x = differentiable(lineariser, problem, final)
+    problem = mask_derivatives(valid, problem)
+    x = implicit.solution(lineariser, problem, final)
     assert isinstance(problem.model, SharingCurves)
     curves = problem.model
     parts, usable = curves.partition, curves.faults == 0

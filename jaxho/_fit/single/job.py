@@ -28,7 +28,7 @@ from jaxho._fit.single.estimates import Numbers
 from jaxho._fit.single.plan import Plan, as_floats, own_unknowns
 from jaxho._fit.single.statistics import summarise
 from jaxho._jax.context import is_transformed
-from jaxho._linear.tall import Blocks
+from jaxho._linear.blocks import Blocks
 from jaxho._run.batch import factors_matrices
 from jaxho._run.devices import pad_rows
 from jaxho._run.drive import Carry, Jit, drive
