@@ -54,7 +54,7 @@ def tangent(
 
 
 def reorthonormalise(inputs: tuple[Coupled, Array, Array, Array]) -> Array:
-    """Keep the images of the `ranked` directions orthonormal as the problem and x change."""
+    """The root R of the covariance, as a function that keeps the columns of JR orthonormal."""
     problem, x, root, ranked = inputs
     _require_forward_mode(problem)
     parts, basis = problem.model.partition, jnp.where(ranked[:, None], root, 0)

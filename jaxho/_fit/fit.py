@@ -13,7 +13,6 @@ from jaxho._fit.coupled.orthogonal import OrthogonalJob, check_pointwise, read_s
 from jaxho._fit.reading.inputs import Inputs, Request, read_data, read_fixed, read_spec
 from jaxho._fit.reading.priors import read_priors
 from jaxho._fit.reading.values import numeric_columns, widen_integers
-from jaxho._fit.reading.warn import warn
 from jaxho._fit.result import Fit
 from jaxho._fit.single import faults
 from jaxho._fit.single.estimates import Numbers
@@ -130,17 +129,13 @@ def fit(
         return FitJob(plan, inputs, options.choices.watch).run(starts, jit)
 
     numbers, inputs = run_with_priors(run, inputs, spec, plan.parameters.layout)
-    status, single = numbers.solution.status, plan.data.dtype == np.float32
-    if single:
+    if plan.data.dtype == np.float32:
         faults.warn_if_rounded(inputs.x, inputs.y)
     result = finish(Fit._of(numbers, request, inputs, options), start)
-    if not is_traced(status):
+    if not is_traced(status := numbers.solution.status):
         if np.asarray(status) < 0:
             faults.raise_for_data(status, inputs, plan)
         if spec.uncertain is not None:
             check_pointwise(plan, inputs, numbers.solution.x)
-        if single and result._rounding_matters:
-            warn(faults.UNRESOLVED, faults.PrecisionWarning)
-        elif not single:
-            faults.warn_if_beyond_float64(result)
+        faults.warn_if_unresolved(result)
     return result

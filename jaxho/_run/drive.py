@@ -9,7 +9,7 @@ import os
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, Protocol
 
 import cachetools
@@ -271,15 +271,15 @@ def _affordable_steps(workload: Workload) -> float:
 
 def _tally(job: Job) -> _Tally:
     # Keyed by a hash, so that a tally keeps no model alive. A collision only compiles early.
-    key = hash((signature(run_compiled, job)[0], *_fixed_parts(jax.tree.structure(job))))
-    with _LOCK:
-        return _TALLIES.setdefault(key, _Tally())
+    key: Any = signature(run_compiled, job)[0]
+    hashes, (_, structure, slots) = [hash(key)], key
 
-
-def _fixed_parts(structure: Any) -> Iterator[int]:
-    """Hashes of what a structure's own hash leaves out, such as the model and the method."""
-    for child in structure.children():
-        if (node := child.node_data()) is not None:
+    def add(_: Any, fixed: Any) -> None:
+        """A structure's own hash leaves out its fixed parts, such as the model and the method."""
+        if fixed is not None:
             with contextlib.suppress(TypeError):  # the keys of a dict come as a list
-                yield hash(node[1])
-            yield from _fixed_parts(child)
+                hashes.append(hash(fixed))
+
+    structure.walk(add, id, slots)
+    with _LOCK:
+        return _TALLIES.setdefault(hash(tuple(hashes)), _Tally())

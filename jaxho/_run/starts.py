@@ -43,7 +43,7 @@ class Starts(NamedTuple):
 
 @functools.lru_cache(maxsize=16)
 def design(count: int, unknowns: int, dtype: np.dtype) -> Design:
-    """From a scrambled Sobol sequence, so more starts only add to fewer."""
+    """A scrambled Sobol sequence, so a larger `count` keeps the starts of a smaller one."""
     from scipy import special, stats  # slow to import
 
     def sobol(seed: int) -> np.ndarray:
@@ -128,7 +128,7 @@ class Minima:
 
 
 class Ends(NamedTuple):
-    """Where each start has got to."""
+    """The point that the solve from each start has reached."""
 
     x: Array
     norm: Array  # infinite if the start was unusable

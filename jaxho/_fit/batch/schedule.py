@@ -162,7 +162,7 @@ def _streamed(plan: Plan, batch: Batch, block: int, schedule: Schedule, workers:
 
 
 def _trimmed(numbers: Numbers, schedule: Schedule) -> Numbers:
-    return numbers if schedule.keep_residuals else numbers.with_residual(None)
+    return numbers if schedule.keep_residuals else numbers.with_solution(residual=None)
 
 
 def _whole(plan: Plan, batch: Batch, count: Any, schedule: Schedule) -> Numbers:

@@ -35,8 +35,8 @@ def check_choices(choices: Choices, argument: str) -> None:
         raise ValueError(f"A fit with {argument} keeps no history. Use progress=True.")
 
 
-def eliminating(method: Method, blocks: int) -> Method:
-    """The `method` of a dense fit, for a coupled problem."""
+def with_block_elimination(method: Method, blocks: int) -> Method:
+    """`method`, with its dense factorisation replaced by the elimination of `blocks` blocks."""
     assert isinstance(method.lineariser, FromSource)
     lineariser = Schur(method.lineariser.source, blocks)
     damping = Adaptive() if isinstance(method.damping, TrustRegion) else method.damping

@@ -28,12 +28,12 @@ from jaxho._run import devices
 
 
 def is_shared(plan: Plan) -> np.ndarray:
-    """For each free parameter."""
+    """Flags the shared ones among the free parameters."""
     return np.asarray(plan.parameters.take(np.array(plan.spec.shared)))
 
 
 def shared_first(plan: Plan) -> np.ndarray:
-    """The places among the free parameters of a block's unknowns."""
+    """The order of the free parameters that puts the shared ones first, as a block has them."""
     return np.argsort(~is_shared(plan), kind="stable")
 
 
@@ -142,8 +142,8 @@ def _jacobian(
     return BlockJacobian(residual, columns, jnp.max(evaluations))
 
 
-class Members(NamedTuple):
-    """A row for each curve. Parameters are the free ones."""
+class CurveTable(NamedTuple):
+    """The free parameters, bounds, status and number of points of each curve, a row for each."""
 
     params: Array
     box: Box
@@ -151,25 +151,23 @@ class Members(NamedTuple):
     points: Array
 
 
-def enrol(plan: Plan, batch: Batch, mesh: Mesh | None) -> tuple[SharingCurves, Members]:
+def survey_curves(plan: Plan, batch: Batch, mesh: Mesh | None) -> tuple[SharingCurves, CurveTable]:
     """Find the usable curves, and start each shared parameter at the median of their starts."""
     xp, flags = namespace_of_tree(batch), is_shared(plan)
-    curves, members = xp.call(_survey, plan, batch, mesh)
+    curves, table = xp.call(_survey, plan, batch, mesh)
     curves = dataclasses.replace(curves, plan=plan, batch=batch)
-    starts, usable = xp.stop_gradient(members.params), members.faults == 0
+    starts, usable = xp.stop_gradient(table.params), table.faults == 0
     votes = xp.sort(xp.where(usable[:, None], starts[:, flags], np.inf), axis=0)
     middle = votes[(xp.sum(usable) - 1) // 2]
     if flags.any():
         starts = xp.where(flags & xp.any(usable), middle[np.cumsum(flags) - 1], starts)
-    starts = xp.where(usable[:, None], xp.clip(starts, *_in_common(flags, members)), starts)
-    faults = first_of(
-        members.faults, (~xp.call(_is_defined, curves, starts), Status.NONFINITE_START)
-    )
-    return curves, members._replace(params=xp.stop_gradient(starts), faults=faults)
+    starts = xp.where(usable[:, None], xp.clip(starts, *_in_common(flags, table)), starts)
+    faults = first_of(table.faults, (~xp.call(_is_defined, curves, starts), Status.NONFINITE_START))
+    return curves, table._replace(params=xp.stop_gradient(starts), faults=faults)
 
 
-def _survey(plan: Plan, batch: Batch, mesh: Mesh | None) -> tuple[SharingCurves, Members]:
-    def one(setup: Setup) -> Members:
+def _survey(plan: Plan, batch: Batch, mesh: Mesh | None) -> tuple[SharingCurves, CurveTable]:
+    def one(setup: Setup) -> CurveTable:
         start, points = setup.x0, noise_of(block_of(setup).link).count()
         box = setup.problem.box or Box(jnp.full_like(start, -np.inf), jnp.full_like(start, np.inf))
         status = first_of(
@@ -177,7 +175,7 @@ def _survey(plan: Plan, batch: Batch, mesh: Mesh | None) -> tuple[SharingCurves,
             (points == 0, Status.TOO_FEW_POINTS),
             (~jnp.all(jnp.isfinite(start)), Status.NONFINITE_START),
         )
-        return Members(start, box, status, points)
+        return CurveTable(start, box, status, points)
 
     serial = calls_lapack(plan, merge(jax.tree.map(lambda leaf: leaf[0], batch.own), batch.shared))
     curves = SharingCurves(plan, batch, jnp.zeros(len(batch.own.y), np.int32), mesh, serial, ())
@@ -189,17 +187,17 @@ def _is_defined(curves: SharingCurves, starts: Array) -> Array:
     return curves.each(lambda setup, x: jnp.isfinite(block_of(setup).residual(x)).all(), starts)
 
 
-def _in_common(flags: np.ndarray, members: Members) -> Box:
-    """A shared parameter keeps to the bounds of all curves."""
-    xp, box, usable = namespace(members.params), members.box, (members.faults == 0)[:, None]
+def _in_common(flags: np.ndarray, table: CurveTable) -> Box:
+    """Each curve's bounds, with those of a shared parameter intersected over the usable curves."""
+    xp, box, usable = namespace(table.params), table.box, (table.faults == 0)[:, None]
     lower = xp.max(xp.where(usable, box.lower, -np.inf), axis=0)
     upper = xp.min(xp.where(usable, box.upper, np.inf), axis=0)
     return Box(xp.where(flags, lower, box.lower), xp.where(flags, upper, box.upper))
 
 
-def couple(curves: SharingCurves, members: Members) -> tuple[Coupled, Array, Array]:
-    """The problem for the members without a fault, its start and its status."""
-    xp, plan, usable = namespace(members.params), curves.plan, members.faults == 0
+def couple(curves: SharingCurves, table: CurveTable) -> tuple[Coupled, Array, Array]:
+    """The problem for the curves without a fault, its start and its status."""
+    xp, plan, usable = namespace(table.params), curves.plan, table.faults == 0
     flags, own = is_shared(plan), curves.batch.own
 
     def replaced(leaf: Array) -> Array:
@@ -209,8 +207,8 @@ def couple(curves: SharingCurves, members: Members) -> tuple[Coupled, Array, Arr
             ~xp.all(usable), lambda: xp.where(rows, leaf, leaf[usable.argmax()]), leaf
         )
 
-    own, starts = jax.tree.map(replaced, (own, members.params))
-    points = xp.sum(xp.where(usable, members.points, 0))
+    own, starts = jax.tree.map(replaced, (own, table.params))
+    points = xp.sum(xp.where(usable, table.points, 0))
     if own.priors is not None:  # the curves carry equal parts of a shared parameter's prior
         once = np.array(plan.spec.shared)[list(plan.spec.priors)]
         points = points + xp.sum(xp.where(once, 1, xp.sum(usable)))
@@ -218,13 +216,11 @@ def couple(curves: SharingCurves, members: Members) -> tuple[Coupled, Array, Arr
         own = own._replace(priors=own.priors._replace(sd=own.priors.sd * xp.sqrt(copies)))
 
     moving = usable[:, None] | flags
-    box = Box(*(curves.flat(xp.where(moving, side, starts)) for side in _in_common(flags, members)))
+    box = Box(*(curves.flat(xp.where(moving, side, starts)) for side in _in_common(flags, table)))
     status = first_of(
-        xp.where(xp.any(usable), 0, members.faults[0]),
+        xp.where(xp.any(usable), 0, table.faults[0]),
         (points < xp.sum(box.lower < box.upper), Status.TOO_FEW_POINTS),
     )
     bounded = xp.traced or not np.isinf(box).all() or (box.lower >= box.upper).any()
-    curves = dataclasses.replace(
-        curves, batch=Batch(own, curves.batch.shared), faults=members.faults
-    )
+    curves = dataclasses.replace(curves, batch=Batch(own, curves.batch.shared), faults=table.faults)
     return Coupled(curves, box if bounded else None, plan.traits), curves.flat(starts), status

@@ -19,7 +19,7 @@ from jaxho._derivatives.tools import final_point, mask_derivatives
 from jaxho._fit.coupled.coupling import (
     block_covariances,
     check_choices,
-    eliminating,
+    with_block_elimination,
     with_default_rtol,
 )
 from jaxho._fit.coupled.points import UncertainPoints, couple, iterate
@@ -30,13 +30,13 @@ from jaxho._fit.reading.values import column_names, has_entries, holds_masks, re
 from jaxho._fit.single import statistics
 from jaxho._fit.single.covariance import Covariance, count
 from jaxho._fit.single.estimates import Numbers, Uncertainty
-from jaxho._fit.single.job import FitJob
+from jaxho._fit.single.job import FitJob, run_silently
 from jaxho._fit.single.plan import Plan
 from jaxho._jax.context import is_traced, is_transformed
 from jaxho._linear.dense import FromSource
 from jaxho._linear.schur import Coupled, check_size
 from jaxho._linear.sources import Automatic, Differences
-from jaxho._run.drive import Carry, run_on_host
+from jaxho._run.drive import Carry
 from jaxho._run.watch import History, Watch
 
 # Past this many entries in the points' Jacobians, a compiled loop is no faster than NumPy.
@@ -46,7 +46,7 @@ _CROSSTALK = 1e-3
 
 
 def with_shifts(plan: Plan, options: Options) -> Plan:
-    """The plan of a fit with an exact x, for one whose points may move."""
+    """Extend the `plan` of an ordinary fit by an unknown shift for each uncertain entry of x."""
     own, shared = sum(plan.spec.uncertain or ()), int(plan.parameters.free.sum())
     rows = plan.data.size + plan.rows * (own + len(plan.spec.priors))
     check_size(rows, own, shared, "Fit a sample of the points, or leave out sigma_x.")
@@ -58,12 +58,12 @@ def with_shifts(plan: Plan, options: Options) -> Plan:
         method = method._replace(lineariser=dataclasses.replace(method.lineariser, source=source))
     on_host = entries > _HOST_ENTRIES and jax.default_backend() == "cpu"
     workload = plan.workload._replace(entries=entries, prefers_host=on_host)
-    method = eliminating(method, plan.rows)
+    method = with_block_elimination(method, plan.rows)
     return dataclasses.replace(plan, method=method, workload=workload)
 
 
 class OrthogonalJob(NamedTuple):
-    """The fit, as a job for a driver."""
+    """The `Job` of a fit with errors in x."""
 
     plan: Plan
     inputs: Inputs
@@ -154,14 +154,12 @@ class Distance:
     def evaluate(self, x: Array, keep_output: bool) -> Point:
         parameters = self.plan.parameters
         start = parameters.put(x, parameters.layout.flatten(self.inputs.p0))
-        state = run_on_host(self.setup(start, Box(x, x)), Watch(), lambda _: True)[0]
-        if state.status == Status.UNFINISHED:
-            raise KeyboardInterrupt
+        state = run_silently(self.setup(start, Box(x, x)))[0]
         return Point(x, state.point.norm * (1 if state.status > 0 else np.nan), None)
 
 
 def check_pointwise(plan: Plan, inputs: Inputs, params: Any) -> None:
-    """Refuse a model in which points feel each other at `params`, since its slopes were wrong."""
+    """Raise if a row of the model depends on another row of x, which makes its slopes wrong."""
     if is_transformed() or is_traced((plan, inputs, params)):
         return
     with np.errstate(all="ignore"):

@@ -57,7 +57,7 @@ class UncertainPoints:
     measured: Array
     errors: Array  # zero where x is exact, or the point is left out
     spans: Array  # the unit of the shifts: how far the column's values range
-    emphasis: Array  # multiplies each point's residuals in y; 1 unless the points are held
+    row_weights: Array  # multiplies each point's residuals in y; 1 unless the points are held
     uncertain: tuple[bool, ...] = static()  # for each column of x
     data: Layout = static()
     unknowns: int = static()
@@ -90,14 +90,14 @@ class UncertainPoints:
 
     @property
     def weights(self) -> Array:
-        """From a block's own unknowns to their residuals."""
+        """The factors that turn each shift into its residual, the shift over its error."""
         return self.spans * namespace(self.errors).reciprocal(self.errors)
 
     def by_point(self, rows: Array) -> Array:
         """From the rows of `ordinary`, along the last axis, to `(..., rows, points)`."""
         xp, points, lead = namespace(rows), self.partition.blocks, rows.shape[:-1]
         values = rows[..., : self.data.size].reshape(*lead, 1 + self.data.is_complex[0], points, -1)
-        values = values.swapaxes(-1, -2).reshape(*lead, -1, points) * self.emphasis
+        values = values.swapaxes(-1, -2).reshape(*lead, -1, points) * self.row_weights
         priors = rows[..., self.data.size :, None] * points**-0.5  # each point carries a part
         return xp.concatenate([values, xp.broadcast_to(priors, (*priors.shape[:-1], points))], -2)
 
@@ -168,7 +168,7 @@ class _Together:
 
 
 def couple(plan: Plan, inputs: Inputs) -> Setup:
-    """The solve for an orthogonal distance regression."""
+    """The setup of an orthogonal distance regression: the parameters, then the shifts of x."""
     exact, uncertain = FitJob(plan, inputs).setup(), plan.spec.uncertain
     ordinary, x0 = exact.problem, exact.x0
     assert isinstance(ordinary, Problem) and uncertain is not None
@@ -213,7 +213,7 @@ def _with_points_held(setup: Setup) -> Coupled:
     columns = points.jacobian(lineariser.source, x0, ones, ones[0]).columns[parts.shared :]
     slopes = columns[:, : columns.shape[1] - parts.own] * (points.errors / points.spans)[:, None]
     inflation = finite_or_zero(xp.sum(dots(slopes, slopes), axis=0))
-    points = dataclasses.replace(points, emphasis=1 / xp.sqrt(1 + inflation))
+    points = dataclasses.replace(points, row_weights=1 / xp.sqrt(1 + inflation))
     shared, sides = np.arange(x0.size) < parts.shared, problem.box or (-np.inf, np.inf)
     return Coupled(points, Box(*(xp.where(shared, side, x0) for side in sides)), problem.traits)
 

@@ -16,12 +16,13 @@ from jax import Array, lax
 from jaxho._core import bounds, on_jax
 from jaxho._core.arrays import namespace, norm
 from jaxho._core.problem import Box
-from jaxho._core.state import Method, Setup, State
+from jaxho._core.state import Method, Setup
 from jaxho._core.status import Status
 from jaxho._derivatives.tools import FinalPoint, final_point
-from jaxho._fit.coupled.curves import Members, SharingCurves, block_of, couple, is_shared
+from jaxho._fit.coupled.curves import CurveTable, SharingCurves, block_of, couple, is_shared
 from jaxho._fit.reading.inputs import Inputs
 from jaxho._fit.reading.priors import noise_of
+from jaxho._fit.single.job import run_silently
 from jaxho._linear.schur import SchurLinear
 from jaxho._run import drive
 from jaxho._run.watch import Watch
@@ -33,15 +34,15 @@ _MAX_ROUNDS = 12
 # A straggler has this many times an average curve's share of what is left to gain.
 _STRAGGLING = 10
 # Fitting more curves than this alone takes the host longer than compiling their loop.
-_MAX_ALONE_ON_HOST = 64
+_MAX_SEPARATE_ON_HOST = 64
 # A column or a singular value is in doubt under this many √eps of the residual or of the largest.
 _FAINT = 10
 
 
-class Outcome(NamedTuple):
-    """Where the rounds have got to."""
+class Round(NamedTuple):
+    """The state of a global fit after a round."""
 
-    params: Array  # as in `Members`
+    params: Array  # as in `CurveTable`
     faults: Array
     attempts: Array  # how often each curve has failed alone
     norm: Array
@@ -55,18 +56,21 @@ class Outcome(NamedTuple):
     going: Array
 
 
-def run(curves: SharingCurves, members: Members, method: Method, watch: Watch) -> Outcome:
-    """Fit the members jointly. Nothing may carry a derivative."""
-    xp, settings = namespace(members.params), curves.plan.settings
+def run(curves: SharingCurves, table: CurveTable, method: Method, watch: Watch) -> Round:
+    """Fit the usable curves jointly. No argument may carry a derivative."""
+    xp, settings = namespace(table.params), curves.plan.settings
     if settings.scale is not None:
-        scale = curves.flat(xp.broadcast_to(settings.scale, members.params.shape))
+        scale = curves.flat(xp.broadcast_to(settings.scale, table.params.shape))
         settings = settings._replace(scale=scale)
 
-    def advance(now: Outcome) -> Outcome:
-        problem, x0, status = couple(curves, members._replace(params=now.params, faults=now.faults))
+    def advance(now: Round) -> Round:
+        problem, x0, status = couple(curves, table._replace(params=now.params, faults=now.faults))
         steps = xp.minimum(settings.max_steps - now.steps, xp.maximum(now.steps, _FIRST_STEPS))
         setup = Setup(problem, method, settings._replace(max_steps=steps), x0, status)
-        state = _iterate(setup, watch)
+        if xp.traced:
+            state = drive.run_loop(setup, watch)[0]
+        else:
+            state = drive.run_on_host(setup, watch, lambda _: True)[0]
         final, fitted = final_point(state), (now.faults == 0)[:, None] | is_shared(curves.plan)
         now = now._replace(
             params=xp.where(fitted & final.valid, curves.by_curve(state.point.x), now.params),
@@ -83,27 +87,21 @@ def run(curves: SharingCurves, members: Members, method: Method, watch: Watch) -
         spent = (state.status == Status.MAX_STEPS.value) & (now.steps >= settings.max_steps)
         ran = final.valid | (state.status == Status.NONFINITE_JACOBIAN.value)
         ran &= (state.status != Status.UNFINISHED.value) & (state.status != Status.ROOT.value)
-        return xp.when(ran & ~spent, lambda: _review(curves, members, setup, final, now), now)
+        return xp.when(ran & ~spent, lambda: _review(curves, table, setup, final, now), now)
 
-    none, one = xp.int32(0), xp.asarray(1, members.params.dtype)
-    attempts, size = xp.zeros_like(members.faults), xp.ones_like(curves.flat(members.params))
-    start = members.params, members.faults, attempts, one, size, one, *(none,) * 5, xp.asarray(True)
-    return xp.while_loop(lambda now: now.going, advance, Outcome(*start))
-
-
-def _iterate(setup: Setup, watch: Watch) -> State:
-    if namespace(setup.x0).traced:
-        return drive.run_loop(setup, watch)[0]
-    return drive.run_on_host(setup, watch, lambda _: True)[0]
+    none, one = xp.int32(0), xp.asarray(1, table.params.dtype)
+    attempts, size = xp.zeros_like(table.faults), xp.ones_like(curves.flat(table.params))
+    start = table.params, table.faults, attempts, one, size, one, *(none,) * 5, xp.asarray(True)
+    return xp.while_loop(lambda now: now.going, advance, Round(*start))
 
 
 def _review(
-    curves: SharingCurves, members: Members, setup: Setup, final: FinalPoint, now: Outcome
-) -> Outcome:
+    curves: SharingCurves, table: CurveTable, setup: Setup, final: FinalPoint, now: Round
+) -> Round:
     """Fit the doubtful curves alone, and decide whether another round follows."""
     xp, usable, shared = namespace(now.params), now.faults == 0, is_shared(curves.plan)
     paused, margin = now.status == Status.MAX_STEPS.value, 1 - curves.plan.traits.eps**0.5
-    doubtful, straggling = (flags & usable for flags in _doubts(setup, final))
+    doubtful, straggling = (flags & usable for flags in _screen(setup, final))
     # If most curves are in doubt, the fault may lie with the shared values. Then all start afresh
     # and alone, once, and the joint fit goes on from there if that is lower.
     most = 2 * xp.sum(doubtful) > xp.sum(usable)
@@ -111,8 +109,8 @@ def _review(
     resumed = xp.where(paused, (doubtful | straggling) & ~most, doubtful)
     # A curve may have gone astray for the shared values of the time, so it starts once more.
     restarted = xp.where(paused, resumed, ~usable & (now.attempts == 1))
-    starts = xp.stack([now.params, xp.where(shared & ~afresh, now.params, members.params)])
-    both = _fit_alone(curves, starts, xp.stack([resumed, restarted | (afresh & usable)]))
+    starts = xp.stack([now.params, xp.where(shared & ~afresh, now.params, table.params)])
+    both = _fit_separately(curves, starts, xp.stack([resumed, restarted | (afresh & usable)]))
     first, second = (jax.tree.map(operator.itemgetter(i), both) for i in range(2))
 
     lower = (second.status > 0) & ((first.status <= 0) | (second.norm < margin * first.norm))
@@ -149,8 +147,12 @@ def _has_negative_mean(curves: SharingCurves, params: Array) -> Array:
     return curves.each(one, params)
 
 
-def _doubts(setup: Setup, final: FinalPoint) -> tuple[Array, Array]:
-    """Which curves can still gain or have a weak direction, and which hold up the rest."""
+def _screen(setup: Setup, final: FinalPoint) -> tuple[Array, Array]:
+    """Flag the curves worth a fit of their own, and those with most of the projected residual.
+
+    The first kind can still lower its cost, or has a Jacobian that is nearly singular or not
+    finite. This only selects curves: every status comes from the iteration.
+    """
     problem, (point, size, unit, _) = setup.problem, final
     linear = setup.method.lineariser(problem, point, None, size, unit)
     assert isinstance(linear, SchurLinear)
@@ -169,7 +171,7 @@ def _doubts(setup: Setup, final: FinalPoint) -> tuple[Array, Array]:
     return ~level | xp.any(faint, axis=0) | deficient | broken, straggling & (left > 0)
 
 
-class _Alone(NamedTuple):
+class _SeparateFit(NamedTuple):
     """How the fit of one curve ended. All but `params` are zero if there was none."""
 
     params: Array
@@ -178,33 +180,36 @@ class _Alone(NamedTuple):
     first_norm: Array
 
 
-def _fit_alone(curves: SharingCurves, starts: Array, wanted: Array) -> _Alone:
-    """The `wanted` fits, each from its start. Both have an axis of tries, and then of curves."""
+def _fit_separately(curves: SharingCurves, starts: Array, wanted: Array) -> _SeparateFit:
+    """Fit the `wanted` curves one by one, with the shared parameters held.
+
+    `starts` and `wanted` have an axis of tries, and then one of curves.
+    """
     xp, own = namespace(starts), curves.batch.own
     norms = (xp.zeros(wanted.shape, starts.dtype) for _ in range(2))
-    found = _Alone(starts, xp.zeros(wanted.shape, np.int32), *norms)
-    if xp.traced or wanted.sum() > _MAX_ALONE_ON_HOST:
-        return xp.when(xp.any(wanted), lambda: xp.call(_map_alone, curves, found, wanted), found)
+    found = _SeparateFit(starts, xp.zeros(wanted.shape, np.int32), *norms)
+    if xp.traced or wanted.sum() > _MAX_SEPARATE_ON_HOST:
+        return xp.when(
+            xp.any(wanted), lambda: xp.call(_map_separately, curves, found, wanted), found
+        )
     for place in zip(*np.nonzero(wanted), strict=True):
-        one = _one_alone(curves, jax.tree.map(operator.itemgetter(place[1]), own), starts[place])
-        if one.status == Status.UNFINISHED:
-            raise KeyboardInterrupt
+        one = _fit_one(curves, jax.tree.map(operator.itemgetter(place[1]), own), starts[place])
         for table, value in zip(found, one, strict=True):
             xp.put(table, place, value)
     return found
 
 
-def _map_alone(curves: SharingCurves, found: _Alone, wanted: Array) -> _Alone:
-    def one(lane: tuple[Inputs, _Alone, Array]) -> _Alone:
+def _map_separately(curves: SharingCurves, found: _SeparateFit, wanted: Array) -> _SeparateFit:
+    def one(lane: tuple[Inputs, _SeparateFit, Array]) -> _SeparateFit:
         own, blank, wanted = lane
-        return on_jax.when(wanted, lambda: _one_alone(curves, own, blank.params), blank)
+        return on_jax.when(wanted, lambda: _fit_one(curves, own, blank.params), blank)
 
     return lax.map(lambda tries: lax.map(one, (curves.batch.own, *tries)), (found, wanted))
 
 
-def _one_alone(curves: SharingCurves, own: Inputs, start: Array) -> _Alone:
+def _fit_one(curves: SharingCurves, own: Inputs, start: Array) -> _SeparateFit:
     xp, plan, block = namespace(start), curves.plan, block_of(curves.setup(own))
     box = Box(*(xp.where(is_shared(plan), start, side) for side in block.box or (-np.inf, np.inf)))
     problem = dataclasses.replace(block, box=box)
-    state = _iterate(Setup(problem, plan.method, plan.settings, start, xp.int32(0)), Watch())
-    return _Alone(state.point.x, state.status, state.point.norm, state.first_norm)
+    state = run_silently(Setup(problem, plan.method, plan.settings, start, xp.int32(0)))[0]
+    return _SeparateFit(state.point.x, state.status, state.point.norm, state.first_norm)

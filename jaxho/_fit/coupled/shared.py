@@ -24,18 +24,18 @@ from jaxho._fit.coupled import rounds
 from jaxho._fit.coupled.coupling import (
     block_covariances,
     check_choices,
-    eliminating,
+    with_block_elimination,
 )
 from jaxho._fit.coupled.curves import (
-    Members,
+    CurveTable,
     SharingCurves,
     block_of,
     couple,
-    enrol,
     is_shared,
     shared_first,
+    survey_curves,
 )
-from jaxho._fit.coupled.rounds import Outcome
+from jaxho._fit.coupled.rounds import Round
 from jaxho._fit.reading.inputs import Spec
 from jaxho._fit.reading.priors import noise_of, priors_of
 from jaxho._fit.reading.values import widen_integers
@@ -81,16 +81,18 @@ def fit_shared(plan: Plan, batch: Batch, schedule: Schedule) -> Numbers:
 def _fit(
     plan: Plan, batch: Batch, mesh: Mesh | None, watch: Watch, keep_residuals: bool
 ) -> Numbers:
-    curves, members = enrol(plan, batch, mesh)
-    method = eliminating(plan.method, len(batch.own.y))
-    detach = namespace(members.params).stop_gradient
-    ended = rounds.run(detach(curves), detach(members), method, watch)
-    numbers = conclude(curves, members, method.lineariser, ended)
-    return devices.replicate(mesh, numbers if keep_residuals else numbers.with_residual(None))
+    curves, table = survey_curves(plan, batch, mesh)
+    method = with_block_elimination(plan.method, len(batch.own.y))
+    detach = namespace(table.params).stop_gradient
+    ended = rounds.run(detach(curves), detach(table), method, watch)
+    numbers = conclude(curves, table, method.lineariser, ended)
+    return devices.replicate(
+        mesh, numbers if keep_residuals else numbers.with_solution(residual=None)
+    )
 
 
 class _Evaluation(NamedTuple):
-    """For each curve."""
+    """The residual and its sums at the solution, with a row for each curve."""
 
     residual: Array
     sums: Sums  # priors are in the cost
@@ -124,13 +126,13 @@ def _flatten_each(layout: Layout, starts: Any) -> Array:
 
 
 def conclude(
-    curves: SharingCurves, members: Members, lineariser: Lineariser, ended: Outcome
+    curves: SharingCurves, table: CurveTable, lineariser: Lineariser, ended: Round
 ) -> Numbers:
-    """The results. Every float in them is differentiable."""
-    xp, plan = namespace(members.params), curves.plan
+    """The results of each curve and their joint totals. Every float in them is differentiable."""
+    xp, plan = namespace(table.params), curves.plan
     parameters, absolute = plan.parameters, plan.spec.absolute
     starts = xp.call(_flatten_each, parameters.layout, curves.batch.own.p0)
-    problem, x, _ = couple(curves, members._replace(params=ended.params, faults=ended.faults))
+    problem, x, _ = couple(curves, table._replace(params=ended.params, faults=ended.faults))
     valid = (ended.status > Status.NONFINITE_START.value) & xp.any(ended.faults == 0)
     final = FinalPoint(Point(x, ended.norm, None), ended.size, ended.unit, valid)
     problem = mask_derivatives(valid, problem)

@@ -13,7 +13,7 @@ from jaxho._core.status import Status
 from jaxho._fit.display.minima import competing_minima
 from jaxho._fit.reading.named import MAX_LISTED, listed, printable
 from jaxho._fit.single.estimates import Estimates
-from jaxho._fit.single.faults import UNRESOLVED, unresolved
+from jaxho._fit.single.faults import unresolved
 from jaxho._fit.uncertainty.curvature import misleading
 from jaxho._fit.uncertainty.propagation import measures
 from jaxho._fit.uncertainty.tied import out_of_bounds
@@ -197,7 +197,7 @@ def _batch_warnings(fit: Estimates) -> list[str]:
             f"In {rows.size} of the successes, the error is infinite or over {_DWARFS} times the "
             f"value for {listed(fit.names, doubtful.any(axis=0))}. The first is fit {first}."
         )
-    if fit._numbers.solution.cost.dtype == np.float32 and (message := unresolved(fit)):
+    if message := unresolved(fit):
         found.append(message)
     return found
 
@@ -253,6 +253,6 @@ def warnings(fit: Estimates) -> list[str]:
         found.append(
             "The scatter is far larger than the stated noise, so the errors are too small."
         )
-    if fit.solution.cost.dtype == np.float32 and fit._rounding_matters:
-        found.append(UNRESOLVED)
+    if message := unresolved(fit):
+        found.append(message)
     return found

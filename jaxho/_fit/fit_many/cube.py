@@ -199,12 +199,12 @@ def _array(value: Any, name: str) -> Any:
 
 
 def _sample(y: Any) -> Any:
-    """Nothing of `y` but the dtype that it is read as."""
+    """An array with the dtype that `y` is read as, made without copying masked data."""
     return read_array(y[:0], "ys") if np.ma.isMaskedArray(y) else y
 
 
 def _is_numbers(node: Any) -> bool:
-    """Nested lists of plain numbers are one array."""
+    """Whether `node` is a nested list of plain numbers, which counts as one array."""
     return isinstance(node, list) and all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves(node))
 
 
@@ -269,7 +269,7 @@ def blank(numbers: Any, wanted: Any) -> Any:
 
 
 def _filler(leaf: Any) -> np.ndarray:
-    """What a skipped fit holds. A status of zero is `UNFINISHED`."""
+    """The value of `leaf` for a skipped fit: NaN, or zero, which as a status is `UNFINISHED`."""
     return np.array(np.nan if leaf.dtype.kind in "fc" else 0, leaf.dtype)
 
 

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxho._arguments.options import Options, read_bounds
-from jaxho._fit.batch.ragged import check_padding
 from jaxho._fit.batch.schedule import Batch, Schedule, run_batch
 from jaxho._fit.batch.starts import run_from_starts
 from jaxho._fit.coupled.coupling import with_default_rtol
 from jaxho._fit.coupled.shared import fit_shared, read_shared
 from jaxho._fit.fit_many.cube import Cube
+from jaxho._fit.fit_many.ragged import check_padding
 from jaxho._fit.reading.inputs import (
     Inputs,
     Request,

@@ -16,10 +16,10 @@ from jaxho._arguments.blackbox import BlackBox
 from jaxho._arguments.options import read_options
 from jaxho._constraints.constraint import function_of, list_constraints
 from jaxho._core.status import Status
-from jaxho._fit.batch.ragged import pad_curves
 from jaxho._fit.batch.schedule import Schedule
 from jaxho._fit.fit_many import flat
 from jaxho._fit.fit_many.cube import Cube, Maps, blank, read_cube, ungroup
+from jaxho._fit.fit_many.ragged import pad_curves
 from jaxho._fit.reading.inputs import Inputs, Request, read_spec
 from jaxho._fit.reading.named import is_named
 from jaxho._fit.reading.values import numeric_columns, read_array, read_predictors
@@ -154,10 +154,8 @@ def fit_many(
 
     if result._numbers.solution.cost.dtype == np.float32:
         faults.warn_if_rounded(read_predictors(cube.given.x), result._inputs.y)
-        if not is_transformed() and (message := faults.unresolved(result)):
-            warn(message, faults.PrecisionWarning)
-    elif not is_transformed():
-        faults.warn_if_beyond_float64(result)
+    if not is_transformed():
+        faults.warn_if_unresolved(result)
     return result
 
 

@@ -187,7 +187,7 @@ def read_data(given: Inputs, spec: Spec) -> tuple[Inputs, Spec]:
 
 
 def _find_curves(y: Any) -> Curves | None:
-    """Curves of one shape in a tuple or list are just the rows of an array."""
+    """The curves in a dict, or in a tuple or list whose entries differ in shape; else None."""
     if isinstance(y, Mapping) and y:
         return Curves(tuple(y), tuple(read_array(y[name], "y").shape for name in y))
     if not (isinstance(y, tuple | list) and y and has_entries(y[0])):

@@ -47,12 +47,16 @@ class Covariance(NamedTuple):
     def standard_errors(self, scatter: Array) -> Array:
         """The length of each row of the root, times `scatter`; infinite where undetermined."""
         xp, size = namespace(self.root), self.size
-        relative = xp.where(self.ranked[..., None, :], self.root, 0) / size[..., None]
-        # Scaled by the largest entry, since squares of a root for tiny residuals can overflow.
-        peak = xp.stop_gradient(largest(relative))
-        errors = safe_root(xp.sum((relative * xp.reciprocal(peak)[..., None]) ** 2, axis=-1)) * peak
+        errors = row_norms(xp.where(self.ranked[..., None, :], self.root, 0) / size[..., None])
         known = ~self.undetermined & xp.isfinite(scatter)
         return xp.where(known | self.pinned, errors * xp.where(known, scatter, 0) * size, np.inf)
+
+
+def row_norms(matrix: Array) -> Array:
+    """The norm of each row, taken relative to its largest entry so that no square overflows."""
+    xp = namespace(matrix)
+    peak = xp.stop_gradient(largest(matrix))
+    return safe_root(xp.sum((matrix * xp.reciprocal(peak)[..., None]) ** 2, axis=-1)) * peak
 
 
 def count(flags: Array) -> Array:
@@ -127,7 +131,7 @@ def _only_rounding(columns: Array, x: Array, length: Array, blur: Array, eps: fl
 
 
 def _reorthonormalise(inputs: tuple[Rows, Array, Array, Array, Array]) -> Array:
-    """Keep the images of `root` orthonormal as the problem and the solution change."""
+    """`R·L⁻ᵀ`, where `L·Lᵀ = (JR)ᵀ(JR)`: equal to the root R, but with its true derivative."""
     problem, x, root, ranked, size = inputs
     require_derivatives(problem)
 

@@ -14,7 +14,6 @@ from jaxho._arguments.options import Options
 from jaxho._arguments.unknowns import Parameters
 from jaxho._constraints.constraint import Constraint, function_of
 from jaxho._core.arrays import namespace, namespace_of_tree, to_device, without_compiling
-from jaxho._core.status import Status
 from jaxho._fit.reading.inputs import Inputs, Request
 from jaxho._fit.reading.ties import Ties
 from jaxho._jax.context import is_traced, is_transformed, static
@@ -52,9 +51,6 @@ class Numbers(NamedTuple):
     joint: Joint | None = None
     restricted: Array | None = None  # the constraints that are active and independent
 
-    def with_residual(self, residual: Array | None) -> "Numbers":
-        return self.with_solution(residual=residual)
-
     def with_solution(self, **changes: Any) -> "Numbers":
         return self._replace(solution=dataclasses.replace(self.solution, **changes))
 
@@ -83,7 +79,7 @@ def only_numbers(options: Options) -> Options:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Estimates:
-    """The part of a `Fit` that reports, predictions and plots are made from."""
+    """The data of a `Fit`. The layers that implement its methods take this base class."""
 
     _numbers: Numbers
     _inputs: Inputs
@@ -200,12 +196,6 @@ class Estimates:
                 "A matrix-free or large sparse fit has no covariance. Use a dense Jacobian."
             )
         return self._numbers.uncertainty
-
-    @property
-    def _rounding_matters(self) -> Any:
-        return np.asarray(self._numbers.coarse) | (
-            np.asarray(self._numbers.solution.status) == Status.STALLED
-        )
 
     def _covariance(self, uncertainty: Uncertainty, stderr: Any) -> Array:
         root, ranked, scatter = uncertainty

@@ -15,11 +15,10 @@ from jaxho._fit.single.plan import Plan, check_counts
 from jaxho._jax.context import is_traced
 from jaxho._run.solution import raise_for_input
 
-USE_FLOAT64 = (
+_USE_FLOAT64 = (
     "Turn on float64 with jax.config.update('jax_enable_x64', True) at start-up, "
     "and pass float64 data."
 )
-UNRESOLVED = f"float32 may not resolve this fit. {USE_FLOAT64}"
 _SAMPLE = 4096
 # Rounding blurs data if it moves a value by this share of their range.
 _BLUR = 1e-4
@@ -65,22 +64,30 @@ def _blame(name: str, values: np.ndarray, faulty: np.ndarray, advice: str) -> No
 
 
 def unresolved(fits: Estimates) -> str | None:
-    """A warning for a float32 batch in which rounding limits any success, or stalls most fits."""
+    """A warning if float32 limits a fit, or any success of a batch, or stalls most of one."""
+    if fits._numbers.solution.cost.dtype != np.float32:
+        return None
     status = np.asarray(fits._numbers.solution.status)
-    coarse, good = np.asarray(fits._rounding_matters), status > 0
+    coarse, good = np.asarray(fits._numbers.coarse) | (status == Status.STALLED), status > 0
+    if not fits._batch_shape:
+        return f"float32 may not resolve this fit. {_USE_FLOAT64}" if coarse else None
     if count := np.sum(coarse & good):
         first = ", ".join(map(str, np.argwhere(coarse & good)[0]))
         return (
             f"float32 may not resolve {count} of the {good.sum()} successful fits. The first is "
-            f"fits[{first}]. {USE_FLOAT64}"
+            f"fits[{first}]. {_USE_FLOAT64}"
         )
     if 2 * coarse.sum() > np.sum(status != Status.UNFINISHED):
-        return f"float32 may not resolve {coarse.sum()} of the fits, which failed. {USE_FLOAT64}"
+        return f"float32 may not resolve {coarse.sum()} of the fits, which failed. {_USE_FLOAT64}"
     return None
 
 
-def warn_if_beyond_float64(fits: Estimates) -> None:
-    """Warn of float64 successes in which the rounding unit of a parameter exceeds its error."""
+def warn_if_unresolved(fits: Estimates) -> None:
+    """Warn if rounding limits a fit. In float64, only if a parameter rounds by over its error."""
+    if fits._numbers.solution.cost.dtype == np.float32:
+        if message := unresolved(fits):
+            warn(message, PrecisionWarning)
+        return
     if not (coarse := np.asarray(fits._numbers.coarse)).any():
         return
     values, errors = (np.asarray(fits._flat(tree)) for tree in (fits.params, fits.stderr))
@@ -109,4 +116,4 @@ def warn_if_rounded(x: Any, y: Any) -> None:
         error = np.abs(rounded - values).max(initial=0)
         if error > 0 and error > _BLUR * (np.ptp(values) or np.abs(values).max()):
             message = f"float32 cannot represent {name}: rounding moves it by up to {error:.3g}."
-            warn(f"{message} {USE_FLOAT64}", PrecisionWarning)
+            warn(f"{message} {_USE_FLOAT64}", PrecisionWarning)

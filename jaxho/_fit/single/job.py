@@ -31,7 +31,7 @@ from jaxho._jax.context import is_transformed
 from jaxho._linear.blocks import Blocks
 from jaxho._run.batch import factors_matrices
 from jaxho._run.devices import pad_rows
-from jaxho._run.drive import Carry, Jit, drive
+from jaxho._run.drive import Carry, Jit, drive, run_loop, run_on_host
 from jaxho._run.multistart import drive_from
 from jaxho._run.starts import Minima, Starts
 from jaxho._run.watch import History, Watch
@@ -158,7 +158,18 @@ class FitJob(NamedTuple):
         return numbers.with_solution(minima=self.as_reported(minima))
 
 
+def run_silently(setup: Setup) -> Carry:
+    """Iterate to the end as one of many solves, so an interrupt is raised and nothing is kept."""
+    if namespace(setup.x0).traced:
+        return run_loop(setup, Watch())
+    state = run_on_host(setup, Watch(), lambda _: True)[0]
+    if state.status == Status.UNFINISHED:
+        raise KeyboardInterrupt
+    return state, None
+
+
 def read_fit_starts(starts: Any, plan: Plan, batch: int | None = None) -> Starts | None:
+    """The `starts` argument, as rows of the free parameters."""
     parameters = plan.parameters
     found = read_starts(starts, parameters.layout, plan.method, plan.traits, parameters.take, batch)
     # Scouts know of no constraints.
@@ -172,7 +183,7 @@ def calls_lapack(plan: Plan, inputs: Inputs) -> bool:
 
 
 def excess_cost(problem: Rows) -> Array:
-    """For counts, what the cost that the iteration sees has over the fit's. See `Noise`."""
+    """For counts, the iteration's cost less the one that is reported. See `Noise`."""
     return problem.total(lambda block: noise_of(block.link).excess())
 
 

@@ -26,7 +26,7 @@ from jaxho._core.problem import Traits
 from jaxho._core.state import Method, Settings
 from jaxho._fit.reading.forms import explain_signature, integers_passed
 from jaxho._fit.reading.inputs import Inputs, Request, Spec
-from jaxho._fit.reading.labels import check_labels
+from jaxho._fit.reading.integers import check_labels
 from jaxho._fit.reading.noise import is_covariance, may_be_infinite, whiten
 from jaxho._fit.reading.ties import Ties
 from jaxho._jax.context import is_concrete, static
@@ -217,12 +217,15 @@ def share_covariance(plan: Plan, sigma: Any) -> Plan:
 
 
 def own_unknowns(parameters: Parameters, spec: Spec) -> int:
-    """Those that one curve's data must determine."""
+    """The number of free parameters that are not shared, which one curve must determine."""
     return int(np.sum(parameters.free & ~np.array(spec.shared or False)))
 
 
 def check_counts(points: int, unknowns: int, limits: Limits | None = None) -> None:
-    """Each equality may stand in for a point. With traced sides, any constraint may be one."""
+    """Raise if there are fewer points and equality constraints than unknowns.
+
+    With traced sides, every constraint counts as an equality.
+    """
     equal = 0
     if limits is not None:
         sides = limits.lower, limits.upper
@@ -235,7 +238,7 @@ def check_counts(points: int, unknowns: int, limits: Limits | None = None) -> No
 
 
 def _like_data(y: Any, output: Any) -> Array:
-    """A model's `output`, checked against the data."""
+    """A model's `output` in the shape of `y`. Raises if the shapes or the kinds do not match."""
     output = jnp.asarray(output)
     if output.shape not in ((), y.shape):
         raise ValueError(

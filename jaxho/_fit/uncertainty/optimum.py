@@ -16,7 +16,7 @@ from jaxho._fit.uncertainty.predict import student_quantile
 
 
 class Optimum(NamedTuple):
-    """What an interval starts from. Parameters include the fixed ones."""
+    """A fit's `Numbers` and bounds as flat rows, which intervals start from."""
 
     params: Array
     stderr: Array
@@ -28,7 +28,7 @@ class Optimum(NamedTuple):
 
     @classmethod
     def of(cls, fit: Estimates, dtype: np.dtype) -> "Optimum":
-        """`fit` must be traced, or on NumPy."""
+        """One row for each fit, fixed parameters included. `fit` must be traced, or on NumPy."""
         uncertainty, solution = fit._uncertainty, fit._numbers.solution
         params, layout = fit._flat(fit.params), fit._parameters.layout
         xp, box = namespace(params), boxes(fit, dataclasses.replace(layout, dtype=dtype))

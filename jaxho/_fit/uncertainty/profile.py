@@ -98,7 +98,7 @@ def resolves(baseline: Baseline, threshold: Any) -> Array:
     return (baseline.blur < _MAX_BLUR * threshold**2) & (baseline.unit < np.inf)
 
 
-class Ends(NamedTuple):
+class Endpoints(NamedTuple):
     """Where each lane's interval ends."""
 
     value: Array  # NaN if the refits failed
@@ -128,11 +128,11 @@ class _Bracket(NamedTuple):
     crossing: Array  # the trial repeats the outer point from an inner one right beside it
     released: Array  # the end is known, and the trial pins nothing
     going: Array
-    ends: Ends
+    ends: Endpoints
     rounds: Array
 
 
-def find_ends(refits: Refits, rays: Rays) -> Ends:
+def find_ends(refits: Refits, rays: Rays) -> Endpoints:
     """Move each lane until τ meets its threshold, a bound is reached, or τ levels off."""
     xp, zero = namespace(rays.origin), 0 * rays.threshold
     no, start = xp.zeros_like(rays.wanted), _Point(zero, zero, rays.origin, rays.wanted)
@@ -148,7 +148,7 @@ def find_ends(refits: Refits, rays: Rays) -> Ends:
         crossing=no,
         released=no,
         going=rays.wanted,
-        ends=Ends(zero + np.nan, no, rays.origin, zero),
+        ends=Endpoints(zero + np.nan, no, rays.origin, zero),
         rounds=xp.int32(0),
     )
 

@@ -24,7 +24,7 @@ from jaxho._fit.coupled.orthogonal import Distance, with_shifts
 from jaxho._fit.reading.inputs import Inputs, merge
 from jaxho._fit.reading.priors import noise_of
 from jaxho._fit.single.estimates import Estimates
-from jaxho._fit.single.job import FitJob, calls_lapack, excess_cost
+from jaxho._fit.single.job import FitJob, calls_lapack, excess_cost, run_silently
 from jaxho._fit.single.plan import Plan, make_plan
 from jaxho._fit.uncertainty.optimum import Optimum
 from jaxho._jax.context import is_traced, is_transformed, static
@@ -71,7 +71,7 @@ class Baseline(NamedTuple):
 
 
 def has_settled(status: Any) -> Array:
-    """At a minimum, or on a plateau: there the cost is at its limit as a parameter runs away."""
+    """Whether a refit ended at a minimum, or on a plateau where the cost has reached its limit."""
     return (status > 0) | (status == Status.NO_RESPONSE.value)
 
 
@@ -107,7 +107,7 @@ def plan_again(fit: Estimates) -> tuple[Plan, Batch]:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Refits:
-    """All that some fits were given. `owners` say which of those fits each lane repeats."""
+    """The plan and data of some fits. In its methods, `owners` gives the fit of each lane."""
 
     plan: Plan
     batch: Batch
@@ -128,7 +128,7 @@ class Refits:
 
     @property
     def needs_host(self) -> bool:
-        """Plain Python, errors in x, or data too long to be copied for each lane."""
+        """Whether refits cannot be compiled: for plain Python, errors in x, or very long data."""
         plan = self.plan
         special = plan.in_blocks or plan.spec.uncertain is not None
         return plan.workload.opaque or plan.workload.prefers_host or special
@@ -156,7 +156,7 @@ class Refits:
         return self.each(self._solve_one, owners, starts, box, wanted)
 
     def baseline(self, optimum: Optimum) -> Baseline:
-        """One for each fit, from the numbers that it returned."""
+        """The `Baseline` of each fit, from its model evaluated again at the solution."""
         params, scatter, cost = optimum.params, optimum.scatter, optimum.cost
         owners = namespace(params).arange(len(params), dtype=np.int32)
         eps = max(float(np.finfo(cost.dtype).eps), self.plan.traits.eps)
@@ -178,7 +178,7 @@ class Refits:
                 else:
                     problem = dataclasses.replace(problem, box=box)  # type: ignore[type-var]
                     own = setup._replace(problem=problem, x0=parameters.take(params))
-                state = drive.iterate(job, own, _run)[0]
+                state = drive.iterate(job, own, run_silently)[0]
                 free = state.point.x[: parameters.free.sum()]  # any shifts of x follow
                 params, status = parameters.put(free, params), state.status
             return Refit.of(params, _norm(job, params, setup), status)
@@ -241,15 +241,6 @@ def _best(job: FitJob, starts: Array, setup: Setup | None = None) -> Array:
     xp, setup = namespace(starts), setup or _setup(job)
     norms = xp.stack([_norm(job, start, setup) for start in starts])
     return starts[xp.argmin(xp.where(xp.isnan(norms), np.inf, norms))]
-
-
-def _run(setup: Setup) -> drive.Carry:
-    if namespace(setup.x0).traced:
-        return drive.run_loop(setup, Watch())
-    state = drive.run_on_host(setup, Watch(), lambda _: True)[0]
-    if state.status == Status.UNFINISHED:  # one refit is not worth keeping
-        raise KeyboardInterrupt
-    return state, None
 
 
 def _mean_stiffness(problem: Rows, x: Array) -> Array:
