@@ -10,10 +10,12 @@ from jaxho._core.problem import Traits
 from jaxho._core.state import Fallback, Method
 from jaxho._jax.jacobians import prefers_forward
 from jaxho._linear.broyden import Updated
+from jaxho._linear.checked import CheckedDifferences
 from jaxho._linear.dense import Dense
 from jaxho._linear.krylov import MatrixFree
 from jaxho._linear.normal import NormalEquations
-from jaxho._linear.sources import Automatic, CheckedDifferences, Differences, Source, Supplied
+from jaxho._linear.provisional import ProvisionalColoured, ProvisionalDense
+from jaxho._linear.sources import Automatic, Differences, Source, Supplied
 from jaxho._linear.sparse import Coloured, Sparse
 from jaxho._linear.sparse_model import FEW_UNKNOWNS
 
@@ -78,6 +80,8 @@ def _lineariser(choices: Choices, known: Traits, shape: tuple[int, int]) -> Line
     if isinstance(choices.source, Sparse):
         choices.source.check_shape(shape)
         source = _source(choices.source.source, known, shape)
+        if isinstance(source, CheckedDifferences):
+            return ProvisionalColoured(choices.source.pattern, source)
         return Coloured(choices.source.pattern, source if isinstance(source, Differences) else None)
     if (choices.source in ("forward", "matrix-free") and not known.forward) or (
         choices.source == "reverse" and known.opaque
@@ -96,7 +100,9 @@ def _lineariser(choices: Choices, known: Traits, shape: tuple[int, int]) -> Line
             "jacobian=Sparse(pattern) or 'matrix-free', or fit(..., pointwise=True) for many rows."
         )
     source = _source(choices.source, known, shape)
-    return Updated(source, refresh=choices.broyden.refresh) if choices.broyden else Dense(source)
+    if choices.broyden:
+        return Updated(source, refresh=choices.broyden.refresh)
+    return ProvisionalDense(source) if isinstance(source, CheckedDifferences) else Dense(source)
 
 
 def _source(name: str | Differences, known: Traits, shape: tuple[int, int]) -> Source:

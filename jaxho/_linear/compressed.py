@@ -13,6 +13,7 @@ from jaxho._core import bounds
 from jaxho._core.arrays import finite_or_zero, largest, namespace, scramble
 from jaxho._core.problem import Point, Problem
 from jaxho._jax.jacobians import VectorFunction, transposed_pullback
+from jaxho._linear.checked import CheckedDifferences
 from jaxho._linear.pattern import Pattern, check_colours, colour
 from jaxho._linear.sources import Differences, Jacobian, map_in_chunks
 
@@ -129,7 +130,7 @@ def _by_autodiff(colouring: Colouring, problem: Problem, point: Point, size: Arr
     finite = xp.isfinite(exact.matrix)
 
     def repaired() -> Jacobian:
-        rough = ColouredDifferences(True, None, colouring)(
+        rough = ColouredDifferences(True, colouring=colouring).unchecked(
             problem, point._replace(output=output), size
         )
         return rough._replace(matrix=xp.where(finite, exact.matrix, rough.matrix))
@@ -144,7 +145,9 @@ def _by_differences(
     x, output, eps = point.x, point.output, problem.traits.eps
     assert output is not None
     xp = namespace(x)
-    jacobian = _differences(colouring, rule, problem, point, size)
+    coloured = ColouredDifferences(**vars(rule), colouring=colouring)
+    measure = coloured if isinstance(rule, CheckedDifferences) else coloured.unchecked
+    jacobian = measure(problem, point, size)
     move = eps**0.5 * size * _random_direction(point)
     move = xp.where(bounds.blocked(problem.box, x, move), -move, move)
     move = bounds.clip(problem.box, x + move) - x
@@ -157,27 +160,6 @@ def _by_differences(
         colouring.pattern, jacobian.matrix, move, along(move), along, eps, eps**0.5, level
     )
     return jacobian._replace(evaluations=jacobian.evaluations + 1), missing
-
-
-def _differences(
-    colouring: Colouring, rule: Differences, problem: Problem, point: Point, size: Array
-) -> Jacobian:
-    """By the `rule`; but by central differences if J is too faint for forward ones.
-
-    That happens at a minimum where J vanishes. The bias of a forward step then outweighs the slope.
-    """
-    coloured = ColouredDifferences(rule.central, rule.relative_step, colouring)
-    first, xp = coloured(problem, point, size), namespace(size)
-    if rule.central or rule.relative_step is not None:
-        return first
-    effects = abs(first.matrix) * coloured.of_unknowns(size)
-    faint = effects <= problem.traits.eps**0.25 * coloured.of_rows(abs(first.output))
-
-    def central() -> Jacobian:
-        second = ColouredDifferences(True, None, colouring)(problem, point, size)
-        return second._replace(evaluations=first.evaluations + second.evaluations)
-
-    return xp.when(xp.all(faint), central, first)
 
 
 def _random_direction(point: Point) -> Array:
@@ -217,7 +199,7 @@ def check(
 
 
 @dataclasses.dataclass(frozen=True)
-class ColouredDifferences(Differences):
+class ColouredDifferences(CheckedDifferences):
     """Differences that move all unknowns of one colour at once. Slopes are the entries."""
 
     colouring: Colouring = None  # type: ignore[assignment]
@@ -233,6 +215,12 @@ class ColouredDifferences(Differences):
 
     def for_all_rows(self, holds: Array) -> Array:
         return self.colouring.pattern.column_sums((~holds).astype(np.float32)) == 0
+
+    def sum_by_unknown(self, values: Array) -> Array:
+        return self.colouring.pattern.column_sums(values)
+
+    def sum_by_row(self, slopes: Array, weights: Array) -> Array:
+        return self.colouring.pattern.matvec(slopes, weights)
 
     def _wanted_colours(self, wanted: Array) -> Array:
         xp, colouring = namespace(wanted), self.colouring

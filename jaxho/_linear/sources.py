@@ -19,10 +19,6 @@ _LEAST_SHARE = 1e-2
 # A step whose effect drowns in rounding grows by this factor, and then to √eps outright.
 _GROWTH = 1e3
 _MAX_ROUNDS = 3
-# The shortest step is this power of eps times its unknown: 90 rounding units, or 7 in float32.
-_SHORT_POWER = 7 / 8
-# It must agree with its double this many times better than with the usual step.
-_CONFIRMED = 4
 
 
 class Jacobian(NamedTuple):
@@ -48,6 +44,10 @@ class Source(abc.ABC):
 
     def most_accurate(self) -> "Source":
         """The variant for the one Jacobian that a covariance comes from."""
+        return self
+
+    def thorough_if(self, condition: Array) -> "Source":
+        """The variant for one call, which spares no evaluation if `condition` holds."""
         return self
 
 
@@ -124,7 +124,7 @@ class Differences(Source):
     def accuracy(self, eps: float) -> float:
         return eps ** (2 / 3 if self.central else 1 / 2)
 
-    def most_accurate(self) -> Source:
+    def most_accurate(self) -> "Differences":
         return Differences(central=True)
 
     def __call__(self, problem: Problem, point: Point, size: Array) -> Jacobian:
@@ -149,15 +149,19 @@ class Differences(Source):
                 now.evaluations + (1 + self.central) * self.cost(now.unsettled),
             )
 
-        steps = eps ** (1 / 3 if self.central else 1 / 2) * step_base(x, size)
-        if self.relative_step is not None:
-            shares = xp.asarray(self.relative_step, x.dtype)
-            chosen = shares * xp.where(x == 0, step_base(x, size), abs(x))
-            steps = xp.where(x + chosen == x, steps, chosen)
-        unknown = self.unknown_slopes(point)
+        steps, unknown = self.steps(x, size, eps), self.unknown_slopes(point)
         start = _Columns(unknown, steps, xp.ones(x.shape, bool), xp.int32(0), xp.int32(0))
         end = xp.while_loop(lambda now: xp.any(now.unsettled), refine, start)
         return Jacobian(output, end.slopes.T, end.evaluations)
+
+    def steps(self, x: Array, size: Array, eps: float) -> Array:
+        """The step that each unknown takes first."""
+        xp, base = namespace(x), step_base(x, size)
+        steps = eps ** (1 / 3 if self.central else 1 / 2) * base
+        if self.relative_step is None:
+            return steps
+        chosen = xp.asarray(self.relative_step, x.dtype) * xp.where(x == 0, base, abs(x))
+        return xp.where(x + chosen == x, steps, chosen)
 
     def slopes(
         self, problem: Problem, point: Point, steps: Array, one_sided: Array, wanted: Array
@@ -192,6 +196,13 @@ class Differences(Source):
         """The unknowns for all of whose slopes a condition `holds`."""
         return namespace(holds).all(holds, axis=1)
 
+    def sum_by_unknown(self, values: Array) -> Array:
+        return namespace(values).sum(values, axis=1)
+
+    def sum_by_row(self, slopes: Array, weights: Array) -> Array:
+        """The matrix of these `slopes` times a weight for each unknown."""
+        return namespace(weights).vecmat(weights, slopes)
+
     def cost(self, wanted: Array) -> Array:
         """The evaluations for one secant along each `wanted` unknown."""
         return namespace(wanted).sum(wanted, dtype=np.int32)
@@ -209,45 +220,6 @@ class Differences(Source):
             return (problem.output(shifted, wanted[j]) - output) * per_step[k, j][..., None]
 
         return map_in_chunks(slope, ends.size, x).reshape(*ends.shape, -1)
-
-
-@dataclasses.dataclass(frozen=True)
-class CheckedDifferences(Differences):
-    """`Differences`, with a far shorter step for an unknown that lies far from its zero.
-
-    A step relative to such an unknown can span a whole feature of the model, which shows as a
-    large change in the output. So does nearness to a root, where a short step would only measure
-    rounding. The short step therefore counts only if its double confirms it.
-    """
-
-    def most_accurate(self) -> Source:
-        return CheckedDifferences(central=True)
-
-    def __call__(self, problem: Problem, point: Point, size: Array) -> Jacobian:
-        usual = super().__call__(problem, point, size)
-        x, eps, xp = point.x, problem.traits.eps, namespace(point.x)
-        share, slopes = eps ** (1 / 3 if self.central else 1 / 2), usual.matrix.T
-
-        def heights(slopes: Array) -> Array:
-            return xp.max(abs(finite_or_zero(slopes)), axis=1)
-
-        # A central step can span a whole peak, and then shows no change at all.
-        forward = Differences()(problem, point, size) if self.central else usual
-        usual = usual._replace(evaluations=usual.evaluations + self.central * forward.evaluations)
-        effects = heights(forward.matrix.T) * abs(x)
-        long = effects * share**0.5 > largest(finite_or_zero(usual.output))
-
-        def checked() -> Jacobian:
-            short, double = (
-                self.slopes(problem, point, factor * eps**_SHORT_POWER * x, xp.asarray(False), long)
-                for factor in (1, 2)
-            )
-            doubt = _CONFIRMED * heights(short - double)
-            better = long & (doubt < xp.minimum(heights(short - slopes), heights(short)))
-            spent = usual.evaluations + 2 * (1 + self.central) * self.cost(long)
-            return Jacobian(usual.output, xp.where(better[:, None], short, slopes).T, spent)
-
-        return xp.when(xp.any(long), checked, usual)
 
 
 def map_in_chunks(function: Callable[[Array], Array], count: int, x: Array) -> Array:

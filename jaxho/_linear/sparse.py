@@ -140,7 +140,7 @@ class Coloured(Lineariser):
     def for_covariance(self) -> Lineariser | None:
         if not self._within(_MAX_COVARIANCE_ENTRIES, _MAX_COVARIANCE_UNKNOWNS):
             return None
-        return Dense(_Expanded(self.pattern, self.differences and Differences(central=True)))
+        return Dense(_Expanded(self.pattern, self.differences and self.differences.most_accurate()))
 
     def for_derivatives(self, traits: Traits) -> Lineariser | None:
         small = self._within(_MAX_DERIVATIVE_ENTRIES, _MAX_DERIVATIVE_UNKNOWNS)

@@ -85,20 +85,25 @@ class Residual:
 class Model:
     """A function of a vector, extended to leading axes. Points that hold a NaN are skipped.
 
-    Past the `limit` of calls it makes none, and so every trial fails.
+    Past the `limit` of calls it makes none, and so every trial fails. The `first` call is
+    not made if its result is given.
     """
 
     def __init__(
-        self, function: Callable[..., np.ndarray], rows: int, mapper: Any, limit: float = np.inf
+        self,
+        function: Callable[..., np.ndarray],
+        rows: int,
+        mapper: Any,
+        limit: float = np.inf,
+        first: Any = None,
     ) -> None:
         self.function, self.rows, self.mapper, self.limit = function, rows, mapper, limit
-        self.known: Any = None  # the result of the next call, which the caller has counted
-        self.calls, self.refused = 0, False
+        self.first, self.calls, self.refused = first, 0, False
 
     def __call__(self, x: Any) -> Any:
-        if self.known is not None:
-            known, self.known = self.known, None
-            return known
+        if self.first is not None and not self.calls:
+            self.calls = 1
+            return self.first.astype(float)
         points = x.reshape(-1, x.shape[-1])
         if np.count_nonzero(gaps := np.isnan(points)):
             results, wanted = np.full((len(points), self.rows), np.nan), ~gaps.any(axis=1)

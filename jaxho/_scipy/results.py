@@ -12,7 +12,6 @@ from jaxho._arguments.losses import Loss
 from jaxho._core.problem import Box, Point
 from jaxho._core.status import Status
 from jaxho._scipy.arguments import EPS
-from jaxho._scipy.jacobians import unit_columns
 
 # A singular value counts as zero within this many times the error of J along its direction,
 _MARGIN = 3
@@ -181,7 +180,7 @@ def covariance(minimum: Minimum, absolute_sigma: bool) -> np.ndarray:
             f"{rows} points for {size} parameters leave none to measure the noise. "
             "Add data, or pass sigma with absolute_sigma=True",
         )
-    matrix, lengths = unit_columns(minimum.jacobian)
+    matrix, lengths = _unit_columns(minimum.jacobian)
     errors = np.where(matrix.any(axis=0), minimum.errors, 0)
     if rows < size:
         matrix = np.pad(matrix, ((0, size - rows), (0, 0)))
@@ -203,6 +202,14 @@ def covariance(minimum: Minimum, absolute_sigma: bool) -> np.ndarray:
         stacklevel=4,
     )
     return result
+
+
+def _unit_columns(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`matrix` with columns of length one or zero, and the lengths that it was divided by."""
+    largest = abs(matrix).max(axis=0)
+    largest[largest == 0] = 1
+    lengths = largest * np.maximum(np.linalg.norm(matrix / largest, axis=0), 1)
+    return matrix / lengths, lengths
 
 
 def _unknown(size: int, reason: str) -> np.ndarray:
