@@ -19,7 +19,7 @@ from jaxho._core.dampings import Control, Outcome
 from jaxho._core.linear import ROUNDING_MARGIN, Trial
 from jaxho._core.secant import Hints
 from jaxho._core.state import Fallback, Setup
-from jaxho._core.stopping import Tests
+from jaxho._core.stopping import Tests, cost_rounding
 from jaxho._core.subproblem import Subproblem
 
 # The stages of a search. If gains vanish before a damped trial succeeds, the damping may have been
@@ -260,7 +260,8 @@ class _Search(NamedTuple):
         noise, reduction = sub.linear.noise, trial.reduction
         accepted = reduction > (0 if rule.descends else -np.inf)
         accepted &= rule.accepts(outcome, sub.norm**2, noise, self.setup.settings.scale is None)
-        hidden = ROUNDING_MARGIN * noise + sub.problem.traits.eps**0.5 * sub.linear.scatter**2
+        hidden = ROUNDING_MARGIN * cost_rounding(self.setup.settings, sub)
+        hidden += sub.problem.traits.eps**0.5 * sub.linear.scatter**2
         accepted |= outcome.undamped & self.tests.unresolved & (reduction >= -hidden)
         if box is not None:
             # The last hair's breadth to a bound gains nothing measurable, but frees the rest.

@@ -38,6 +38,7 @@ class Settings(NamedTuple):
     max_steps: Array
     scale: Array | None
     negligible: Array  # at a singular root, this share of the first ‖r‖ counts as zero
+    cost_rounding: Array | None = None  # what the sum of squares may err by, unseen by J
 
 
 class Setup(NamedTuple):

@@ -82,7 +82,7 @@ def assess(setup: Setup, sub: Subproblem, state: State, hints: Hints) -> Tests:
     projected, before = xp.where(seen, newton.projected, steepest), state.projected * sub.per_unit
     converged = (projected <= settings.rtol * scatter) | newton.recedes
     rounded = seen & (~moving | newton.noise_only)
-    unresolved, shrinking = projected**2 <= noise, projected < before
+    unresolved, shrinking = projected**2 <= cost_rounding(settings, sub), projected < before
     doubtful = (suspect | newton.deficient) & ~exact
     # Where convergence is this fast, another Jacobian would only confirm it.
     fast = (before <= _SETTLED * scatter) & (projected**2 <= settings.rtol * scatter * before / 2)
@@ -121,6 +121,13 @@ def assess(setup: Setup, sub: Subproblem, state: State, hints: Hints) -> Tests:
         doubtful=doubtful,
         lost_rank=doubtful & (newton.nullity > state.least_nullity),
     )
+
+
+def cost_rounding(settings: Settings, sub: Subproblem) -> Array:
+    """A change in the sum of squares that may be all rounding, so that J must judge the step."""
+    if settings.cost_rounding is None:
+        return sub.linear.noise
+    return sub.linear.noise + settings.cost_rounding * sub.per_unit**2
 
 
 def verdict(sub: Subproblem, tests: Tests, moved: Array, plateau: Array, coarse: Array) -> Array:
