@@ -64,6 +64,54 @@ def test_a_mean_that_rounds_to_zero(width, dtype):
     assert found.success and found.chi2 == pytest.approx(0.3304, abs=1e-3)
 
 
+FINE = np.linspace(3, 7, 401)
+
+
+def by_erf(p, edges):
+    """It is not monotonic in float32, so some of its means are negative."""
+    return jnp.diff(p[0] / 2 * (1 + jax.scipy.special.erf((edges - p[1]) / (p[2] * 2**0.5))))
+
+
+def without_cancellation(p, edges):
+    z = (edges - p[1]) / p[2]
+    return p[0] * jnp.where(z[1:] < 0, jnp.diff(norm.cdf(z)), -jnp.diff(norm.cdf(-z)))
+
+
+def with_a_stray(total, widths, seed=0):
+    counts = np.random.default_rng(seed).poisson(without_cancellation([total, 5, 0.2], FINE))
+    counts[np.searchsorted(FINE, 5 + 0.2 * widths)] += 1
+    return counts
+
+
+@pytest.mark.parametrize("many", [False, True])
+@pytest.mark.parametrize("model", [histogram, by_erf])
+def test_float32_histograms_whose_tails_are_all_rounding(model, many):
+    for seed, (total, widths) in enumerate([(2e5, 5), (2e5, 5.4), (2e5, 5.8), (3e6, 5.6)]):
+        data = FINE, with_a_stray(total, widths, seed), [total / 2, 5.1, 0.35]
+        best = fit(without_cancellation, *data)
+        found = fit(model, *data, dtype=np.float32, many=many)
+        assert found.success and np.all(abs(found.params - best.params) < 0.1 * best.stderr)
+        np.testing.assert_allclose(found.stderr, best.stderr, rtol=0.01)
+
+
+def test_a_count_far_beyond_the_rounded_tail_is_not_dropped():
+    data = FINE, with_a_stray(2e5, 9), [1e5, 5.1, 0.5]
+    assert not fit(histogram, *data, dtype=np.float32, many=True).success
+    best, found = (fit(without_cancellation, *data, dtype=d) for d in (np.float64, np.float32))
+    assert found.success and np.all(abs(found.params - best.params) < 0.01 * best.stderr)
+
+
+@pytest.mark.parametrize("bounds", [None, (0, None)])
+def test_a_count_where_the_peak_underflows_raises_the_background(bounds):
+    counts = np.random.default_rng(0).poisson(peak([4e5, 2, 0.3, 0], X, np))
+    counts[-1] = 1
+    best, found = (
+        fit(peak, X, counts, [3e5, 2.1, 0.4, 0.5], dtype=dtype, bounds=bounds)
+        for dtype in (np.float64, np.float32)
+    )
+    assert found.success and found.params[3] == pytest.approx(float(best.params[3]), rel=0.05)
+
+
 def test_a_count_that_no_parameters_explain_is_an_error():
     with pytest.raises(ValueError, match="NaN or infinite"):
         fit(lambda p, x: p[0] * x, BINS, FALLING, [1])

@@ -8,23 +8,24 @@ import numpy as np
 from jax import Array
 
 from jaxho._arguments.layout import Layout
-from jaxho._arguments.losses import Loss, series_or
+from jaxho._arguments.losses import Loss
 from jaxho._core.arrays import largest, namespace, safe_root
 from jaxho._core.status import Status, first_of
+from jaxho._fit.reading.deviance import deviance, least_mean
 from jaxho._jax.context import is_concrete, static
 
-# Below this relative excess of a mean over its count, the deviance is summed as a series.
-_SERIES_RANGE = 0.03
 # The mean of an empty bin is raised by this share of the mean count, or of one count if that is
 # less. A larger share would hide curvature that Gauss–Newton steps need, and a smaller one
 # would make zero a wall again.
 _LIFT = 1e-3
 # A mean is negative if it is this many of its rounding errors below zero.
 _NEGATIVE = 2
-# More counts than this in a bin are never put down to rounding, since they would move a fit.
+# More counts than this in a bin could move a fit, so its slope must show them to be rounding.
 _MAX_ROUNDING = 0.02
 # Stands for the infinite residual of a count whose mean is zero. It is above any finite one.
 _UNEXPLAINED = 1e3
+# Cumulative counts that round by more than this cannot give the mean of a sparse bin at all.
+_MAX_QUANTUM = 0.5
 
 
 @jax.tree_util.register_dataclass
@@ -36,6 +37,10 @@ class Noise:
 
     The deviance of an empty bin is 2μ, whose root has an infinite slope at zero. So its residual
     is √(2μ + 2δ), continued below zero as a line. That adds a constant, `excess`, to the cost.
+
+    A mean that is a difference of cumulative counts moves in steps of their rounding unit, and may
+    be zero in a bin that can well have a count. If the noise is `lenient`, half that unit stands in
+    for it. Whoever asks for that must check the result, since the mean may be truly negligible.
     """
 
     y: Array
@@ -43,6 +48,7 @@ class Noise:
     kept: Array | None
     loss: Loss
     status: Array  # reports unusable values among those kept
+    lenient: Any  # a flag, for counts
     poisson: bool = static()
 
     def __call__(self, values: Array) -> Array:
@@ -71,19 +77,41 @@ class Noise:
 
     def mean_rounding(self) -> Array:
         """The rounding error of a mean that is a difference of two cumulative counts."""
-        rounding = float(np.finfo(self.y.dtype).eps) * self._total()
-        return namespace(self.y).minimum(rounding, _MAX_ROUNDING)
+        return namespace(self.y).minimum(2 * self.quantum(), _MAX_ROUNDING)
+
+    def cost_rounding(self) -> Array:
+        """The error that such means leave in the sum of squares."""
+        xp = namespace(self.y)
+        scatter = xp.sqrt(xp.sum(1 / xp.maximum(self.y, 1)))
+        return xp.stop_gradient(2 * self.quantum() * scatter)
+
+    def quantum(self) -> Array:
+        """The step in which such a mean moves."""
+        step = float(np.finfo(self.y.dtype).eps) / 2 * self._total()
+        return namespace(self.y).minimum(step, _MAX_QUANTUM)
 
     def is_negative(self, output: Array) -> Array:
         """Whether some mean is clearly below zero, or not above it in a bin with counts."""
         mean = self.replace_omitted(output[: self.y.size])
-        below = mean < -_NEGATIVE * self.mean_rounding()
-        return namespace(self.y).any(below | self._is_unexplained(mean))
+        return namespace(self.y).any(self.is_below_zero(mean) | self.is_unexplained(mean))
 
-    def _is_unexplained(self, mean: Array) -> Array:
+    def is_below_zero(self, mean: Array) -> Array:
+        return mean < -_NEGATIVE * self.mean_rounding()
+
+    def may_be_rounding(self, mean: Array) -> Array:
+        """Flags the means that are no further below zero than rounding could take them."""
+        return mean >= -2 * _NEGATIVE * self.quantum()
+
+    def is_unexplained(self, mean: Array) -> Array:
         """Flags the counts whose mean has rounded to zero."""
         least = float(np.finfo(mean.dtype).tiny) * self.y
-        return (mean < least) & (mean >= -_NEGATIVE * self.mean_rounding()) & ~self.empty
+        return (mean < least) & self.may_be_rounding(mean) & ~self.empty
+
+    def _mean(self, values: Array) -> Array:
+        """The mean that each count is compared with."""
+        xp, mean = namespace(values), self.replace_omitted(values)
+        stand_in = self.quantum() / 2 + (mean - xp.stop_gradient(mean))
+        return xp.where(self.lenient & self.is_unexplained(mean), stand_in, mean)
 
     def _of_counts(self, values: Array) -> tuple[Array, Array]:
         """The residual without a loss, and its slope.
@@ -91,9 +119,9 @@ class Noise:
         A start may be so narrow that it leaves counts unexplained. Those have a large, constant
         residual, so that the others can lead the fit to them.
         """
-        xp, mean = namespace(values), self.replace_omitted(values)
-        lost = self._is_unexplained(mean)
-        residual, slope = _deviance(xp.where(lost, self.y, mean), self.y, self._lift())
+        xp, mean = namespace(values), self._mean(values)
+        lost = self.is_unexplained(mean)
+        residual, slope = deviance(xp.where(lost, self.y, mean), self.y, self._lift())
         far = -_UNEXPLAINED * xp.sqrt(xp.where(self.empty, 1, self.y))
         return xp.where(lost, far, residual), xp.where(lost, 0, slope)
 
@@ -102,9 +130,9 @@ class Noise:
         return xp.stop_gradient(xp.maximum(xp.sum(self.y), 1))
 
     def _lift(self) -> Array:
-        """δ. It is above the `mean_rounding` by more than what counts as negative."""
+        """δ. It is twice as far above zero as rounding could take a mean below."""
         usual = _LIFT * namespace(self.y).minimum(self._total() / self.y.size, 1)
-        return usual + _NEGATIVE**2 * self.mean_rounding()
+        return usual + 4 * _NEGATIVE * self.quantum()
 
     def _lifted(self, residual: Array, mean: Array) -> tuple[Array, Array]:
         """The same lift for a `residual` that has been through a loss, and its slope in that."""
@@ -115,9 +143,9 @@ class Noise:
 
     def standardise(self, values: Array) -> Array:
         """The residual before any loss."""
-        values = self.replace_omitted(values)
         if self.poisson:
-            return _deviance(values, self.y, None)[0]
+            return deviance(self._mean(values), self.y, None)[0]
+        values = self.replace_omitted(values)
         if self.weights is None:
             return values - self.y
         if self.weights.ndim == 2:
@@ -127,7 +155,7 @@ class Noise:
     def linearise_standardised(self, values: Array, matrix: Array) -> tuple[Array, Array]:
         matrix = self.zero_omitted(matrix)
         if self.poisson:
-            residual, slope = _deviance(self.replace_omitted(values), self.y, None)
+            residual, slope = deviance(self._mean(values), self.y, None)
             return residual, matrix * slope[:, None]
         if self.weights is not None and self.weights.ndim == 2:
             matrix = namespace(values).matmul(self.weights, matrix)
@@ -173,41 +201,8 @@ class Information(NamedTuple):
         slopes = matrix * xp.stop_gradient(xp.reciprocal(largest(matrix.T)))[None, :]
         first = xp.sum(slopes**2 / xp.maximum(mean, 1 / mean.size)[:, None], axis=0)
         error = largest(slopes * xp.reciprocal(safe_root(first))[None, :])
-        variance = xp.maximum(xp.maximum(mean, error), _floor(mean))
+        variance = xp.maximum(xp.maximum(mean, error), least_mean(mean))
         return self(values), matrix / xp.sqrt(variance)[:, None]
-
-
-def _floor(values: Array) -> float:
-    """Keeps the slope of √mean finite where a mean is exactly zero."""
-    return float(np.finfo(values.dtype).eps) ** 2
-
-
-def _deviance(mean: Array, count: Array, lift: Array | None) -> tuple[Array, Array]:
-    """The signed root of `2(μ − y + y·log(y/μ))`, and its slope in μ.
-
-    Its squares sum to −2 log likelihood, unless empty bins get a `lift`: the δ of `Noise`.
-    """
-    xp, seen = namespace(mean), count > 0
-    safe = xp.where(seen, count, 1)
-    excess = xp.where(seen, mean - count, 0) / safe
-    coefficients = tuple(2 * (-1) ** k / (k + 2) for k in range(11))
-    shape = series_or(
-        abs(excess) < _SERIES_RANGE,
-        excess,
-        coefficients,
-        lambda u: 2 * (u - _log_ratio(u, mean / safe)) / u**2,
-    )
-    raised = xp.where(mean < 0, 0, mean) + (_floor(mean) if lift is None else lift)
-    root = xp.sqrt(xp.where(seen, safe * shape, 2 * raised))
-    slope = safe / xp.where(seen, mean * root, root)
-    empty = root if lift is None else root + xp.where(mean < 0, mean, 0) * slope
-    return xp.where(seen, excess * root, empty), slope
-
-
-def _log_ratio(excess: Array, ratio: Array) -> Array:
-    """`log(1 + excess)`, accurate for a mean far below the count too."""
-    xp, low = namespace(excess), excess < -0.5
-    return xp.where(low, xp.log(xp.where(low, ratio, 1)), xp.log1p(xp.where(low, 0, excess)))
 
 
 def is_covariance(sigma: Any, shape: tuple[int, ...], size: int) -> bool:
@@ -236,6 +231,7 @@ def observe(
     poisson: bool,
     loss: Loss,
     factored: tuple[Array, Array] | None = None,
+    lenient: bool = True,
 ) -> Noise:
     """The noise model for `y`. A covariance matrix may be `factored` already, by `whiten`."""
     if poisson and any(layout.is_complex):
@@ -259,7 +255,15 @@ def observe(
     )
     loss_of_rows = loss.over(layout)
     assert isinstance(loss_of_rows, Loss)  # the data are one array
-    return Noise(values, weights, flags, loss_of_rows, status, poisson)
+    return Noise(
+        values,
+        weights,
+        flags,
+        loss_of_rows,
+        status,
+        np.bool_(lenient) if poisson else None,
+        poisson,
+    )
 
 
 def whiten(covariance: Array, kept: Array | None, layout: Layout) -> tuple[Array, Array]:

@@ -1,7 +1,8 @@
 """The constraints of a fit: the caller's, and that a Poisson mean is not negative.
 
 Most fits of counts never feel the second kind. So they run without it, and only one that ends
-below zero starts again, through the rounds of the method of multipliers.
+below zero starts again, through the rounds of the method of multipliers. So does one that leaves
+a count without a mean, unless that is down to the model's rounding and hardly moves the result.
 """
 
 import dataclasses
@@ -21,9 +22,12 @@ from jaxho._constraints.penalty import Constraints, constrain
 from jaxho._core.arrays import namespace
 from jaxho._core.problem import Problem
 from jaxho._core.state import Setup
-from jaxho._derivatives.tools import is_differentiable, model_output
+from jaxho._core.status import Status
+from jaxho._derivatives.tools import model_output
+from jaxho._fit.reading.noise import Noise
 from jaxho._fit.reading.priors import noise_of
 from jaxho._fit.single.plan import Plan
+from jaxho._fit.single.zero_means import faults, has_lost_counts, is_suspect
 from jaxho._jax.batching import Members
 from jaxho._jax.jacobians import VectorFunction
 from jaxho._run import batch
@@ -80,35 +84,63 @@ def iterate(
 ) -> Result:
     """Solve `setup` within the caller's `limits`, and with no negative Poisson mean."""
     xp, constraints = namespace(setup.x0), constraints_of(plan, limits, setup)
-    if limits is not None:
+    if not plan.limits_mean:
         return rounds.iterate(setup, constraints, watch, run)
 
-    state, history = run(setup)
+    plain = run(setup) if limits is None else None
     if xp.traced:
         setup, constraints = detach(setup), xp.stop_gradient(constraints)
     assert isinstance(setup.problem, Problem)
+    first = blank(setup, constraints, watch)
+    if plain is None:
+        return _again(watch, run, (setup, constraints, first, xp.asarray(True)), True)
+    state, history = plain
     output = model_output(setup.problem, state.point.x, state.point.output)
-    first = ending_of(state, output, blank(setup, constraints, watch)[0]), history
-    negative = noise_of(setup.problem.link).is_negative(output) & is_differentiable(state.status)
-    arguments = setup, constraints, first, negative & (state.status != 0)
+    ending = ending_of(state, output, first[0])
+    arguments = setup, constraints, (ending, history), is_suspect(setup, ending)
     again = functools.partial(_again, watch, run)
     if not xp.traced or setup.problem.traits.opaque:
         return again(arguments)
     return batch.in_stages(again, _first_results, arguments, setup.problem, setup.x0, False)
 
 
-def _again(watch: Watch, run: Callable[[Setup], Carry], arguments: Any) -> Result:
-    """The first result or, if it is `wanted`, a constrained one with the work of both."""
+def _again(
+    watch: Watch, run: Callable[[Setup], Carry], arguments: Any, is_blank: bool = False
+) -> Result:
+    """The first result or, if that is `wanted` and proves faulty, a later one with the work of all.
+
+    A negative mean calls for the rounds. A count without a mean calls for strict rounds, in which
+    nothing stands in for that mean. They are turns of one loop, and so are compiled once.
+    """
     setup, constraints, first, wanted = arguments
+    xp = namespace(setup.x0)
 
-    def solve() -> Result:
-        ending, history = rounds.iterate(setup, constraints, watch, run)
-        return ending._replace(
-            jacobian_evals=ending.jacobian_evals + first[0].jacobian_evals,
-            residual_evals=ending.residual_evals + first[0].residual_evals,
-        ), history
+    def advance(now: tuple[Result, Array, Array]) -> tuple[Result, Array, Array]:
+        (before, _), is_first, _ = now
+        clear = xp.asarray(False), xp.asarray(False)
+        negative, lost = xp.when(is_suspect(setup, before), lambda: faults(setup, before), clear)
+        lenient = is_first & (negative | is_blank)
 
-    return namespace(setup.x0).when(wanted, solve, first)
+        def solve() -> Result:
+            ending, history = rounds.iterate(_with(setup, lenient), constraints, watch, run)
+            undefined = ~lenient & has_lost_counts(setup, ending)
+            return ending._replace(
+                status=xp.where(undefined, np.int32(Status.NONFINITE_START), ending.status),
+                jacobian_evals=ending.jacobian_evals + before.jacobian_evals,
+                residual_evals=ending.residual_evals + before.residual_evals,
+            ), history
+
+        return xp.when(lenient | lost, solve, now[0]), xp.asarray(False), lenient
+
+    return xp.while_loop(lambda now: now[2], advance, (first, xp.asarray(True), wanted))[0]
+
+
+def _with(setup: Setup, lenient: Array) -> Setup:
+    def change(node: Any) -> Any:
+        return dataclasses.replace(node, lenient=lenient) if isinstance(node, Noise) else node
+
+    problem = jax.tree.map(change, setup.problem, is_leaf=lambda node: isinstance(node, Noise))
+    return setup._replace(problem=problem)
 
 
 def _first_results(members: Members, width: int) -> tuple[Result, Array]:

@@ -87,7 +87,11 @@ class FitJob(NamedTuple):
             (points + (0 if priors is None else priors.points()) < unknowns, Status.TOO_FEW_POINTS),
         )
         status = status if priors is None else priors.status(status)
-        return Setup(problem, plan.method, plan.settings, plan.parameters.take(start), status)
+        settings = plan.settings
+        if plan.reviews_counts:
+            assert isinstance(problem, Problem)
+            settings = settings._replace(cost_rounding=noise_of(problem.link).cost_rounding())
+        return Setup(problem, plan.method, settings, plan.parameters.take(start), status)
 
     def _start_and_box(self) -> tuple[Array, Box | None, Array]:
         """The start, the bounds of the free parameters, and a status if it lies outside them.
@@ -217,7 +221,8 @@ def _block(
         share = jnp.sum(fresh, dtype=plan.data.dtype) / plan.rows
         fresh = jnp.broadcast_to(fresh.reshape(-1, *(1,) * (y.ndim - 1)), y.shape)
         kept = fresh if kept is None else kept & fresh
-    noise = observe(x, y, sigma, kept, plan.data, plan.spec.poisson, plan.loss, plan.factored)
+    rules = plan.spec.poisson, plan.loss, plan.factored, plan.reviews_counts
+    noise = observe(x, y, sigma, kept, plan.data, *rules)
     model = OfFree(plan.curve, start, plan.parameters, False, (x,))
     derivative = None
     if plan.slopes is not None:

@@ -65,9 +65,13 @@ class Plan:
     @property
     def limits_mean(self) -> bool:
         """Whether a Poisson mean is kept from being negative. If not, such a fit fails."""
-        spec, method = self.spec, self.method
-        whole = isinstance(method.lineariser, FromSource) and not (spec.shared or spec.uncertain)
-        return spec.poisson and whole and method.probes
+        return self.reviews_counts and self.method.probes
+
+    @property
+    def reviews_counts(self) -> bool:
+        """Whether this method, or the full one that follows it, looks into means at zero."""
+        spec, whole = self.spec, isinstance(self.method.lineariser, FromSource)
+        return spec.poisson and whole and not (spec.shared or spec.uncertain)
 
     @property
     def is_constrained(self) -> bool:
