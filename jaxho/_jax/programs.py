@@ -34,6 +34,8 @@ _QUICKER: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 _QUICKER = _QUICKER if jax.__version_info__[:2] == (0, 10) else {}
 # It is slow at scattering, which does not matter to a function of fewer numbers than this.
 _SMALL_INPUT = 10_000
+# Unoptimised code compiles in half the time, and takes some 10 µs longer for this many operations.
+_UNOPTIMISED, _FEW_OPERATIONS = {"xla_backend_optimization_level": 0}, 100_000
 CALLBACK_ERRORS = (jax.errors.JaxRuntimeError, ValueError)
 _NUMBERS = (np.ndarray, np.generic, float, int, complex, jax.Array)
 
@@ -155,6 +157,8 @@ def _trace(
 
     jitted = jax.jit(jaxho, compiler_options=options or None)
     traced = jitted.trace(*arrays)
+    if options is _QUICKER and _operations(traced.jaxpr.eqns) < _FEW_OPERATIONS:
+        jitted = jax.jit(jaxho, compiler_options=_QUICKER | _UNOPTIMISED)
     if ahead:  # or each of several threads that are waiting for it would compile it
         traced.lower().compile()
     size = _OVERHEAD_EQUATIONS + count_equations(traced.jaxpr.eqns)
@@ -165,6 +169,16 @@ def _trace(
 def count_equations(equations: Any) -> int:
     """The size of a traced program, with its loops, branches and calls."""
     return sum(1 for _ in walk(equations))
+
+
+def _operations(equations: Any) -> float:
+    """About how many numbers a program computes; infinite if it has a loop or a product."""
+    total = 0
+    for equation in walk(equations):
+        if equation.primitive.name in ("while", "scan", "dot_general", "conv_general_dilated"):
+            return np.inf
+        total += sum(getattr(value.aval, "size", 0) for value in equation.outvars)
+    return total
 
 
 @functools.cache
