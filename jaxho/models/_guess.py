@@ -52,6 +52,7 @@ def guess_start(
     fixed: Any,
     priors: Mapping[str, Any] | None,
     loss: str | None,
+    hasty: bool = False,
 ) -> dict[str, Any]:
     """`Model.guess`: check the caller's arguments, and search in the widest precision at hand."""
     given, held = read_partial_start(model, p0, fixed)
@@ -76,14 +77,14 @@ def guess_start(
         grid, poisson = model._grid(xp, x), noise == "poisson"
         data = read_samples(xp, grid.x, y, sigma, poisson, robust=loss is not None)
         known = _Known(values, held, model.limit(limits, values), priors)
-        start = _find_start(xp, model._root, data, grid.flat(xp, y.shape), known, poisson)
+        start = _find_start(xp, model._root, data, grid.flat(xp, y.shape), known, poisson, hasty)
         return {key: xp.asarray(start[key], dtype) for key in model.parameters} | given
 
 
 def _find_start(
-    xp: Any, tree: Node, data: Samples, grid: Grid, told: _Known, poisson: bool
+    xp: Any, tree: Node, data: Samples, grid: Grid, told: _Known, poisson: bool, hasty: bool
 ) -> dict[str, Any]:
-    """A finite value within its limits for each parameter, whatever the data."""
+    """A finite value within its limits for each parameter, whatever the data, unless `hasty`."""
     given, fixed, bounds, priors = told
     leaves, dtype = _tree.leaves(tree), data.y.dtype
     ones, limits = _tree.redundant(tree, fixed), dict(bounds)
@@ -108,7 +109,7 @@ def _find_start(
         return Separable(xp, tree, data, grid, known, fixed, limits, unsigned)
 
     def search(data: Samples) -> dict[str, Any]:
-        return Search(problem_for(data), [*fixed, *ones], limits).run()
+        return Search(problem_for(data), [*fixed, *ones], limits).run(hasty)
 
     problem = problem_for(data)
     if all(leaf.part._is_opaque or leaf.part._is_number for leaf in leaves):
@@ -116,7 +117,8 @@ def _find_start(
         params = {key: xp.asarray(value, dtype) for key, value in starts}
     else:
         params = search(data) if data.inliers is None else _despite_spikes(problem, search)
-    params = {key: xp.where(xp.isfinite(value), value, 1) for key, value in params.items()}
+    if not hasty:
+        params = {key: xp.where(xp.isfinite(value), value, 1) for key, value in params.items()}
     for leaf in problem.in_quadrature:
         _turn_into_bounds(xp, leaf, params, known, limits)
     params |= known | {key: xp.where(params[key] < 0, -known[key], known[key]) for key in unsigned}

@@ -92,6 +92,10 @@ class Model(abc.ABC):
         """
         return guess_start(self, x, y, p0, sigma, noise, bounds, fixed, priors, loss)
 
+    def _guess_in_haste(self, x: Any, y: Any, p0: Any, **options: Any) -> dict[str, Any]:
+        """`guess` for a lone peak, without refining it. There are NaNs unless the peak is clear."""
+        return guess_start(self, x, y, p0, **options, hasty=True)
+
     def limit(self, limits: Limits, start: Mapping[str, Any]) -> Limits:
         """`limits`, with a lower bound of zero where the curve has a corner there."""
         return _symmetry.limit(self._root, limits, start)
@@ -133,6 +137,16 @@ class Model(abc.ABC):
     def _is_pointwise(self) -> bool:
         """Whether it is neither convolved nor binned."""
         return all(branch.is_plain for branch in _tree.branches(self._root))
+
+    @property
+    def _is_lone_peak(self) -> bool:
+        """Whether it is a peak with just a centre and a width, on a level background."""
+        leaves = _tree.leaves(self._root)
+        shapes = [
+            leaf.part.nonlinear for leaf in leaves if leaf.part.dimensions or leaf.part.nonlinear
+        ]
+        is_sum = self._is_pointwise and len(_tree.summands(self._root)) == len(leaves)
+        return is_sum and shapes == [("centre", "width")]
 
     @property
     def _own_start(self) -> dict[str, float]:

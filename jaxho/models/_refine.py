@@ -29,6 +29,10 @@ _SAME_BASIN, _SAME_MINIMUM = 1.0, 0.5
 # A feature that presses against the bound of its position lies outside, where the caller does not
 # want it. Only this share of its gain counts.
 _EDGE_SHARE = 0.25
+# On a level background, a peak that leaves under this share of the cost has no rival,
+_CLEAR_COST = 0.3
+# if it lies this many widths inside the data. Further out, a dip beside it could take its part.
+_CLEAR_MARGIN = 2.5
 
 
 class Offer(NamedTuple):
@@ -39,6 +43,15 @@ class Offer(NamedTuple):
     present: Any  # a flag for each component
     cost_without: Any  # the cost without that component
     moved: Any  # which of the parameters are its own
+
+
+def if_clear(problem: Separable, offer: Offer, limits: Limits) -> Any:
+    """The best centre and width for a lone peak if no steps could change the ranking; else NaNs."""
+    xp, data, best = problem.xp, problem.data, offer.tries[0]
+    cost, (centre, width) = problem.project(best, offer.present, limits).cost, best
+    room = xp.minimum(centre - data.low, data.low + data.span - centre)
+    is_whole = (_CLEAR_MARGIN * width < room) & (width > data.spacing)
+    return xp.where(is_whole & (cost < _CLEAR_COST * offer.cost_without), best, np.nan)
 
 
 class Refiner:

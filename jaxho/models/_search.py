@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxho._fit.reading.named import Limits
 from jaxho.models import _tree
-from jaxho.models._refine import WORTHWHILE, Offer, Refiner
+from jaxho.models._refine import WORTHWHILE, Offer, Refiner, if_clear
 from jaxho.models._samples import Samples, positive
 from jaxho.models._separable import Projection, Separable, Slot
 from jaxho.models._tree import Leaf
@@ -63,8 +63,8 @@ class Search:
             len(sizes) > 1 for sizes in problem.rescaled
         )
 
-    def run(self) -> dict[str, Any]:
-        """The parameters by name."""
+    def run(self, hasty: bool) -> dict[str, Any]:
+        """The parameters by name. A `hasty` search gives NaNs unless it sees one clear peak."""
         xp, problem = self.xp, self.problem
         # These are placeholders, except in an envelope: it starts level, at 1.
         shape = self._vector(
@@ -72,7 +72,7 @@ class Search:
             for leaf, name in problem.searched
         )
         shape = self._clip(shape, self.final_limits)
-        shape = shape if self.is_still else self._place_all(shape)
+        shape = shape if self.is_still else self._place_all(shape, hasty)
         orders = self._exchanges(lambda pair: self._names_any(pair, self.given))
         tries = self._clip(shape[orders], self.final_limits)
         if len(tries) > 1:
@@ -81,7 +81,7 @@ class Search:
         found = problem.project(self._upright(tries[0]), self.everything, self.final_limits)
         return {key: value[0] for key, value in found.params.items()}
 
-    def _place_all(self, shape: Any) -> Any:
+    def _place_all(self, shape: Any, hasty: bool) -> Any:
         """Take turns until all but the last to gain have had one in vain."""
         xp, groups = self.xp, self._groups()
         self.refiner = Refiner(self.problem, self.limits, *self._box(self.limits))
@@ -94,6 +94,8 @@ class Search:
             offers.append(functools.partial(self._exchange, orders))
         present = np.array([not leaf.part.nonlinear for leaf in self.problem.leaves])
         best = _Best(shape, xp.asarray(np.inf, self.dtype), present, np.int32(-len(turns)))
+        if hasty:
+            return if_clear(self.problem, offers[0](0, best), self.limits)
         is_spot = self.is_lone and any(leaf.part.dimensions == 2 for leaf in self.shaped)
         if is_spot and self.problem.data.inliers is None:
             return offers[0](0, best).tries[0]  # spots come in millions, and are easy

@@ -1,5 +1,7 @@
 """`fit` and `fit_many` with a model that guesses."""
 
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from matplotlib import pyplot
 import jaxho
 from benchmarks.problems import batches
 from jaxho._fit.reading.inputs import Inputs
-from jaxho._fit.single import guessed
+from jaxho._fit.single import guessed, guessing
 from jaxho.models import (
     Component,
     DampedSine,
@@ -30,9 +32,10 @@ def fit(*arguments, **options):
 
 
 def starts(model, x, ys, p0s=None, sigma=None, bounds=None, per_fit=()):
-    """What `fit_many` would start from, without compiling its solver."""
+    """What `fit_many` would start from, by its compiled guess but without compiling its solver."""
     arguments = Inputs(x, ys, sigma, p0s, bounds)
-    return guessed.complete(model, arguments, None, "gaussian", None, per_fit).p0
+    with mock.patch.object(guessing, "_STEPS_IN_GUESS", np.inf):
+        return guessed.complete(model, arguments, None, "gaussian", None, per_fit).p0
 
 
 def assert_same(first, second):
@@ -239,3 +242,16 @@ def test_a_gradient_passes_through_a_fit_with_no_start():
         return jaxho.fit(FLAT, X, scale * Y, correction=jaxho.Chord(1)).params["c0"]
 
     np.testing.assert_allclose(jax.jit(jax.value_and_grad(level))(1.0), Y.mean())
+
+
+def test_a_large_batch_refines_only_the_peaks_that_are_not_clear():
+    model, rng = Gaussian() + FLAT, np.random.default_rng(0)
+    truths = np.tile([1.0, 5, 0.3, 2], (1024, 1))
+    truths[:, 1] = rng.uniform(2, 8, 1024)
+    truths[:3, 1:3] = (9, 1.6), (5, 3), (9.9, 0.3)  # none lies wholly inside
+    ys = rng.normal(model(dict(zip(model.parameters, truths.T[..., None], strict=True)), X), 0.01)
+    found = guessed.complete(model, Inputs(X, ys, None, None, None), None, "gaussian", None, ()).p0
+    np.testing.assert_allclose(found["centre"], truths[:, 1], atol=0.15)
+    assert np.all(found["height"] > 0.7)
+    for k in range(3):
+        assert {key: value[k] for key, value in found.items()} == model.guess(X, ys[k])

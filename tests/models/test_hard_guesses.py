@@ -106,7 +106,7 @@ def test_most_curves_are_blank():
 
 
 def shared_start(model, x, ys, shared, per_fit=()):
-    guess = guessed._Guess(model, (), "gaussian", None)
+    guess = guessed.Guess(model, (), "gaussian", None)
     inputs = Inputs(x, ys, None, {}, None, {})
     return guessed._with_shared_start(guess, inputs, per_fit, shared)[1].p0
 

@@ -3,15 +3,11 @@
 import copy
 import dataclasses
 import functools
-import math
-import operator
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import lax
-from jax.tree_util import Partial
 
 from jaxho._arguments.layout import Layout, working_dtype
 from jaxho._arguments.options import read_bounds
@@ -19,28 +15,18 @@ from jaxho._core import on_jax, on_numpy
 from jaxho._core.arrays import namespace_of_tree
 from jaxho._fit.reading import named
 from jaxho._fit.reading.inputs import Inputs, merge, split_batch
-from jaxho._fit.reading.named import NamedModel
 from jaxho._fit.reading.noise import deviations
 from jaxho._fit.reading.priors import priors_by_name
 from jaxho._fit.reading.ties import Ties
 from jaxho._fit.reading.values import has_entries, widen_integers
 from jaxho._fit.single.estimates import Numbers
+from jaxho._fit.single.guessing import Guess, in_turn, run_guess
 from jaxho._fit.single.standard_form import in_standard_form
 from jaxho._jax.context import is_traced, is_transformed
-from jaxho._jax.programs import call_compiled
-from jaxho._jax.threads import cores
-from jaxho._jax.tracing import trace
-from jaxho._run import stream
 
-# Data values in one streamed block of guesses, and in the part of it that runs side by side.
-# A guess holds dozens of tries for each value, and they should stay in cache.
-_BLOCK_VALUES = 2**18
-_CPU_CHUNK_VALUES = 2**11
-_ACCELERATOR_CHUNK_VALUES = 2**18
 # A shared start is judged on so many of the curves that stand out most, and so many others.
 # The first few of them each propose one.
 _STRONG_CURVES, _OTHER_CURVES, _PROPOSALS = 8, 8, 4
-_UNTRACEABLE = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
 
 class Start(NamedTuple):
@@ -83,14 +69,14 @@ def complete(
     priors = priors_by_name(arguments.priors, names, batch, "priors" in (per_fit or ()))
     start = given
     if len(given) < len(names):
-        guess = _Guess(model, tuple(held), noise, loss)
+        guess = Guess(model, tuple(held), noise, loss)
         if model.is_built_in:  # the cache of programs keeps this, so nobody else may change it
             guess = copy.deepcopy(guess)
         inputs = _of_one_curve(arguments._replace(p0=given, bounds=named.as_bounds(limits)))
         inputs = inputs._replace(priors=priors)
         if per_fit is not None and (common := [key for key in pinned if key not in given]):
             guess, inputs = _with_shared_start(guess, inputs, per_fit, common)
-        start = _run(guess, inputs, per_fit, model.is_built_in) | given
+        start = run_guess(guess, inputs, per_fit, model.is_built_in) | given
     if per_fit is not None:
         start = _for_each_fit(start, batch)
     limits, redundant = model.limit(limits, start), model.redundant(held)
@@ -100,22 +86,9 @@ def complete(
     return Start(start, named.as_bounds(limits), [*held, *redundant] or None, (standardise,))
 
 
-@dataclasses.dataclass(frozen=True)
-class _Guess:
-    model: NamedModel
-    fixed: tuple[str, ...]
-    noise: str
-    loss: str | None
-
-    def __call__(self, inputs: Inputs) -> dict[str, Any]:
-        x, y, sigma, p0, bounds, priors = inputs[:6]
-        options = {"fixed": self.fixed, "noise": self.noise, "loss": self.loss}
-        return self.model.guess(x, y, p0, sigma=sigma, bounds=bounds, priors=priors, **options)
-
-
 def _with_shared_start(
-    guess: _Guess, inputs: Inputs, per_fit: Collection[str], common: list[str]
-) -> tuple[_Guess, Inputs]:
+    guess: Guess, inputs: Inputs, per_fit: Collection[str], common: list[str]
+) -> tuple[Guess, Inputs]:
     """Give the `common` parameters the values that suit all curves together, and hold them.
 
     The mean curve and the strongest ones each propose values. For each proposal the other
@@ -143,8 +116,8 @@ def _with_shared_start(
 
     with np.errstate(all="ignore"):
         rows, counts = _sample_curves(xp, own, shared)
-        proposals = _each(xp, propose, jax.tree.map(lambda leaf: leaf[:_PROPOSALS], rows))
-        misfits = _each(xp, lambda p: _each(xp, functools.partial(misfit, p), rows), proposals)
+        proposals = in_turn(xp, propose, jax.tree.map(lambda leaf: leaf[:_PROPOSALS], rows))
+        misfits = in_turn(xp, lambda p: in_turn(xp, functools.partial(misfit, p), rows), proposals)
     totals = xp.sum(misfits * (counts**0.5 if guess.loss else counts), axis=1)
     best = {key: values[xp.argmin(totals)] for key, values in proposals.items()}
     return holding, inputs._replace(p0=inputs.p0 | best)
@@ -181,15 +154,6 @@ def _sample_curves(xp: Any, own: Inputs, shared: Inputs) -> tuple[Inputs, np.nda
     return rows, counts
 
 
-def _each(xp: Any, function: Callable[[Any], Any], rows: Any) -> Any:
-    """`function` of each entry along the leading axis of a pytree, in turn."""
-    if xp.traced:
-        return lax.map(function, rows)
-    count = len(jax.tree.leaves(rows)[0])
-    results = [function(jax.tree.map(operator.itemgetter(k), rows)) for k in range(count)]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
-
-
 def _complete_plain(model: Any, arguments: Inputs, per_fit: Collection[str] | None) -> Any:
     """Any model may have a `guess(x, y)`. If it lists its `parameters`, a start may be partial."""
     p0, can_guess = arguments.p0, callable(getattr(model, "guess", None))
@@ -213,7 +177,7 @@ def _complete_plain(model: Any, arguments: Inputs, per_fit: Collection[str] | No
         xp = namespace_of_tree((flat, box))
         return layout.unflatten(xp.stop_gradient(flat if box is None else xp.clip(flat, *box)))
 
-    start = _run(guess, _of_one_curve(arguments._replace(sigma=None, p0=None)), per_fit, False)
+    start = run_guess(guess, _of_one_curve(arguments._replace(sigma=None, p0=None)), per_fit, False)
     if p0 is None:
         return start
     return start | (
@@ -244,51 +208,3 @@ def _for_each_fit(start: Mapping[str, Any], batch: tuple[int, ...]) -> dict[str,
         return xp.broadcast_to(xp.asarray(value, dtype) if type(value) is float else value, batch)
 
     return {key: value if np.ndim(value) else spread(value) for key, value in start.items()}
-
-
-def _run(
-    guess: Callable[[Inputs], Any], inputs: Inputs, per_fit: Collection[str] | None, keyed: bool
-) -> Any:
-    """One guess, or one for each fit. A `keyed` guess may be a key in the cache of programs."""
-    if per_fit is None:
-        inputs = widen_integers(inputs)
-        return call_compiled(_one, guess, inputs) if keyed and is_traced(inputs) else guess(inputs)
-
-    own, shared = split_batch(inputs, ("y", "p0", *per_fit), ("p0", "bounds", "priors"))
-    total, traced = len(inputs.y), is_traced(inputs)
-    if not keyed:
-        first = merge(jax.tree.map(lambda leaf: leaf[0], own), shared)
-        try:
-            guess = trace(guess, (widen_integers(first),))[0]
-        except _UNTRACEABLE:
-            if traced:
-                raise
-            rows = jax.tree.map(np.asarray, own)
-            return _each(on_numpy, lambda row: guess(widen_integers(merge(row, shared))), rows)
-
-    values = max(math.prod(inputs.y.shape[1:]), 1)
-    on_cpu = jax.default_backend() == "cpu"
-    width = max((_CPU_CHUNK_VALUES if on_cpu else _ACCELERATOR_CHUNK_VALUES) // values, 1)
-    if traced:
-        return call_compiled(_many, Partial(_one, guess), widen_integers(own), shared, range(width))
-    chunks = min(
-        1 << (-(-total // width) - 1).bit_length(), max(_BLOCK_VALUES // values // width, 1)
-    )
-
-    def run(rows: Inputs, count: int = 0) -> Any:
-        return call_compiled(_many, Partial(_one, guess), rows, shared, range(width), tuned=True)
-
-    block = chunks * width
-    first = run(stream.take(own, 0, min(total, block), block))
-    if total <= block:
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[:total], first)
-    return stream.stream(run, own, first, block, cores(), False)
-
-
-def _one(guess: Callable[[Inputs], Any], inputs: Inputs) -> Any:
-    return guess(inputs)
-
-
-def _many(guess: Callable[[Inputs], Any], own: Inputs, shared: Inputs, lanes: range) -> Any:
-    own, shared = lax.stop_gradient((own, shared))
-    return lax.map(lambda row: guess(merge(row, shared)), own, batch_size=len(lanes))
