@@ -116,10 +116,26 @@ def test_counts_and_losses():
     assert_matches(together(**robust), dense(**robust), rtol=1e-5)
 
 
-def test_a_curve_whose_mean_would_be_negative_is_left_out():
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-5), (np.float32, 2e-3)])
+def test_a_mean_that_would_be_negative_is_held_at_zero(dtype, tolerance):
     counts = np.random.default_rng(0).poisson(20 * MEANS)
     counts[0] = [40, 30, 20, 12, 6, 2, 0, 0, 0, 0, 0, 0]
-    fits = together(counts, noise="poisson")
+    fits = together(counts.astype(dtype), STARTS.astype(dtype), t=T.astype(dtype), noise="poisson")
+    best, index = dense(counts, noise="poisson")
+    assert np.all(fits.success) and fits.chi2.sum() == pytest.approx(float(best.chi2), tolerance)
+    assert_allclose(fits.params, best.params[index], rtol=tolerance)
+    # The variance of the bin at zero is estimated from its own curve, and not from all.
+    assert_allclose(fits.stderr, best.stderr[index], rtol=0.2)
+    assert abs(decay(np.asarray(fits.params[0]), T[-1], np)) < tolerance
+
+
+def test_a_curve_whose_mean_must_be_negative_is_left_out():
+    counts = np.random.default_rng(0).poisson(20 * MEANS)
+    counts[0] = [40, 30, 20, 12, 6, 2, 0, 0, 0, 0, 0, 0]
+    starts, upper = np.tile([50.0, 0.7, 1], (COUNT, 1)), np.full((COUNT, 3), np.inf)
+    lower = -upper
+    starts[0, 2], lower[0, 1], upper[0] = -7, 0.7, (50, np.inf, -7)
+    fits = together(counts, starts, noise="poisson", bounds=(lower, upper), per_fit="bounds")
     assert fits.solution.status[0] == Status.INFEASIBLE
     assert_matches(fits, dense(counts[1:], STARTS[1:], noise="poisson"), slice(1, None))
 

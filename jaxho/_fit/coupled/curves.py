@@ -16,6 +16,7 @@ from jaxho._core.state import Setup
 from jaxho._core.status import Status, first_of
 from jaxho._fit.batch.schedule import Batch
 from jaxho._fit.reading.inputs import Inputs, merge
+from jaxho._fit.reading.noise import with_noise
 from jaxho._fit.reading.priors import noise_of
 from jaxho._fit.single.job import FitJob, calls_lapack
 from jaxho._fit.single.plan import Plan
@@ -48,6 +49,7 @@ class SharingCurves:
     mesh: Mesh | None = static()
     serial: bool = static()  # the model must not be batched
     changes: tuple[Callable[[Any], Link], ...] = static()  # to apply to each curve's link
+    softness: Array | None = None  # as in `Noise`
 
     @property
     def partition(self) -> Partition:
@@ -86,6 +88,8 @@ class SharingCurves:
     def setup(self, own: Inputs) -> Setup:
         """The fit of one curve on its own."""
         setup = FitJob(self.plan, merge(own, self.batch.shared)).setup()
+        if self.softness is not None:
+            setup = setup._replace(problem=with_noise(setup.problem, softness=self.softness))
         for change in self.changes:
             setup = setup._replace(problem=setup.problem.map_links(change))
         return setup

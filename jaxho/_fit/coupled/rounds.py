@@ -3,6 +3,8 @@
 The iteration judges the batch as a whole. So when it ends or pauses, each curve that is in doubt is
 handed to it alone, with the shared parameters held. If that fails, the curve is left out with that
 status. If anything changed, the joint fit goes on from there. Usually one round is all.
+
+A Poisson mean below zero meets a quadratic penalty, which each further round makes stiffer.
 """
 
 import dataclasses
@@ -14,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxho._core import bounds, on_jax
-from jaxho._core.arrays import namespace, norm
+from jaxho._core.arrays import NO, namespace, norm
 from jaxho._core.problem import Box
 from jaxho._core.state import Method, Setup
 from jaxho._core.status import Status
@@ -37,6 +39,9 @@ _STRAGGLING = 10
 _MAX_SEPARATE_ON_HOST = 64
 # A column or a singular value is in doubt under this many √eps of the residual or of the largest.
 _FAINT = 10
+# The penalty on a negative mean grows by this factor, until the cost gains under this power of eps
+# from such means. A curve that needs it to grow by more than that power of 1 / eps is left out.
+_STIFFENING, _TRESPASS_POWER, _STIFFEST_POWER = 100, 0.4, 0.75
 
 
 class Round(NamedTuple):
@@ -54,6 +59,7 @@ class Round(NamedTuple):
     residual_evals: Array
     rounds: Array
     going: Array
+    softness: Array | None  # as in `Noise`
 
 
 def run(curves: SharingCurves, table: CurveTable, method: Method, watch: Watch) -> Round:
@@ -64,7 +70,8 @@ def run(curves: SharingCurves, table: CurveTable, method: Method, watch: Watch) 
         settings = settings._replace(scale=scale)
 
     def advance(now: Round) -> Round:
-        problem, x0, status = couple(curves, table._replace(params=now.params, faults=now.faults))
+        these = dataclasses.replace(curves, softness=now.softness)
+        problem, x0, status = couple(these, table._replace(params=now.params, faults=now.faults))
         steps = xp.minimum(settings.max_steps - now.steps, xp.maximum(now.steps, _FIRST_STEPS))
         setup = Setup(problem, method, settings._replace(max_steps=steps), x0, status)
         if xp.traced:
@@ -87,12 +94,13 @@ def run(curves: SharingCurves, table: CurveTable, method: Method, watch: Watch) 
         spent = (state.status == Status.MAX_STEPS.value) & (now.steps >= settings.max_steps)
         ran = final.valid | (state.status == Status.NONFINITE_JACOBIAN.value)
         ran &= (state.status != Status.UNFINISHED.value) & (state.status != Status.ROOT.value)
-        return xp.when(ran & ~spent, lambda: _review(curves, table, setup, final, now), now)
+        return xp.when(ran & ~spent, lambda: _review(these, table, setup, final, now), now)
 
     none, one = xp.int32(0), xp.asarray(1, table.params.dtype)
     attempts, size = xp.zeros_like(table.faults), xp.ones_like(curves.flat(table.params))
     start = table.params, table.faults, attempts, one, size, one, *(none,) * 5, xp.asarray(True)
-    return xp.while_loop(lambda now: now.going, advance, Round(*start))
+    softness = one if curves.plan.spec.poisson else None
+    return xp.while_loop(lambda now: now.going, advance, Round(*start, softness))
 
 
 def _review(
@@ -122,14 +130,20 @@ def _review(
     params, wanted = xp.where(afresh, second.params, params), wanted & ~afresh
     failed = wanted & (endings <= 0)
     faults = xp.where(wanted, xp.minimum(endings, 0), now.faults)
-    if curves.plan.spec.poisson:
-        negative = usable & ~paused & xp.call(_has_negative_mean, curves, now.params)
-        faults = xp.where(negative, np.int32(Status.INFEASIBLE), faults)
-    changed = xp.any((faults != now.faults) | (gained & ~failed)) | afresh
+    stiffen = NO
+    if now.softness is not None:
+        below, lost = (usable & ~paused & a for a in xp.call(_bad_means, curves, now.params))
+        stiffen = xp.any(below) & (now.softness > curves.plan.traits.eps**_STIFFEST_POWER)
+        faults = xp.where(lost | (below & ~stiffen), np.int32(Status.INFEASIBLE), faults)
+    changed = xp.any((faults != now.faults) | (gained & ~failed)) | afresh | stiffen
     hopeless = xp.all(faults != 0)
     going = (paused | changed) & ~hopeless & (now.rounds < _MAX_ROUNDS)
 
     status = xp.where(changed & (now.status > 0), np.int32(Status.STALLED), now.status)
+    if now.softness is not None:
+        now = now._replace(
+            softness=xp.where(going & stiffen, now.softness / _STIFFENING, now.softness)
+        )
     return now._replace(
         params=xp.where(going, params, now.params),
         faults=xp.where(going, faults, now.faults),
@@ -139,10 +153,15 @@ def _review(
     )
 
 
-def _has_negative_mean(curves: SharingCurves, params: Array) -> Array:
-    def one(setup: Setup, free: Array) -> Array:
+def _bad_means(curves: SharingCurves, params: Array) -> tuple[Array, Array]:
+    """Which curves gain from a negative mean, and which have a count without a mean."""
+
+    def one(setup: Setup, free: Array) -> tuple[Array, Array]:
         block = block_of(setup)
-        return noise_of(block.link).is_negative(block.model(free))
+        noise = noise_of(block.link)
+        mean = noise.replace_omitted(block.model(free)[: noise.y.size])
+        below = noise.trespass(mean) > block.traits.eps**_TRESPASS_POWER
+        return below, noise.is_unexplained(mean).any()
 
     return curves.each(one, params)
 

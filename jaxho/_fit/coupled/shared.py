@@ -132,6 +132,7 @@ def conclude(
     xp, plan = namespace(table.params), curves.plan
     parameters, absolute = plan.parameters, plan.spec.absolute
     starts = xp.call(_flatten_each, parameters.layout, curves.batch.own.p0)
+    curves = dataclasses.replace(curves, softness=ended.softness)
     problem, x, _ = couple(curves, table._replace(params=ended.params, faults=ended.faults))
     valid = (ended.status > Status.NONFINITE_START.value) & xp.any(ended.faults == 0)
     final = FinalPoint(Point(x, ended.norm, None), ended.size, ended.unit, valid)

@@ -1,7 +1,7 @@
 """Noise models: from a model's values to residuals of unit variance."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxho._arguments.layout import Layout
 from jaxho._arguments.losses import Loss
-from jaxho._core.arrays import largest, namespace, safe_root
+from jaxho._core.arrays import namespace
 from jaxho._core.status import Status, first_of
-from jaxho._fit.reading.deviance import deviance, least_mean
+from jaxho._fit.reading.deviance import deviance
 from jaxho._jax.context import is_concrete, static
 
 # The mean of an empty bin is raised by this share of the mean count, or of one count if that is
@@ -50,6 +50,7 @@ class Noise:
     status: Array  # reports unusable values among those kept
     lenient: Any  # a flag, for counts
     poisson: bool = static()
+    softness: Array | None = None  # a factor on δ, to hold the mean closer to zero
 
     def __call__(self, values: Array) -> Array:
         if self.poisson and self.loss.rho is None:
@@ -95,6 +96,11 @@ class Noise:
         mean = self.replace_omitted(output[: self.y.size])
         return namespace(self.y).any(self.is_below_zero(mean) | self.is_unexplained(mean))
 
+    def trespass(self, mean: Array) -> Array:
+        """About how much lower the cost is for the means that are below zero."""
+        xp = namespace(mean)
+        return xp.sum(xp.where(self.is_below_zero(mean), mean, 0) ** 2) / (2 * self._lift())
+
     def is_below_zero(self, mean: Array) -> Array:
         return mean < -_NEGATIVE * self.mean_rounding()
 
@@ -132,7 +138,8 @@ class Noise:
     def _lift(self) -> Array:
         """δ. It is twice as far above zero as rounding could take a mean below."""
         usual = _LIFT * namespace(self.y).minimum(self._total() / self.y.size, 1)
-        return usual + 4 * _NEGATIVE * self.quantum()
+        lift = usual + 4 * _NEGATIVE * self.quantum()
+        return lift if self.softness is None else lift * self.softness
 
     def _lifted(self, residual: Array, mean: Array) -> tuple[Array, Array]:
         """The same lift for a `residual` that has been through a loss, and its slope in that."""
@@ -176,33 +183,13 @@ class Noise:
         return xp.int32(self.y.size) if self.kept is None else xp.sum(self.kept, dtype=np.int32)
 
 
-class Information(NamedTuple):
-    """The link whose Jacobian J gives the Fisher information JᵀJ.
+def with_noise(tree: Any, **changes: Any) -> Any:
+    """`tree`, with these changes to any `Noise` in it."""
 
-    The variance of a count is its mean, but no less than the error that one parameter gives that
-    mean: a mean of zero would pass for infinite information. So a background that ends at zero
-    has an error of one count over its bins.
-    """
+    def change(node: Any) -> Any:
+        return dataclasses.replace(node, **changes) if isinstance(node, Noise) else node
 
-    noise: Noise
-
-    def __call__(self, values: Array) -> Array:
-        if not self.noise.poisson:
-            return self.noise.standardise(values)
-        xp, mean = namespace(values), self.noise.replace_omitted(values)
-        variance = xp.maximum(mean, 1 / self.noise.y.size)
-        return (mean + variance) / xp.sqrt(variance)  # 2√μ, and its tangent below one count in all
-
-    def linearise(self, values: Array, matrix: Array) -> tuple[Array, Array]:
-        if not self.noise.poisson:
-            return self.noise.linearise_standardised(values, matrix)
-        xp, mean = namespace(values), self.noise.replace_omitted(values)
-        matrix = self.noise.zero_omitted(matrix)
-        slopes = matrix * xp.stop_gradient(xp.reciprocal(largest(matrix.T)))[None, :]
-        first = xp.sum(slopes**2 / xp.maximum(mean, 1 / mean.size)[:, None], axis=0)
-        error = largest(slopes * xp.reciprocal(safe_root(first))[None, :])
-        variance = xp.maximum(xp.maximum(mean, error), least_mean(mean))
-        return self(values), matrix / xp.sqrt(variance)[:, None]
+    return jax.tree.map(change, tree, is_leaf=lambda node: isinstance(node, Noise))
 
 
 def is_covariance(sigma: Any, shape: tuple[int, ...], size: int) -> bool:

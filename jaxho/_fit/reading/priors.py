@@ -13,8 +13,9 @@ from jaxho._arguments.unknowns import entries_named
 from jaxho._core.arrays import namespace, namespace_of_tree, safe_root
 from jaxho._core.problem import Problem
 from jaxho._core.status import Status, first_of
+from jaxho._fit.reading.information import Information
 from jaxho._fit.reading.inputs import Spec, named_pairs
-from jaxho._fit.reading.noise import Information, Noise
+from jaxho._fit.reading.noise import Noise
 from jaxho._fit.reading.ties import Ties
 from jaxho._fit.reading.values import read_array
 from jaxho._jax.context import is_traced, static

@@ -24,7 +24,7 @@ from jaxho._core.problem import Problem
 from jaxho._core.state import Setup
 from jaxho._core.status import Status
 from jaxho._derivatives.tools import model_output
-from jaxho._fit.reading.noise import Noise
+from jaxho._fit.reading.noise import with_noise
 from jaxho._fit.reading.priors import noise_of
 from jaxho._fit.single.plan import Plan
 from jaxho._fit.single.zero_means import faults, has_lost_counts, is_suspect
@@ -122,7 +122,8 @@ def _again(
         lenient = is_first & (negative | is_blank)
 
         def solve() -> Result:
-            ending, history = rounds.iterate(_with(setup, lenient), constraints, watch, run)
+            again = setup._replace(problem=with_noise(setup.problem, lenient=lenient))
+            ending, history = rounds.iterate(again, constraints, watch, run)
             undefined = ~lenient & has_lost_counts(setup, ending)
             return ending._replace(
                 status=xp.where(undefined, np.int32(Status.NONFINITE_START), ending.status),
@@ -133,14 +134,6 @@ def _again(
         return xp.when(lenient | lost, solve, now[0]), xp.asarray(False), lenient
 
     return xp.while_loop(lambda now: now[2], advance, (first, xp.asarray(True), wanted))[0]
-
-
-def _with(setup: Setup, lenient: Array) -> Setup:
-    def change(node: Any) -> Any:
-        return dataclasses.replace(node, lenient=lenient) if isinstance(node, Noise) else node
-
-    problem = jax.tree.map(change, setup.problem, is_leaf=lambda node: isinstance(node, Noise))
-    return setup._replace(problem=problem)
 
 
 def _first_results(members: Members, width: int) -> tuple[Result, Array]:

@@ -18,7 +18,8 @@ from jaxho._derivatives.tools import (
     mask_derivatives,
     model_output,
 )
-from jaxho._fit.reading.noise import Information, Noise
+from jaxho._fit.reading.information import Information
+from jaxho._fit.reading.noise import Noise
 from jaxho._fit.reading.priors import information, noise_of, priors_of, with_priors
 from jaxho._fit.single.covariance import Covariance, count, covariance_at, sandwich
 from jaxho._fit.single.estimates import Numbers, Uncertainty
