@@ -34,8 +34,8 @@ _QUICKER: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 _QUICKER = _QUICKER if jax.__version_info__[:2] == (0, 10) else {}
 # It is slow at scattering, which does not matter to a function of fewer numbers than this.
 _SMALL_INPUT = 10_000
-# Unoptimised code compiles in half the time, and takes some 10 µs longer for this many operations.
-_UNOPTIMISED, _FEW_OPERATIONS = {"xla_backend_optimization_level": 0}, 100_000
+# Unoptimised code compiles in half the time, and takes about 10 µs longer for this many operations.
+_UNOPTIMISED, _FEW_OPERATIONS = {"xla_backend_optimization_level": 0}, 40_000
 CALLBACK_ERRORS = (jax.errors.JaxRuntimeError, ValueError)
 _NUMBERS = (np.ndarray, np.generic, float, int, complex, jax.Array)
 
