@@ -1,6 +1,5 @@
 """Loops over the rows of a batch, a chunk at a time, with the rows along the last axis."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -30,31 +29,31 @@ def run_to_end(
     of the mean row and not of the slowest. The carries are returned along the first axis.
     """
     count = len(jax.tree.leaves(own)[0])
+    shape = min(width, count)
+    chunk = jax.tree.map(lambda a: jax.ShapeDtypeStruct((*a.shape[1:], shape), a.dtype), own)
+    packing = _Packing(jax.eval_shape(begin, chunk))
 
-    def advance(lanes: Any, carry: Any, real: Array, least: Array | int) -> Any:
-        def busy(carry: Any) -> Array:
-            return _separate_kernels(jnp.sum(going(carry) & real) > least)
+    def advance(lanes: Any, packed: Array, real: Array, least: Array | int) -> Array:
+        def busy(packed: Array) -> Array:
+            return _separate_kernels(jnp.sum(going(packing.unpack(packed)) & real) > least)
 
-        return lax.while_loop(busy, functools.partial(step, lanes), carry)
+        return lax.while_loop(busy, lambda now: packing.pack(step(lanes, packing.unpack(now))), packed)
+
+    def resume(rows: tuple[Any, Array], real: Array) -> Array:
+        return advance(*rows, real, jnp.sum(real) // _REPACK)
+
+    def unfinished(table: Array) -> tuple[Array, Array]:
+        return table, going(packing.unpack(table.T))
+
+    def sweep(queue: tuple[Array, Array]) -> tuple[Array, Array]:
+        return unfinished(update_rows(resume, queue[1], width, lambda now: (own, now), queue[0]))
 
     if count <= width:
         lanes = _move(own, 0, -1)
-        return _move(advance(lanes, begin(lanes), jnp.asarray(True), 0), -1, 0)
-
-    chunk = jax.tree.map(lambda a: jax.ShapeDtypeStruct((*a.shape[1:], width), a.dtype), own)
-    packing = _Packing(jax.eval_shape(begin, chunk))
-
-    def stored(carry: Any) -> tuple[Array, Array]:
-        return packing.pack(carry), going(carry)
-
-    def resume(rows: tuple[Any, Array], real: Array) -> tuple[Array, Array]:
-        return stored(advance(rows[0], packing.unpack(rows[1]), real, jnp.sum(real) // _REPACK))
-
-    def sweep(queue: tuple[Array, Array]) -> tuple[Array, Array]:
-        return update_rows(resume, queue[1], width, lambda now: (own, now[0]), queue)
-
-    queue = in_order(lambda lanes: stored(begin(lanes)), own, width)
-    table, _ = lax.while_loop(lambda queue: jnp.any(queue[1]), sweep, queue)
+        table = advance(lanes, packing.pack(begin(lanes)), jnp.asarray(True), 0).T
+    else:
+        table = in_order(lambda lanes: packing.pack(begin(lanes)), own, width)
+        table, _ = lax.while_loop(lambda queue: jnp.any(queue[1]), sweep, unfinished(table))
     return _move(packing.unpack(table.T), -1, 0)
 
 
