@@ -1,9 +1,10 @@
 """Steps that tell a minimum from a saddle or a plateau, where the Jacobian cannot.
 
 Exact derivatives keep a symmetric start symmetric, and see nothing along J's null space. So the
-cost is sampled along that space, and then along single unknowns that take part in it. Each probe
-is corrected like any other step, which refits the other unknowns. From a lower one the solve goes
-on.
+cost is sampled along that space: at random, and then by line searches, since the way down from a
+saddle can be too narrow to hit by chance. Last come single unknowns that take part in it. Each
+probe is corrected like any other step, which refits the other unknowns. From a lower one the solve
+goes on.
 
 A vanishing column of J has three causes. The unknown has no effect anywhere, which is
 harmless. The cost rises on both sides, which is a minimum. Or the model responds only
@@ -15,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxho._core.arrays import NO, YES, scramble
+from jaxho._core.arrays import NO, YES, finite_or_zero, scramble
 from jaxho._core.stopping import Tests
 from jaxho._core.subproblem import Subproblem
 
@@ -23,21 +24,34 @@ from jaxho._core.subproblem import Subproblem
 _DIRECTIONS, _LONG, _SHORT = 4, 0.3, 0.03
 # where no size counts as more than would change r by this many times its norm.
 _MAX_EFFECT = 3.0
+# If the cost rises there, this many line searches follow. Each samples both sides and moves towards
+# the vertex of their parabola. Then all distances shrink, so that higher terms fade.
+_LINES, _SHRINK = 24, 0.86
 # An unknown takes part in the null space if it keeps this share of a random move there.
 _NULL_SHARE = 1e-2
 # Up to this many such unknowns move to either side by this share, and are then multiplied by these.
 _MAX_UNKNOWNS, _SIDE, _MULTIPLES = 8, 0.1, (0.5, 0.1, 1e-2, 1e-4, 10.0, 1e3, 1e6, -1.0)
 # A response is no mere slope if it is this many times what the column of J accounts for.
 _NONLINEAR = 100
-# A row for each probe: its seed, which unknown it moves (or 0), and by what share of its size.
-_PLAN = np.array(
-    [(seed, 0, s) for seed in range(_DIRECTIONS) for s in (_LONG, -_LONG, _SHORT, -_SHORT)]
-    + [
-        (0, unknown, share)
-        for unknown in range(1, _MAX_UNKNOWNS + 1)
-        for share in (_SIDE, -_SIDE, *(multiple - 1 for multiple in _MULTIPLES))
-    ]
-)
+# A row for each probe: its seed, which unknown it moves (or 0), by what share of its size, and its
+# part in the line searches.
+_APART, _FIRST, _BESIDE, _VERTEX = range(4)
+_AT_RANDOM = [
+    (seed, 0, share, _APART)
+    for seed in range(_DIRECTIONS)
+    for share in (_LONG, -_LONG, _SHORT, -_SHORT)
+]
+_ALONG_LINES = [(0, 0, _LONG, _FIRST)] + [
+    (line + 1, 0, sign * _LONG * _SHRINK**line, part)
+    for line in range(_LINES)
+    for sign, part in ((1, _BESIDE), (-1, _BESIDE), (1, _VERTEX))
+]
+_ALONE = [
+    (0, unknown, share, _APART)
+    for unknown in range(1, _MAX_UNKNOWNS + 1)
+    for share in (_SIDE, -_SIDE, *(multiple - 1 for multiple in _MULTIPLES))
+]
+_PLAN = np.array(_AT_RANDOM + _ALONG_LINES + _ALONE)
 
 
 class Probe(NamedTuple):
@@ -49,6 +63,7 @@ class Probe(NamedTuple):
     alone: Array  # it moves one unknown
     slope: Array  # the change in the sum of squares that its column explains; infinite if sensitive
     last: Array
+    origin: Array  # of the next line search
 
     @property
     def far(self) -> Array:
@@ -61,18 +76,33 @@ class Findings(NamedTuple):
     bounded: Array  # the cost rises on each side of the present unknown that has been tried
     curved: Array  # the cost rises along the null space
     plateau: Array
+    origin: Array  # the step to where the line searches have got
+    reductions: tuple[Array, Array, Array]  # of the last three probes
+
+
+def no_findings(sub: Subproblem) -> Findings:
+    zero = sub.norm.dtype.type(0)
+    return Findings(NO, NO, NO, sub.xp.zeros_like(sub.size), (zero, zero, zero))
 
 
 def nowhere(sub: Subproblem) -> Probe:
     """Stands for the probe in a turn that makes none."""
     xp, zero = sub.xp, sub.xp.zeros_like(sub.norm)
-    return Probe(xp.zeros_like(sub.size), xp.zeros_like(sub.free), zero, NO, zero, YES)
+    still = xp.zeros_like(sub.size)
+    return Probe(still, xp.zeros_like(sub.free), zero, NO, zero, YES, still)
 
 
-def probe(sub: Subproblem, tests: Tests, index: Array) -> Probe:
+def damping(sub: Subproblem) -> Array:
+    """The λ that corrects a probe. Without one, nearly null directions would swamp the rest."""
+    return sub.problem.traits.eps**0.5 * sub.inverse.max_eigenvalue
+
+
+def probe(sub: Subproblem, tests: Tests, index: Array, before: Findings) -> Probe:
     """The probe with this index, counting from zero."""
     xp, x, eps = sub.xp, sub.point.x, sub.problem.traits.eps
-    seed, unknown, share = xp.take(_PLAN.astype(x.dtype), index, axis=0, mode="clip")
+    searches = (index < len(_AT_RANDOM)) | before.curved
+    index = xp.where(searches, index, index + len(_ALONG_LINES))
+    seed, unknown, share, part = xp.take(_PLAN.astype(x.dtype), index, axis=0, mode="clip")
     alone, noise = unknown > 0, scramble(x, seed)
     lengths = sub.size * sub.per_scale * xp.fmin(_MAX_EFFECT * sub.norm / sub.columns, 1)
     # Where the gradient is level although the model promises much, J is about to lose rank.
@@ -88,8 +118,12 @@ def probe(sub: Subproblem, tests: Tests, index: Array) -> Probe:
     change = share * xp.where((abs(share) <= 2 * _SIDE) | (x == 0), sub.size, x)
     effects = xp.where(tests.insensitive, sub.columns * abs(change) * sub.per_size, np.inf)
     reach, effect = xp.maxima(abs(direction), xp.where(held, effects, 0))
-    wander = xp.where(reach > _NULL_SHARE, share / reach, 0) * direction * lengths
-    count = 4 * _DIRECTIONS + (2 + len(_MULTIPLES)) * xp.minimum(places[-1], _MAX_UNKNOWNS)
+    middle, ahead, behind = before.reductions
+    vertex = (ahead - behind) / (2 * abs(2 * middle - ahead - behind))
+    along = share * xp.where(part == _VERTEX, xp.clip(finite_or_zero(vertex), -1, 1), 1)
+    wander = xp.where(reach > _NULL_SHARE, along / reach, 0) * direction * lengths + before.origin
+    wander = wander * xp.where(part == _VERTEX, x.dtype.type(_SHRINK), 1)
+    count = len(_PLAN) - (2 + len(_MULTIPLES)) * xp.maximum(_MAX_UNKNOWNS - places[-1], 0)
     return Probe(
         step=xp.where(alone, xp.where(held, change * sub.per_scale, 0), wander),
         held=held,
@@ -97,6 +131,7 @@ def probe(sub: Subproblem, tests: Tests, index: Array) -> Probe:
         alone=alone,
         slope=2 * sub.norm * effect,
         last=(index.astype(x.dtype) + 1 >= count) | ((reach <= _NULL_SHARE) & (places[-1] == 0)),
+        origin=xp.where((part == _FIRST) | (part == _VERTEX), wander, before.origin),
     )
 
 
@@ -111,5 +146,7 @@ def judge(
         bounded=(side & rises & (before.bounded | (made.share > 0))) | (~side & before.bounded),
         curved=before.curved | (short & (-reduction > least)),
         plateau=before.plateau | (made.far & (responds | sub.is_blind) & ~before.bounded),
+        origin=made.origin,
+        reductions=(*before.reductions[1:], reduction),
     )
     return (reduction > least) & ~(made.far & sub.is_blind), findings

@@ -54,7 +54,7 @@ class _Turn(NamedTuple):
     stage: Array
     failures: Array
     coarse: Array
-    findings: probes.Findings
+    findings: Any  # `probes.Findings`, if the method has probes
     going: Array
 
 
@@ -75,7 +75,9 @@ class _Search(NamedTuple):
         probe: Any = probes.nowhere(sub) if xp.traced and method.probes else None
         if method.probes:
             probe = xp.when(
-                probing, lambda: probes.probe(sub, self.tests, now.stage - _PROBING), probe
+                probing,
+                lambda: probes.probe(sub, self.tests, now.stage - _PROBING, now.findings),
+                probe,
             )
         descent = functools.partial(self._descent, now, damping)
         step, curving = (
@@ -83,6 +85,8 @@ class _Search(NamedTuple):
         )
         step, moving = sub.within_bounds(step)
         outcome = self._forecast(sub, step, damping, curving, direct, now.failures)
+        if method.probes and sub.linear.shares_factor:
+            damping = xp.where(probing, probes.damping(sub), damping)
         model = sub.model(damping, moving, probe and probe.held)
         trial, outcome = self._trial(now, model, step, outcome, probing)
         changed = xp.any(trial.point.x != sub.point.x)
@@ -293,14 +297,16 @@ def search(setup: Setup, sub: Subproblem, carried: Control, hints: Hints, tests:
         stage=xp.where(tests.finished, _PROBING, xp.where(direct, _UNDAMPED, _DAMPED)),
         failures=NONE,
         coarse=NO,
-        findings=probes.Findings(NO, NO, NO),
+        findings=probes.no_findings(sub) if method.probes else None,
         going=(tests.status == 0) & (~tests.finished | probes_wanted),
     )
     advance = _Search(setup, sub, hints, tests, probes_wanted).advance
     end = xp.while_loop(lambda now: now.going, advance, start)
-    plateau = end.findings.plateau | (tests.lost_rank & ~end.findings.curved)
+    plateau = unclear
+    if method.probes:
+        plateau = end.findings.plateau | (tests.lost_rank & ~end.findings.curved)
     kept = (~end.moved | (end.stage < _PROBING)).astype(sub.unit.dtype)
     control = Control(
         end.control.root_damping * sub.unit * kept, xp.where(kept > 0, end.control.radius, 0)
     )
-    return Found(end.best, end.moved, control, plateau if method.probes else unclear, end.coarse)
+    return Found(end.best, end.moved, control, plateau, end.coarse)

@@ -30,7 +30,10 @@ _TUNING: dict[str, Any] = {
 # Library kernels pay for matrix products, but make a sum of exponentials three times as slow.
 _PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 # Where JAX still has its older code generator, that compiles in half the time, to code as fast.
-_QUICKER: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_QUICKER: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+}
 _QUICKER = _QUICKER if jax.__version_info__[:2] == (0, 10) else {}
 # It is slow at scattering, which does not matter to a function of fewer numbers than this.
 _SMALL_INPUT = 10_000

@@ -37,7 +37,9 @@ def run_to_end(
         def busy(packed: Array) -> Array:
             return _separate_kernels(jnp.sum(going(packing.unpack(packed)) & real) > least)
 
-        return lax.while_loop(busy, lambda now: packing.pack(step(lanes, packing.unpack(now))), packed)
+        return lax.while_loop(
+            busy, lambda now: packing.pack(step(lanes, packing.unpack(now))), packed
+        )
 
     def resume(rows: tuple[Any, Array], real: Array) -> Array:
         return advance(*rows, real, jnp.sum(real) // _REPACK)

@@ -46,6 +46,19 @@ def test_no_wrong_answer_is_a_success(name):
     assert "right" in verdicts
 
 
+@pytest.mark.parametrize("count", [2, 3, 4])
+def test_equal_peaks_part_although_the_data_are_nearly_symmetric_too(count):
+    """The way down from the saddle at which they coincide is then very narrow."""
+    rng, x = np.random.default_rng(0), np.linspace(0, 10, 101)
+    for _ in range(25):
+        height, centres = rng.uniform(1, 3), 5 + np.linspace(-1, 1, count) * rng.uniform(1, 2.5)
+        width, skew = rng.uniform(0.4, 0.8), 10 ** rng.uniform(-3, -0.5)
+        truth = np.stack([height * rng.normal(1, skew, count), centres, np.full(count, width)], 1)
+        y, start = starts.peaks(truth.ravel(), x, np), np.tile([1.0, 5, 1], count)
+        peaks = jaxho.fit(starts.peaks, x, y, start, jit=False, max_steps=40).params.reshape(-1, 3)
+        assert np.ptp(peaks[:, 1:], axis=0).max() > 1e-4 or np.ptp(peaks[:, 0]) > 10
+
+
 def test_a_start_on_a_maximum_moves_although_the_jacobian_has_full_rank():
     sol = jaxho.solve(lambda x: jnp.stack([x, x**2 - 1]), 0.0)
     assert sol.success and abs(sol.x) == pytest.approx(0.5**0.5)
