@@ -46,7 +46,7 @@ class Solved(NamedTuple):
 class _Jacobian:
     """One J, and the upper triangle of JᵀJ."""
 
-    def __init__(self, system: "NormalEquations", entries: np.ndarray) -> None:
+    def __init__(self, system: "SparseLDL", entries: np.ndarray) -> None:
         self.entries = entries
         # A J that is not finite ends the solve, so what is solved with it does not matter.
         finite = entries if np.isfinite(entries).all() else np.zeros_like(entries)
@@ -113,7 +113,7 @@ def _same(first: np.ndarray | None, second: np.ndarray) -> bool:
     return first is second or (first is not None and np.array_equal(first, second))
 
 
-class NormalEquations:
+class SparseLDL:
     """The solver for every J of one pattern.
 
     Results depend on the arguments alone, as a callback from compiled code needs. A factor

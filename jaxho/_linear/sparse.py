@@ -17,7 +17,7 @@ from jaxho._core.problem import Point, Problem, Rows, Traits
 from jaxho._jax.jacobians import VectorFunction
 from jaxho._linear import compressed
 from jaxho._linear.dense import Dense
-from jaxho._linear.ldl import NormalEquations
+from jaxho._linear.ldl import SparseLDL
 from jaxho._linear.pattern import Pattern, read_pattern
 from jaxho._linear.sources import Automatic, Differences, Jacobian, Source
 from jaxho._linear.sparse_model import Factored, SparseLinear
@@ -83,7 +83,7 @@ class Analysis:
     """All that follows from a pattern alone, worked out when it is first needed."""
 
     def __init__(self, pattern: Pattern) -> None:
-        self.pattern, self.equations = pattern, NormalEquations(pattern)
+        self.pattern, self.equations = pattern, SparseLDL(pattern)
 
     @functools.cached_property
     def colouring(self) -> compressed.Colouring:

@@ -17,7 +17,7 @@ from jaxho._core.problem import Point, Problem
 from jaxho._jax.context import static
 from jaxho._jax.jacobians import VectorFunction
 from jaxho._linear.dense import along_steps
-from jaxho._linear.ldl import Mode, NormalEquations
+from jaxho._linear.ldl import Mode, SparseLDL
 from jaxho._linear.sources import Jacobian
 
 # Up to this many unknowns a factorisation costs next to nothing, and steps are as careful as
@@ -31,9 +31,7 @@ _BACKTRACK = 8
 _LONG_MOVE = 4
 
 
-def _solve_lanes(
-    equations: NormalEquations, eps: float, mode: Mode, *arrays: np.ndarray
-) -> np.ndarray:
+def _solve_lanes(equations: SparseLDL, eps: float, mode: Mode, *arrays: np.ndarray) -> np.ndarray:
     """Each step, and then 1 if it converged. The arguments broadcast over leading axes."""
     lanes = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
     result = np.empty((*lanes, equations.pattern.shape[1] + 1), arrays[0].dtype)
@@ -128,7 +126,7 @@ class SparseLinear(Linear):
 
     def __init__(
         self,
-        equations: NormalEquations,
+        equations: SparseLDL,
         problem: Problem,
         point: Point,
         jacobian: Jacobian,
