@@ -1,5 +1,7 @@
 """Data that mislead a guess: gaps, bands, blanks, a distant zero, and spikes."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -182,3 +184,14 @@ def test_a_robust_loss_passes_over_hot_pixels(side):
     y[18 : 18 + side, 3 : 3 + side] += 500
     start = model.guess(x, y, loss="cauchy")
     assert (start["centre_x"], start["centre_y"]) == pytest.approx((8, 15), abs=1)
+
+
+@pytest.mark.parametrize(("offset", "degree"), [(100, 2), (5e3, 2), (300, 3), (1e6, 1)])
+def test_a_float32_polynomial_far_from_zero_is_right_or_fails(offset, degree):
+    u, model = np.linspace(-5, 5, 150), Gaussian() + Polynomial(degree)
+    background = np.polynomial.polynomial.polyval(u, [1, 0.1, 0.02, 0.004][: degree + 1])
+    y = np.random.default_rng(0).normal(background + np.exp(-3 * (u - 1) ** 2), 0.01)
+    best = jaxho.fit(model, u, y, jit=False)
+    with warnings.catch_warnings(action="ignore", category=jaxho.PrecisionWarning):
+        found = jaxho.fit(model, np.float32(offset + u), np.float32(y), jit=False)
+    assert bool(found.success) == bool(found.chi2 < 1.05 * best.chi2) == (offset == 100)

@@ -34,6 +34,9 @@ _EXACT_FIT = 1e-4
 _COARSE_PARAMETER = 1e-3
 # A fit that rounding limits has failed if its residual is still this share of the data.
 _UNFITTED = 0.1
+# So has one whose terms cancel, if the bound on their rounding is this many times the residual,
+# and that residual this share of the data's variation. Rounding then makes a tenth of χ² or more.
+_CANCELLED, _VISIBLE = 5, 3e-3
 # Past this many known standard deviations a residual is an outlier, and not normal noise.
 _OUTLIER = 4.0
 
@@ -112,6 +115,7 @@ def summarise(
     if x.dtype == np.float32:  # where rounding may hide the data themselves, or cost a rank
         least = xp.minimum(found.rounding / _ROUNDING_SHARE, final.point.norm / final.unit)
         doubtful |= (least > _UNFITTED * xp.sqrt(sums.magnitude)) & (sums.magnitude > 0)
+        doubtful |= _is_cancellation(plan, final, sums, found)
         coarse |= found.is_deficient
     stderr, uncertainty = xp.where(final.valid, stderr, np.nan), Uncertainty(root, ranked, scatter)
     numbers = with_errors(plan, numbers._replace(dof=dof), stderr, uncertainty, coarse)
@@ -185,7 +189,19 @@ def is_coarse(plan: Plan, final: FinalPoint, sums: Sums, found: Covariance, stde
     drowned &= length > _EXACT_FIT * xp.sqrt(sums.variation)
     if found.rounding.dtype != np.float32:
         return drowned
-    return drowned | (xp.max(norm(found.directions), axis=-1) * eps > _COARSE_PARAMETER)
+    return drowned | _is_correlated(found, eps)
+
+
+def _is_correlated(found: Covariance, eps: float) -> Array:
+    xp = namespace(found.rounding)
+    return xp.max(norm(found.directions), axis=-1) * eps > _COARSE_PARAMETER
+
+
+def _is_cancellation(plan: Plan, final: FinalPoint, sums: Sums, found: Covariance) -> Array:
+    """Whether the residual is the rounding of large terms, as in a polynomial far from zero."""
+    xp, length = namespace(found.rounding), final.point.norm / final.unit
+    drowned = (found.rounding > _CANCELLED * length) & (length > _VISIBLE * xp.sqrt(sums.variation))
+    return drowned & (found.is_deficient | _is_correlated(found, plan.traits.eps))
 
 
 def _residual_and_sums(
