@@ -14,7 +14,7 @@ from jaxho._core.linear import Linear, Newton
 from jaxho._core.problem import Point, Problem, Rows
 from jaxho._linear import compressed
 from jaxho._linear.dense import Dense, SpectralLinear
-from jaxho._linear.ldl import NormalEquations
+from jaxho._linear.ldl import SparseLDL
 from jaxho._linear.sources import Jacobian
 from jaxho._linear.sparse import Coloured, analyse
 from jaxho._linear.sparse_model import SparseLinear
@@ -126,7 +126,7 @@ class ProvisionalColoured(Coloured):
 
     def evaluate(
         self, source: Any, problem: Problem, point: Point, size: Array
-    ) -> tuple[NormalEquations, Jacobian, Array]:
+    ) -> tuple[SparseLDL, Jacobian, Array]:
         """The structure of J, its entries, and whether the pattern lacks one."""
         analysis = analyse(self.pattern)
         jacobian, missing = compressed.entries(analysis.colouring, source, problem, point, size)
