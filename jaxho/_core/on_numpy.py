@@ -21,6 +21,13 @@ T = TypeVar("T")
 
 traced = False
 _FLOATS = (np.float64, np.float32)
+# The Python numbers that leave the type of a NumPy scalar as it is.
+_ABSORBED: dict[type, tuple[type, ...]] = {
+    np.float64: (int, float),
+    np.float32: (int, float),
+    np.int32: (int,),
+    np.bool_: (bool,),
+}
 
 
 def __getattr__(name: str) -> Any:
@@ -32,20 +39,43 @@ def sum(array: Any, axis: Any = None, dtype: Any = None) -> Any:
     return np.add.reduce(array, axis, dtype)
 
 
+def _is_one_run(array: Any, axis: Any) -> bool:
+    """Whether a reduction gives one number. A search for its place is then the quicker way."""
+    return type(array) is np.ndarray and array.ndim == 1 and axis in (None, 0, -1)
+
+
 def max(array: Any, axis: Any = None, keepdims: Any = False) -> Any:
+    if _is_one_run(array, axis) and not keepdims:
+        return array[array.argmax()]
     return np.maximum.reduce(array, axis, keepdims=keepdims)
 
 
 def min(array: Any, axis: Any = None) -> Any:
-    return np.minimum.reduce(array, axis)
+    return array[array.argmin()] if _is_one_run(array, axis) else np.minimum.reduce(array, axis)
 
 
 def any(array: Any, axis: Any = None) -> Any:
+    if axis is None:
+        return np.True_ if np.count_nonzero(array) else np.False_
     return np.logical_or.reduce(array, axis)
 
 
 def all(array: Any, axis: Any = None) -> Any:
+    if axis is None and type(array) is np.ndarray:
+        return np.True_ if np.count_nonzero(array) == array.size else np.False_
     return np.logical_and.reduce(array, axis)
+
+
+def maximum(first: Any, second: Any) -> Any:
+    if (kind := type(first)) in _FLOATS and type(second) in (kind, int, float):
+        return first if first > second or first != first else kind(second)
+    return np.maximum(first, second)
+
+
+def minimum(first: Any, second: Any) -> Any:
+    if (kind := type(first)) in _FLOATS and type(second) in (kind, int, float):
+        return first if first < second or first != first else kind(second)
+    return np.minimum(first, second)
 
 
 def sums(*arrays: Any) -> list[Any]:
@@ -57,7 +87,7 @@ def column_sums(*arrays: Any) -> list[Any]:
 
 
 def maxima(*arrays: Any) -> list[Any]:
-    return [np.maximum.reduce(array, -1) for array in arrays]
+    return [max(array, -1) for array in arrays]
 
 
 def asarray(value: Any, dtype: Any = None) -> Any:
@@ -65,18 +95,19 @@ def asarray(value: Any, dtype: Any = None) -> Any:
 
 
 def where(condition: Any, yes: Any, no: Any) -> Any:
-    if type(condition) is not np.ndarray:
-        chosen, other = (yes, no) if condition else (no, yes)
-        if isinstance(chosen, np.generic) and type(other) in (type(chosen), int):
-            return chosen
-        if type(other) in _FLOATS and type(chosen) in (int, float):
-            return type(other)(chosen)
-        return np.where(condition, yes, no)[()]
-    return np.where(condition, yes, no)
+    if type(condition) is np.ndarray:
+        return np.where(condition, yes, no)
+    chosen, other = (yes, no) if condition else (no, yes)
+    kind, rival = type(chosen), type(other)
+    if kind in _ABSORBED and (rival is kind or rival in _ABSORBED[kind]):
+        return chosen
+    if rival in _ABSORBED and kind in _ABSORBED[rival]:
+        return rival(chosen)
+    return np.where(condition, yes, no)[()]
 
 
 def clip(array: Any, lower: Any, upper: Any) -> Any:
-    return np.minimum(np.maximum(array, lower), upper)
+    return minimum(maximum(array, lower), upper)
 
 
 def select(condition: Any, yes: T, no: T) -> T:
@@ -170,15 +201,15 @@ def put(array: Any, index: Any, value: Any) -> Any:
 
 
 def matvec(matrix: Any, vector: Any) -> Any:
-    return vector @ matrix.T
+    return vecmat(vector, matrix.T)
 
 
 def vecmat(vector: Any, matrix: Any) -> Any:
-    return vector @ matrix
+    return vector.dot(matrix) if vector.ndim == 1 and matrix.ndim == 2 else vector @ matrix
 
 
 def reciprocal(array: Any) -> Any:
-    return where(array != 0, 1 / array, 0)
+    return 1 / array if all(array) else where(array != 0, 1 / array, 0)
 
 
 def power_of_two(value: Any) -> Any:

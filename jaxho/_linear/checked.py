@@ -71,8 +71,9 @@ class CheckedDifferences(Differences):
     def with_errors(self, problem: Problem, point: Point, size: Array) -> tuple[Jacobian, Array]:
         """The Jacobian, and an estimate of the relative error in each of its columns."""
         x, eps, xp = point.x, problem.traits.eps, namespace(size)
-        usual, steps = self.unchecked(problem, point, size), self.steps(x, size, eps)
-        slopes, errors = usual.matrix.T, xp.full_like(x, self.accuracy(eps))
+        steps = self.steps(x, size, eps)
+        usual = self.with_steps(problem, point, steps)
+        slopes, errors = usual.matrix.T, 0 * size + self.accuracy(eps)
 
         def checked() -> tuple[Jacobian, Array]:
             # Forward, since a central step can span a whole peak and show no change at all.
@@ -88,7 +89,7 @@ class CheckedDifferences(Differences):
         if self.central:
             return checked()
         bends, spent = self._bends(problem, point, finite_or_zero(slopes), steps)
-        usual = usual._replace(evaluations=usual.evaluations + spent)
+        usual = Jacobian(usual.output, usual.matrix, usual.evaluations + spent)
         return xp.when(bends | self.thorough, checked, (usual, errors))
 
     def _bends(
@@ -110,7 +111,7 @@ class CheckedDifferences(Differences):
             least = problem.traits.eps**0.25 / _HALF_STEP_SHARE * self._total(self.of_rows(reach))
             return xp.any(self._total(self.of_rows(missed)) > least)
 
-        return xp.when(felt, misses, NO), felt.astype(np.int32)
+        return xp.when(felt, misses, NO), xp.where(felt, NONE + 1, NONE)
 
     def _total(self, slopes: Array) -> Array:
         """For each unknown, the sum of the magnitudes that are finite."""

@@ -54,11 +54,15 @@ class _Provisional(Linear):
 
     def memory(self, end: Point, scale: Array, doubted: Array) -> Any:
         """Steps as short as those of the differences would creep on without ever stopping."""
-        longest = self.problem.traits.eps**0.5 * self.size
-        short = namespace(scale).all(abs(end.x - self.point.x) <= longest)
-        creeps = short & self.estimated & ~self.stationary
-        near = end.norm > (1 - _CLEAR_FALL) * self.point.norm
-        return super().memory(end, scale, doubted), doubted | (near & (self.thorough | creeps))
+        xp, near = namespace(scale), end.norm > (1 - _CLEAR_FALL) * self.point.norm
+        stuck = near & self.estimated & ~self.stationary
+
+        def creeps() -> Array:
+            longest = self.problem.traits.eps**0.5 * self.size
+            return stuck & xp.all(abs(end.x - self.point.x) <= longest)
+
+        thorough = doubted | (near & self.thorough) | xp.skip_unless(stuck, creeps, NO)
+        return super().memory(end, scale, doubted), thorough
 
 
 class _DenseLinear(_Provisional, SpectralLinear):

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxho._core import bounds
-from jaxho._core.arrays import finite_or_zero, largest, namespace
+from jaxho._core.arrays import NO, NONE, finite_or_zero, largest, namespace
 from jaxho._core.problem import Point, Problem
 from jaxho._jax.jacobians import CHUNK_ENTRIES, forward_jacobian, reverse_jacobian
 from jaxho._jax.separable import separable_jacobian
@@ -128,15 +128,24 @@ class Differences(Source):
         return Differences(central=True)
 
     def __call__(self, problem: Problem, point: Point, size: Array) -> Jacobian:
+        return self.with_steps(problem, point, self.steps(point.x, size, problem.traits.eps))
+
+    def with_steps(self, problem: Problem, point: Point, steps: Array) -> Jacobian:
         x, output, eps = point.x, point.output, problem.traits.eps
         assert output is not None
         xp = namespace(x)
-        resolvable = eps**0.75 * largest(finite_or_zero(output))
+        resolvable, every = eps**0.75 * largest(finite_or_zero(output)), xp.ones(x.shape, bool)
+        first = None if xp.traced else self.slopes(problem, point, steps, NO, every)
+        if first is not None and xp.all(xp.isfinite(first)):
+            felt = abs(first) * self.of_unknowns(steps) > resolvable
+            if xp.all(self.sum_by_unknown(felt)):  # so the host can skip the loop
+                return Jacobian(output, first.T, (1 + self.central) * self.cost(every))
         exempt = self.of_rows(~xp.isfinite(output))
 
         def refine(now: _Columns) -> _Columns:
-            one_sided = now.rounds > 0
-            slopes = self.slopes(problem, point, now.steps, one_sided, now.unsettled)
+            one_sided, slopes = now.rounds > 0, first
+            if slopes is None or one_sided:
+                slopes = self.slopes(problem, point, now.steps, one_sided, now.unsettled)
             defined = self.for_all_rows(xp.isfinite(slopes) | exempt)
             drowned = self.for_all_rows(abs(slopes * self.of_unknowns(now.steps)) <= resolvable)
             longer = xp.select(one_sided, eps**0.5 * xp.sign(now.steps), _GROWTH * now.steps)
@@ -149,8 +158,7 @@ class Differences(Source):
                 now.evaluations + (1 + self.central) * self.cost(now.unsettled),
             )
 
-        steps, unknown = self.steps(x, size, eps), self.unknown_slopes(point)
-        start = _Columns(unknown, steps, xp.ones(x.shape, bool), xp.int32(0), xp.int32(0))
+        start = _Columns(self.unknown_slopes(point), steps, every, NONE, NONE)
         end = xp.while_loop(lambda now: xp.any(now.unsettled), refine, start)
         return Jacobian(output, end.slopes.T, end.evaluations)
 
@@ -211,8 +219,11 @@ class Differences(Source):
         """Entry k holds the slopes of the model when each unknown j moves to `ends[k, j]`."""
         x, output, xp = point.x, point.output, namespace(ends)
         assert output is not None
-        indices = xp.arange(x.size, dtype=np.int32)
-        per_step = xp.reciprocal(ends - x[None])
+        indices, per_step = xp.arange(x.size, dtype=np.int32), xp.reciprocal(ends - x[None])
+        if not xp.traced and ends.size * x.size <= CHUNK_ENTRIES and xp.all(wanted):
+            shifted = xp.where(indices[:, None] == indices, ends[:, None], x).reshape(-1, x.size)
+            changes = problem.model(shifted).reshape(*ends.shape, -1) - output
+            return changes * per_step[..., None]
 
         def slope(entry: Array) -> Array:
             k, j = entry // x.size, entry % x.size

@@ -104,6 +104,9 @@ class Model:
         if self.first is not None and not self.calls:
             self.calls = 1
             return self.first.astype(float)
+        if x.ndim == 1 and self.calls < self.limit and not np.count_nonzero(np.isnan(x)):
+            self.calls += 1
+            return self.function(x.copy()).astype(float, copy=False)
         points = x.reshape(-1, x.shape[-1])
         if np.count_nonzero(gaps := np.isnan(points)):
             results, wanted = np.full((len(points), self.rows), np.nan), ~gaps.any(axis=1)
@@ -112,7 +115,7 @@ class Model:
             results, self.refused = np.full((len(points), self.rows), np.nan), True
         else:
             self.calls += len(points)
-            results = np.array(list(self.mapper(self.function, list(points.copy()))), float)
+            results = np.array(list(self.mapper(self.function, [*points.copy()])), float)
         return results.reshape(*x.shape[:-1], self.rows)
 
 
