@@ -24,6 +24,8 @@ _REGULARISATION = 64
 _COARSE_REGULARISATION = 1e-2
 # An unknown is held still by this multiple of its diagonal entry.
 _HELD = 1e40
+# So is one whose entry is so small that its regularisation would underflow.
+_LEAST_DIAGONAL = float(np.finfo(np.float64).tiny) / _EPS**2
 # A damped step may miss this share of its gain: the next one makes up for it.
 _STEP_TOLERANCE = 1e-2
 _MAX_ITERATIONS = 300
@@ -172,7 +174,7 @@ class SparseLDL:
         with self._lock, np.errstate(all="ignore"):
             factor = self._workspace(lane)
             jacobian = self._jacobian(factor, entries)
-            moving = (weights > 0) & (jacobian.diagonal > 0)
+            moving = (weights > 0) & (jacobian.diagonal > _LEAST_DIAGONAL)
             held = _HELD * np.maximum(jacobian.diagonal, 1)
             penalty = np.where(moving, np.minimum(damping / weights**2, held), held)
             share = np.maximum(

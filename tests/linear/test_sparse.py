@@ -319,3 +319,10 @@ def test_strict_promotion(source):
     with jax.numpy_dtype_promotion("strict"):
         np.testing.assert_allclose(run(start), 2, rtol=1e-6)
         assert jax.eval_shape(run, start).dtype == np.float32
+
+
+def test_a_column_whose_square_underflows_is_held():
+    equations = analyse(jaxho.Sparse(np.eye(2)).pattern).equations
+    entries, ones = np.array([2, 1e-158]), np.ones(2)
+    step, converged = equations.solve(0, entries, ones, 0.0, ones, np.finfo(float).eps, "full")
+    assert converged and step == pytest.approx([-0.5, 0])
