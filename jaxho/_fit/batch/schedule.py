@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxho._arguments.options import Choices
 from jaxho._core.state import Setup, State
 from jaxho._core.status import Status
 from jaxho._fit.reading.inputs import Inputs, merge
@@ -50,7 +49,7 @@ class Batch(NamedTuple):
 class Schedule(NamedTuple):
     """The options that say how to run a batch, and not what to fit."""
 
-    choices: Choices
+    watch: Watch  # for each fit
     mesh: Mesh | None
     keep_residuals: bool
     progress: bool | None
@@ -94,7 +93,7 @@ def run_batch(plan: Plan, batch: Batch, schedule: Schedule) -> Numbers:
     if serial or schedule.mesh:
         return _streamed(plan, batch, block, schedule, 1)
     full = dataclasses.replace(plan, method=plan.method._replace(quick=None))
-    if quick is None or schedule.choices.watch.history_length:
+    if quick is None or schedule.watch.history_length:
         return _stage(full, batch, block, schedule)
 
     found = _stage(dataclasses.replace(plan, method=quick), batch, block, schedule)
@@ -133,7 +132,7 @@ def _stage(plan: Plan, batch: Batch, block: int, schedule: Schedule) -> Numbers:
     steps = count * (_FULL_STEPS if plan.method.probes else _QUICK_STEPS)
     if count >= _LARGE_BATCH or compiling_pays(work, plan.workload, steps):
         return _streamed(plan, batch, block, schedule, cores())
-    shared, watch = jax.device_get(batch.shared), Watch(schedule.choices.watch.history_length)
+    shared, watch = jax.device_get(batch.shared), schedule.watch
 
     def go_on(state: State) -> bool:
         return plan.method.probes or bool(is_easy(state)) or bool(state.status)
@@ -166,7 +165,7 @@ def _trimmed(numbers: Numbers, schedule: Schedule) -> Numbers:
 
 
 def _whole(plan: Plan, batch: Batch, count: Any, schedule: Schedule) -> Numbers:
-    mesh, watch = schedule.mesh, Watch(schedule.choices.watch.history_length)
+    mesh, watch = schedule.mesh, schedule.watch
 
     def local(plan: Any, own: Inputs, shared: Inputs, count: Any) -> Numbers:
         if mesh is not None:

@@ -217,7 +217,11 @@ def warnings(fit: Estimates) -> list[str]:
             "do not steer the fit, so bound what it is tied to."
         )
     elif spec.poisson and fit.solution.status == Status.INFEASIBLE and not fit._request.constraints:
-        found.append("The mean falls below zero in an empty bin. Set bounds that prevent it.")
+        found.append(
+            "The mean falls below zero in an empty bin. Set bounds that prevent it, such as zero "
+            "for a background; or leave out pointwise, sigma_x and any choice of jacobian, and the "
+            "fit keeps it at zero."
+        )
     dof, cost = int(fit._totals.dof), float(fit._totals.cost)
     if fit._numbers.uncertainty is None:
         found.append("A matrix-free or large sparse fit has no standard errors.")

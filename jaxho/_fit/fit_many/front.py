@@ -29,6 +29,7 @@ from jaxho._fit.single import faults
 from jaxho._fit.single.start import check_rows_apart
 from jaxho._jax.context import is_transformed
 from jaxho._run import devices
+from jaxho._run.watch import Watch
 
 # Hopeless fits run to the limit.
 _MAX_STEPS = 200
@@ -130,11 +131,12 @@ def fit_many(
         cube = read_cube(given, per_fit, axis, where, index)
         cube, blocks = cube._replace(starts=starts, lengths=lengths), _blocks(cube, shared)
         mesh, shown = devices.read_mesh(mesh), progress if len(blocks) == 1 else False
+        watch = Watch(options.choices.watch.history_length)
         prepare = functools.partial(
             flat.prepare,
             request=Request(model, spec, *options[:2], constraints=tuple(constraints)),
             options=options,
-            schedule=Schedule(options.choices, mesh, bool(keep_residuals), shown),
+            schedule=Schedule(watch, mesh, bool(keep_residuals), shown),
             fixed=fixed,
             tied=tied,
             shared=shared,
