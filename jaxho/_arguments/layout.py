@@ -1,6 +1,7 @@
 """Pytrees of real or complex arrays, as one real vector."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -20,16 +21,18 @@ def working_dtype(*trees: Any, on_numpy: bool = False) -> np.dtype:
     JAX may allow only float32, which is no limit `on_numpy`.
     """
     sizes = [
-        jnp.finfo(leaf.dtype).bits
+        _float_bits(leaf.dtype)
         for leaf in jax.tree.leaves(trees)
-        if _is_float_array(leaf) and not getattr(leaf, "weak_type", False)
+        if hasattr(leaf, "dtype") and not getattr(leaf, "weak_type", False)
     ]
-    widest = np.dtype(np.float64 if max(sizes, default=64) > 32 else np.float32)
+    widest = np.dtype(np.float32 if 0 < max(sizes, default=0) <= 32 else np.float64)
     return widest if on_numpy else jax.dtypes.canonicalize_dtype(widest)
 
 
-def _is_float_array(leaf: Any) -> bool:
-    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)
+@functools.cache
+def _float_bits(dtype: Any) -> int:
+    """Of a real number or of a complex one's parts; zero for any other type."""
+    return jnp.finfo(dtype).bits if jnp.issubdtype(dtype, jnp.inexact) else 0
 
 
 def rounding_unit(dtype: np.dtype, output: Any) -> float:

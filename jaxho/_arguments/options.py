@@ -170,16 +170,19 @@ def settings(options: Options, layout: Layout, eps: float) -> tuple[Settings, Lo
     """
 
     def number(value: Any, default: float, dtype: Any = layout.dtype) -> Array:
-        return namespace_of_tree(value).asarray(default if value is None else value, dtype)
+        if value is None:
+            return np.dtype(dtype).type(default)
+        return namespace_of_tree(value).asarray(value, dtype)
 
     scale = None if options.x_scale is None else layout.spread(options.x_scale, 1.0, "x_scale")
     steps = number(options.max_steps, MAX_STEPS, np.int32)
     tolerances = number(options.atol, 0), number(options.rtol, default_rtol(eps))
     result = Settings(*tolerances, steps, scale, number(None, default_negligible(eps)))
-    scales = 1 if options.loss_scale is None else options.loss_scale
-    scales = jax.tree.map(lambda leaf: number(leaf, 1), scales)
+    scales = number(None, 1)
+    if options.loss_scale is not None:
+        scales = jax.tree.map(lambda leaf: number(leaf, 1), options.loss_scale)
     loss = Loss(scales, read_rho(options.loss, layout.dtype), options.loss_axes)
     valid = (result.atol >= 0) & (result.rtol >= 0) & (steps >= 0)
-    for size in jax.tree.leaves((scales, scale)):
+    for size in jax.tree.leaves((None if options.loss_scale is None else scales, scale)):
         valid = valid & ((size > 0) & (size < np.inf)).all()
     return result, loss, first_of(np.int32(0), (~valid, Status.INVALID_OPTIONS))
