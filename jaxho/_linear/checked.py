@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxho._core import bounds
-from jaxho._core.arrays import NO, NONE, finite_or_zero, namespace
+from jaxho._core.arrays import NO, NONE, finite_or_zero, largest, namespace
 from jaxho._core.problem import Point, Problem
 from jaxho._linear.sources import Differences, Jacobian, step_base
 
@@ -26,8 +26,8 @@ _HALF_STEP_SHARE = 4
 _RUNG, _SILENT_RUNG = 8, 32
 # The lowest rung is this power of eps times its unknown: 90 rounding units, or 7 in float32.
 _LOWEST_POWER = 7 / 8
-# No step is longer than this share of the size of its unknown. In float64 that is 15 rungs up.
-_LONGEST, _MAX_RUNGS = 0.05, 20
+# No step is longer than this share of the size of its unknown. That is up to 40 rungs up.
+_LONGEST, _MAX_RUNGS = 0.05, 48
 # Rungs that differ by more than this share have not resolved the column at all.
 _UNRESOLVED = 0.1
 # Rounding scatters the agreement, so only one that is this many times the best ends the climb.
@@ -114,14 +114,16 @@ class CheckedDifferences(Differences):
         return xp.when(felt, misses, NO), xp.where(felt, NONE + 1, NONE)
 
     def _total(self, slopes: Array) -> Array:
-        """For each unknown, the sum of the magnitudes that are finite."""
-        return self.sum_by_unknown(abs(finite_or_zero(slopes)))
+        """For each unknown, the sum of the magnitudes. An overflow counts, and a NaN does not."""
+        return self.sum_by_unknown(namespace(slopes).fmax(abs(slopes), 0))
 
     def _climb(
         self, problem: Problem, point: Point, size: Array, usual: Array, failed: Array
     ) -> _Ladder:
         """Climb from the bottom if the `usual` step has `failed`, and otherwise from that step."""
         x, eps, xp, base = point.x, problem.traits.eps, namespace(size), step_base(point.x, size)
+        output = point.output
+        assert output is not None
         central, own_eps = dataclasses.replace(self, central=True), float(np.finfo(x.dtype).eps)
         enough = xp.where(self.thorough, 0, _ENOUGH * self.accuracy(eps))
 
@@ -149,8 +151,11 @@ class CheckedDifferences(Differences):
                 now.evaluations + 2 * self.cost(now.climbing),
             )
 
-        exempt, longest = self.of_rows(~xp.isfinite(point.output)), _LONGEST * size
-        lowest = own_eps**_LOWEST_POWER * xp.where(x == 0, base, abs(x))
+        # A start that the model does not feel, or one of zero, says nothing of its unknown's size.
+        largest_seen = xp.maximum(largest(x), largest(finite_or_zero(output)))
+        far = xp.where(self._total(usual) == 0, own_eps ** (1 / 3) * largest_seen, 0)
+        exempt, longest = self.of_rows(~xp.isfinite(output)), xp.maximum(_LONGEST * size, far)
+        lowest = own_eps**_LOWEST_POWER * xp.where(x == 0, own_eps**2 * base, abs(x))
         first = xp.where(failed, lowest, _RUNG * eps**0.5 * base)
         # A power of two is added exactly, even by a function that rounds its arguments to float32.
         first = xp.ldexp(xp.full_like(x, 0.5), xp.frexp(first)[1])

@@ -7,9 +7,11 @@ thorough differences. The memory of these linearisers says whether they are in u
 import dataclasses
 from typing import Any
 
+import numpy as np
 from jax import Array
 
-from jaxho._core.arrays import NO, namespace
+from jaxho._core import bounds
+from jaxho._core.arrays import NO, finite_or_zero, largest, namespace
 from jaxho._core.linear import Linear, Newton
 from jaxho._core.problem import Point, Problem, Rows
 from jaxho._linear import compressed
@@ -24,7 +26,10 @@ _TOLERATED_ERROR = 3e-4
 # After a step that lowers ‖r‖ by this share, the next stop is far enough off for plain differences.
 _CLEAR_FALL = 1e-2
 # A residual within this many times its rounding error is a root, which no error in J shifts.
-_ROOT = 100
+_ROOT = 3
+# A model resolves its unknowns finely if this fraction of a rounding unit in them changes its
+# output by this many.
+_FINER, _CLEARLY_FELT = 8, 100
 
 
 class _Provisional(Linear):
@@ -88,6 +93,24 @@ class _SparseLinear(_Provisional, SparseLinear):
     pass
 
 
+def _at_true_precision(problem: Problem, point: Point) -> tuple[Problem, int]:
+    """`problem` with the rounding unit of its unknowns if they need it, and the evaluations spent.
+
+    A model that returns float32 is taken to round its unknowns likewise. For a peak at a Unix time
+    that would excuse any misfit, so the host looks whether far smaller moves are felt, both ways.
+    """
+    x, output, eps = point.x, point.output, problem.traits.eps
+    own_eps = float(np.finfo(x.dtype).eps)
+    if eps == own_eps or namespace(x).traced or output is None:
+        return problem, 0
+    least = _CLEARLY_FELT * eps * largest(finite_or_zero(output))
+    for spent, sign in enumerate((1, -1), 1):
+        end = bounds.clip(problem.box, x * (1 + sign * eps / _FINER))
+        if not largest(finite_or_zero(problem.output(end) - output)) > least:
+            return problem, spent
+    return dataclasses.replace(problem, traits=problem.traits._replace(eps=own_eps)), spent
+
+
 @dataclasses.dataclass(frozen=True)
 class ProvisionalDense(Dense):
     """`Dense`, for differences. Unless plain ones are `trusted`, they certify only a root."""
@@ -102,8 +125,10 @@ class ProvisionalDense(Dense):
     ) -> Linear:
         assert isinstance(problem, Problem)
         _, thorough = memory or self.first_memory(point)
+        problem, spent = _at_true_precision(problem, point)
         jacobian = self.source.thorough_if(thorough)(problem, point, size)
         linear = _DenseLinear(self, problem, point, jacobian, size, unit)
+        linear.residual_evals += spent
         linear.thorough, linear.trusted = thorough, self.trusted
         return linear
 
@@ -123,8 +148,10 @@ class ProvisionalColoured(Coloured):
         assert isinstance(problem, Problem) and self.differences is not None
         closing, thorough = memory or self.first_memory(point)
         source = self.differences.thorough_if(thorough)
+        problem, spent = _at_true_precision(problem, point)
         equations, jacobian, wrong = self.evaluate(source, problem, point, size)
         linear = _SparseLinear(equations, problem, point, jacobian, closing, size, unit)
+        linear.residual_evals += spent
         linear.thorough, linear.trusted, linear.wrong_pattern = thorough, self.trusted, wrong
         return linear
 

@@ -103,3 +103,25 @@ def test_a_rank_that_only_the_errors_of_differences_supply_is_not_missed():
     rows, columns = np.arange(1.0, 21), np.arange(1.0, 11)
     sol = jaxho.solve(jaxho.BlackBox(lambda x: rows * np.sum(columns * x) - 1), np.ones(10))
     assert sol.success and 2 * sol.cost == pytest.approx(20 * 19 / (2 * 41))
+
+
+def bell(u):
+    return np.exp(-(u**2) / 2)
+
+
+U = np.linspace(-5, 5, 60)
+AWKWARD = {  # the model, the unit and the zero of its one awkward parameter, and a start
+    "zero in tiny units": (lambda p, u: p[0] * bell(u - p[1] * 1e30), 1e-30, 0, 0),
+    "zero in huge units": (lambda p, u: p[0] * bell(u - p[1] / 1e20) * 1e20, 1e20, 0, 0),
+    "overflow": (lambda p, u: np.exp((p[1] - 1e12 - u) / 3) + p[0], 1, 1e12, 1e12),
+    "float32 result": (lambda p, u: np.float32(p[0] * bell(u - (p[1] - 1e9))), 1, 1e9, 1e9),
+}
+
+
+@pytest.mark.parametrize("path", DIFFERENCES)
+@pytest.mark.parametrize("name", AWKWARD)
+def test_differences_find_the_scale_of_an_awkward_unknown(path, name):
+    model, unit, zero, start = AWKWARD[name]
+    y = model(np.array([2, zero + 0.4 * unit]), U) * (1 + 1e-2 * np.sin(7 * np.arange(U.size)))
+    found, _ = DIFFERENCES[path](model, U, y, np.array([1.0, start]))
+    np.testing.assert_allclose((found - [0, zero]) / [1, unit], [2, 0.4], atol=0.02)
