@@ -71,6 +71,18 @@ def test_a_blended_doublet_needs_no_start(seed):
     assert fit.minima is None
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_equal_widths_part_a_doublet_that_a_free_fit_sees_as_a_peak_less_a_dip(sign):
+    rng, model, tied = np.random.default_rng(0), PAIR + Polynomial(0), {"b_width": "a_width"}
+    for _ in range(12):
+        width, ratio, gap = rng.uniform([0.3, 0.3, 1.5], [0.8, 1, 3])
+        values = 2 * sign, 4, width, 2 * sign * ratio, 4 + gap * width, width, 0.5
+        truth = dict(zip(model.parameters, values, strict=True))
+        y = rng.normal(model(truth, X), 0.1)
+        guessed, told = (jaxho.fit(model, X, y, p0, tied=tied, jit=False) for p0 in (None, truth))
+        assert guessed.chi2 < 1.0001 * told.chi2
+
+
 def test_terms_that_the_ties_do_not_tell_apart_are_in_order():
     for y in (Y, Y[::-1]):
         params = jaxho.fit(PAIR, X, y, tied={"b_width": "a_width"}, jit=False).params
