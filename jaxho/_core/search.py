@@ -262,7 +262,7 @@ class _Search(NamedTuple):
     def _is_acceptable(self, trial: Trial, outcome: Outcome) -> Array:
         sub, xp, rule, box = self.sub, self.sub.xp, self.setup.method.damping, self.sub.problem.box
         noise, reduction = sub.linear.noise, trial.reduction
-        accepted = reduction > (0 if rule.descends else -np.inf)
+        accepted = reduction > (self.tests.least_gain if rule.descends else -np.inf)
         accepted &= rule.accepts(outcome, sub.norm**2, noise, self.setup.settings.scale is None)
         hidden = ROUNDING_MARGIN * cost_rounding(self.setup.settings, sub)
         hidden += sub.problem.traits.eps**0.5 * sub.linear.scatter**2

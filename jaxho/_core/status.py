@@ -97,7 +97,8 @@ _MESSAGES = {
     ),
     Status.INFEASIBLE: (
         "The constraints could not be met, and the returned point violates them least. "
-        "Check that they agree with each other and with the bounds, or start closer to them."
+        "Check that they agree with each other and with the bounds, or start closer to them. "
+        "In a Poisson fit this can also be a mean below zero: bound the background at zero."
     ),
     Status.INVALID_PATTERN: (
         "A residual depends on an unknown that the sparsity pattern leaves out. "

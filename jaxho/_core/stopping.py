@@ -26,6 +26,8 @@ _UNCHANGED = 1e3
 _SETTLED = 1e-3
 # A gain that is lost in rounding passes for none if the step removes under this share of r.
 _NEGLIGIBLE_GAIN = 1e-2
+# At a level point where J is singular, it is no progress either if that share is under this.
+_SMALL_GAIN = 1e-1
 # Terms that cancel inside a model make its rounding error up to this many times what J implies.
 _CANCELLATION = 25
 # A step is idle if it gains under this many rtol of the cost, and this share of what was promised.
@@ -51,6 +53,7 @@ class Tests(NamedTuple):
     unmoved: Array  # likewise: its gradient has vanished all the way, as it does by symmetry
     doubtful: Array  # a stop here could be a saddle or a plateau
     lost_rank: Array  # J has a wider null space than it once had
+    least_gain: Array  # a trial must lower the sum of squares by more
 
 
 def default_rtol(eps: float) -> float:
@@ -120,6 +123,7 @@ def assess(setup: Setup, sub: Subproblem, state: State, hints: Hints) -> Tests:
         unmoved=unmoved,
         doubtful=doubtful,
         lost_rank=doubtful & (newton.nullity > state.least_nullity),
+        least_gain=xp.where(level & doubtful & (projected < _SMALL_GAIN * scatter), noise, 0),
     )
 
 
@@ -154,7 +158,7 @@ def least_nullity(sub: Subproblem, before: Array, reduction: Array) -> Array:
     """
     xp, newton = sub.xp, sub.newton
     levelled = reduction < _LEVELLED * sub.linear.scatter**2
-    levelled &= ~sub.linear.has_spike()
+    levelled = xp.skip_unless(levelled, lambda: levelled & ~sub.linear.has_spike(), levelled)
     least = xp.minimum(before, newton.nullity + newton.faint)
     return xp.where(levelled & (newton.nullity <= before), np.inf, least)
 
