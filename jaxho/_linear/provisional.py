@@ -19,7 +19,7 @@ from jaxho._linear.dense import Dense, SpectralLinear
 from jaxho._linear.ldl import SparseLDL
 from jaxho._linear.sources import Jacobian
 from jaxho._linear.sparse import Coloured, analyse
-from jaxho._linear.sparse_model import SparseLinear
+from jaxho._linear.sparse_model import FEW_UNKNOWNS, SparseLinear
 
 # Forward differences may leave this relative error in the least singular value, or in float32 more.
 _TOLERATED_ERROR = 3e-4
@@ -90,7 +90,9 @@ class _DenseLinear(_Provisional, SpectralLinear):
 
 
 class _SparseLinear(_Provisional, SparseLinear):
-    pass
+    def resolves(self, inverse: Any, newton: Newton) -> Array:
+        """The factorisation does not show the rank, so only a large problem is spared the doubt."""
+        return super().resolves(inverse, newton) & (self.columns.size > FEW_UNKNOWNS)
 
 
 def _at_true_precision(problem: Problem, point: Point) -> tuple[Problem, int]:

@@ -27,8 +27,10 @@ class _Stored(ProvisionalColoured):
 
     improves: bool = True  # the source has thorough differences to go on with
 
-    def first_memory(self, point: Point) -> Any:
-        return NO, np.bool_(not self.improves)
+    def __call__(self, problem: Any, point: Point, memory: Any, size: Any, unit: Any) -> Any:
+        return super().__call__(
+            problem, point, memory if self.improves else (memory[0], YES), size, unit
+        )
 
     def evaluate(self, source: Any, problem: Problem, point: Point, size: Any) -> Any:
         found = source(problem, point, size)

@@ -91,9 +91,9 @@ def test_differences_find_a_peak_and_its_errors_in_any_units(path, inside, retur
 
 @pytest.mark.filterwarnings("ignore:.*determine")
 @pytest.mark.parametrize("path", DIFFERENCES)
-@pytest.mark.parametrize("gap", [10, 0.1])
-def test_differences_find_a_line_through_unix_times(path, gap):
-    x, y = 1.7e9 + gap * np.arange(30), np.random.default_rng(0).normal(np.arange(30) / 10, 0.1)
+@pytest.mark.parametrize(("gap", "seed"), [(10, 0), *((0.1, seed) for seed in range(8))])
+def test_differences_find_a_line_through_unix_times(path, gap, seed):
+    x, y = 1.7e9 + gap * np.arange(30), np.random.default_rng(seed).normal(np.arange(30) / 10, 0.1)
     (slope, _), covariance = np.polyfit(x - x.mean(), y, 1, cov=True)
     found, _ = DIFFERENCES[path](np.polyval, x, y, np.ones(2))
     assert abs(found[0] - slope) < 1e-3 * covariance[0, 0] ** 0.5
