@@ -75,7 +75,8 @@ def assess(setup: Setup, sub: Subproblem, state: State, hints: Hints) -> Tests:
     slopes = xp.where(sub.free, abs(linear.gradient) / linear.columns, 0)
     unmoved = (abs(x - setup.x0) <= _UNCHANGED * eps * sub.scale) & sub.free
     unmoved &= slopes <= _UNCHANGED * eps * norm
-    moves = sub.free & ~(abs(newton.step * sub.scale) <= eps * (abs(x) + eps * sub.size))
+    own_eps = float(np.finfo(x.dtype).eps)  # the unknowns may be finer than the model's output
+    moves = sub.free & ~(abs(newton.step * sub.scale) <= own_eps * (abs(x) + eps * sub.size))
     steepest, moving, suspect = xp.maxima(
         xp.where(insensitive | ~(slopes < np.inf), 0, slopes), moves, insensitive | unmoved
     )
