@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxho._core import bounds
 from jaxho._core.arrays import NO, YES, finite_or_zero, scramble
 from jaxho._core.stopping import Tests
 from jaxho._core.subproblem import Subproblem
@@ -29,28 +30,31 @@ _MAX_EFFECT = 3.0
 _LINES, _SHRINK = 24, 0.86
 # An unknown takes part in the null space if it keeps this share of a random move there.
 _NULL_SHARE = 1e-2
-# Up to this many such unknowns move to either side by this share, and are then multiplied by these.
-_MAX_UNKNOWNS, _SIDE, _MULTIPLES = 8, 0.1, (0.5, 0.1, 1e-2, 1e-4, 10.0, 1e3, 1e6, -1.0)
+# Up to this many such unknowns move alone: to either side by this share,
+_MAX_UNKNOWNS, _SIDE = 8, 0.1
+# and then to these multiples, since a start can be in the wrong units.
+_MULTIPLES = 0.5, 0.1, 1e-2, 1e-4, 1e-6, 1e-9, 1e-12, 1e-30, 10, 1e3, 1e6, 1e9, 1e12, 1e30, -1
+# A black box is spared those outside this range, on which an integrator might never finish.
+_MODERATE = 1e-4, 1e6
+# At last all with no effect move downhill, by what J says gains this many times the least gain.
+_CLEAR_GAIN = 4
 # A response is no mere slope if it is this many times what the column of J accounts for.
 _NONLINEAR = 100
-# A row for each probe: its seed, which unknown it moves (or 0), by what share of its size, and its
-# part in the line searches.
-_APART, _FIRST, _BESIDE, _VERTEX = range(4)
+# A row for each probe: its seed, which unknown it moves (or 0), an amount, and its kind. The amount
+# is a share of the sizes, or a multiple.
+_SHIFT, _FIRST, _BESIDE, _VERTEX, _MULTIPLE = range(5)
 _AT_RANDOM = [
-    (seed, 0, share, _APART)
+    (seed, 0, share, _SHIFT)
     for seed in range(_DIRECTIONS)
     for share in (_LONG, -_LONG, _SHORT, -_SHORT)
 ]
 _ALONG_LINES = [(0, 0, _LONG, _FIRST)] + [
-    (line + 1, 0, sign * _LONG * _SHRINK**line, part)
+    (line + 1, 0, sign * _LONG * _SHRINK**line, kind)
     for line in range(_LINES)
-    for sign, part in ((1, _BESIDE), (-1, _BESIDE), (1, _VERTEX))
+    for sign, kind in ((1, _BESIDE), (-1, _BESIDE), (1, _VERTEX))
 ]
-_ALONE = [
-    (0, unknown, share, _APART)
-    for unknown in range(1, _MAX_UNKNOWNS + 1)
-    for share in (_SIDE, -_SIDE, *(multiple - 1 for multiple in _MULTIPLES))
-]
+_EACH = [(_SIDE, _SHIFT), (-_SIDE, _SHIFT), *((m, _MULTIPLE) for m in _MULTIPLES)]
+_ALONE = [(0, unknown + 1, *row) for unknown in range(_MAX_UNKNOWNS) for row in _EACH]
 _PLAN = np.array(_AT_RANDOM + _ALONG_LINES + _ALONE)
 
 
@@ -58,16 +62,11 @@ class Probe(NamedTuple):
     """One step away from a stop."""
 
     step: Array
-    held: Array  # the unknown that it moves alone, which no correction may move back
-    share: Array
-    alone: Array  # it moves one unknown
+    held: Array  # where an unknown that moves alone stays during corrections; NaN for the others
+    row: Array  # of the plan
     slope: Array  # the change in the sum of squares that its column explains; infinite if sensitive
     last: Array
     origin: Array  # of the next line search
-
-    @property
-    def far(self) -> Array:
-        return self.alone & (abs(self.share) > 2 * _SIDE)
 
 
 class Findings(NamedTuple):
@@ -87,9 +86,10 @@ def no_findings(sub: Subproblem) -> Findings:
 
 def nowhere(sub: Subproblem) -> Probe:
     """Stands for the probe in a turn that makes none."""
-    xp, zero = sub.xp, sub.xp.zeros_like(sub.norm)
-    still = xp.zeros_like(sub.size)
-    return Probe(still, xp.zeros_like(sub.free), zero, NO, zero, YES, still)
+    xp, still = sub.xp, sub.xp.zeros_like(sub.size)
+    return Probe(
+        still, still + np.nan, xp.zeros(4, still.dtype), xp.zeros_like(sub.norm), YES, still
+    )
 
 
 def damping(sub: Subproblem) -> Array:
@@ -97,13 +97,13 @@ def damping(sub: Subproblem) -> Array:
     return sub.problem.traits.eps**0.5 * sub.inverse.max_eigenvalue
 
 
-def probe(sub: Subproblem, tests: Tests, index: Array, before: Findings) -> Probe:
-    """The probe with this index, counting from zero."""
+def probe(sub: Subproblem, tests: Tests, index: Array, before: Findings, least: Array) -> Probe:
+    """The probe with this index, counting from zero. A gain under `least` is none."""
     xp, x, eps = sub.xp, sub.point.x, sub.problem.traits.eps
     searches = (index < len(_AT_RANDOM)) | before.curved
     index = xp.where(searches, index, index + len(_ALONG_LINES))
-    seed, unknown, share, part = xp.take(_PLAN.astype(x.dtype), index, axis=0, mode="clip")
-    alone, noise = unknown > 0, scramble(x, seed)
+    seed, unknown, share, kind = row = xp.take(_PLAN.astype(x.dtype), index, axis=0, mode="clip")
+    noise = scramble(x, seed)
     lengths = sub.size * sub.per_scale * xp.fmin(_MAX_EFFECT * sub.norm / sub.columns, 1)
     # Where the gradient is level although the model promises much, J is about to lose rank.
     floor = xp.where(tests.level & ~tests.stationary, sub.inverse.min_eigenvalue, 0)
@@ -114,25 +114,37 @@ def probe(sub: Subproblem, tests: Tests, index: Array, before: Findings) -> Prob
 
     suspects = tests.insensitive | ((abs(null) > _NULL_SHARE) & sub.linear.shares_factor)
     places = xp.cumsum(suspects, dtype=x.dtype)
-    held = suspects & (places == unknown)
-    change = share * xp.where((abs(share) <= 2 * _SIDE) | (x == 0), sub.size, x)
+    count = len(_PLAN) - len(_EACH) * xp.maximum(_MAX_UNKNOWNS - places[-1], 0)
+    last = index.astype(x.dtype) >= count
+    held = xp.where(last, tests.insensitive, suspects & (places == unknown))
+    end = _alone(sub, share, kind, last, least)
+    change = end - x
     effects = xp.where(tests.insensitive, sub.columns * abs(change) * sub.per_size, np.inf)
     reach, effect = xp.maxima(abs(direction), xp.where(held, effects, 0))
     middle, ahead, behind = before.reductions
     vertex = (ahead - behind) / (2 * abs(2 * middle - ahead - behind))
-    along = share * xp.where(part == _VERTEX, xp.clip(finite_or_zero(vertex), -1, 1), 1)
+    along = share * xp.where(kind == _VERTEX, xp.clip(finite_or_zero(vertex), -1, 1), 1)
     wander = xp.where(reach > _NULL_SHARE, along / reach, 0) * direction * lengths + before.origin
-    wander = wander * xp.where(part == _VERTEX, x.dtype.type(_SHRINK), 1)
-    count = len(_PLAN) - (2 + len(_MULTIPLES)) * xp.maximum(_MAX_UNKNOWNS - places[-1], 0)
+    wander = wander * xp.where(kind == _VERTEX, x.dtype.type(_SHRINK), 1)
     return Probe(
-        step=xp.where(alone, xp.where(held, change * sub.per_scale, 0), wander),
-        held=held,
-        share=share,
-        alone=alone,
-        slope=2 * sub.norm * effect,
-        last=(index.astype(x.dtype) + 1 >= count) | ((reach <= _NULL_SHARE) & (places[-1] == 0)),
-        origin=xp.where((part == _FIRST) | (part == _VERTEX), wander, before.origin),
+        step=xp.where((unknown > 0) | last, xp.where(held, change * sub.per_scale, 0), wander),
+        held=xp.where(held, end, np.nan),
+        row=row,
+        slope=xp.where(last, np.inf, (2 * sub.norm + effect) * effect),
+        last=last | ((reach <= _NULL_SHARE) & (places[-1] == 0)),
+        origin=xp.where((kind == _FIRST) | (kind == _VERTEX), wander, before.origin),
     )
+
+
+def _alone(sub: Subproblem, share: Array, kind: Array, downhill: Array, least: Array) -> Array:
+    """Where each unknown would go if it were the one to move."""
+    xp, x = sub.xp, sub.point.x
+    if sub.problem.traits.opaque:
+        share = xp.sign(share) * xp.clip(abs(share), *_MODERATE)
+    end = xp.where((kind == _MULTIPLE) & (x != 0), share * x, x + share * sub.size)
+    slopes = sub.linear.gradient * sub.growth * sub.per_size
+    end = xp.where(downhill, x - _CLEAR_GAIN / 2 * least / slopes, end)
+    return bounds.clip(sub.problem.box, xp.where(xp.isfinite(end), end, x))
 
 
 def judge(
@@ -141,12 +153,14 @@ def judge(
     """Whether a probe leads down, and the findings with it. A `reduction` under `least` is none."""
     rises = ~(-reduction <= sub.linear.noise) | ~moved  # a bound is as good as a rise
     responds = (abs(reduction) > _NONLINEAR * made.slope + least) & (abs(reduction) < np.inf)
-    side, short = made.alone & ~made.far, ~made.alone & (abs(made.share) < 2 * _SHORT)
+    _, unknown, share, kind = made.row
+    side, far = (unknown > 0) & (kind == _SHIFT), kind == _MULTIPLE
+    short = (unknown == 0) & (abs(share) < 2 * _SHORT)
     findings = Findings(
-        bounded=(side & rises & (before.bounded | (made.share > 0))) | (~side & before.bounded),
+        bounded=(side & rises & (before.bounded | (share > 0))) | (~side & before.bounded),
         curved=before.curved | (short & (-reduction > least)),
-        plateau=before.plateau | (made.far & (responds | sub.is_blind) & ~before.bounded),
+        plateau=before.plateau | (far & (responds | sub.is_blind) & ~before.bounded),
         origin=made.origin,
         reductions=(*before.reductions[1:], reduction),
     )
-    return (reduction > least) & ~(made.far & sub.is_blind), findings
+    return (reduction > least) & ~(far & sub.is_blind), findings

@@ -72,11 +72,12 @@ class _Search(NamedTuple):
         sub, method, xp = self.sub, self.setup.method, self.sub.xp
         direct, probing = now.stage == _UNDAMPED, (now.stage >= _PROBING) & method.probes
         damping = xp.where(direct | probing, 0, method.damping.damping(now.control, sub.inverse))
+        least = self._least_reduction
         probe: Any = probes.nowhere(sub) if xp.traced and method.probes else None
         if method.probes:
             probe = xp.when(
                 probing,
-                lambda: probes.probe(sub, self.tests, now.stage - _PROBING, now.findings),
+                lambda: probes.probe(sub, self.tests, now.stage - _PROBING, now.findings, least()),
                 probe,
             )
         descent = functools.partial(self._descent, now, damping)
@@ -93,7 +94,7 @@ class _Search(NamedTuple):
 
         def probed() -> _Turn:
             lower, findings = probes.judge(
-                sub, now.findings, probe, trial.reduction, changed, self._least_reduction()
+                sub, now.findings, probe, trial.reduction, changed, least()
             )
             going = ~lower & ~probe.last
             return now._replace(moved=lower, stage=now.stage + 1, findings=findings, going=going)

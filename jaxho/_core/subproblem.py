@@ -77,13 +77,18 @@ class Subproblem(NamedTuple):
         return xp.where(landed, step * overshoot, step) * self.per_scale, self.free & ~landed
 
     def model(self, damping: Array, moving: Array, held: Array | None) -> DampedModel:
-        """What a correction needs at this damping. It changes the `moving` unknowns not `held`."""
+        """What a correction needs at this damping. It changes the `moving` unknowns.
+
+        Any for which `held` is no NaN stay exactly there, which no sum with a step could ensure.
+        """
         xp, x, box, linear = self.xp, self.point.x, self.problem.box, self.linear
-        invert, moving = self.inverse.damped(damping), moving if held is None else moving & ~held
+        invert = self.inverse.damped(damping)
+        moving = moving if held is None else moving & xp.isnan(held)
 
         def reach(step: Array) -> Array:
             end = bounds.move(box, x, step * self.scale)
-            return xp.where(xp.isfinite(end), end, x)  # the model never sees a NaN
+            end = xp.where(xp.isfinite(end), end, x)  # the model never sees a NaN
+            return end if held is None else xp.where(xp.isnan(held), end, held)
 
         return DampedModel(
             probe=lambda step, wanted: linear.probe(self.inverse, reach(step), wanted),

@@ -71,6 +71,25 @@ def test_a_plateau_that_rounding_hides_is_left():
     np.testing.assert_allclose(fit.params, [100 * np.exp(10), 0.1, 5], rtol=1e-6)
 
 
+IN_ANY_UNITS = {
+    "rate": (lambda p, x: p[0] * jnp.exp(-p[1] * x), 0.0022),
+    "lifetime": (lambda p, x: p[0] * jnp.exp(-x / p[1]), 0.0022),
+    "slope": (lambda p, x: p[0] + p[1] * x, 1.701),
+}
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", IN_ANY_UNITS)
+@pytest.mark.filterwarnings("ignore::jaxho.PrecisionWarning")
+def test_a_start_of_one_in_far_off_units_finds_the_minimum_or_says_not(name, dtype):
+    (model, best), u = IN_ANY_UNITS[name], np.linspace(0, 4, 21)
+    y = dtype(3 * np.exp(-0.7 * u) + 0.01 * (-1.0) ** np.arange(21))
+    for power in range(-24, 16, 3):
+        fit = jaxho.fit(model, dtype(u * 10.0**power), y, np.ones(2, dtype), jit=False)
+        assert fit.success == (fit.chi2 < best), power
+        assert fit.success or abs(power) > 12, power
+
+
 def test_a_restart_that_gains_nothing_returns_the_stop_that_it_left():
     x = np.linspace(0, 1, 9)
     sol = jaxho.solve(lambda p: jnp.prod(p) * x - x**2, np.array([1.0, 2, 3]), history=True)
