@@ -40,6 +40,9 @@ _MODERATE = 1e-4, 1e6
 _CLEAR_GAIN = 4
 # A response is no mere slope if it is this many times what the column of J accounts for.
 _NONLINEAR = 100
+# It is no rounding if it is this many times the usual error in the cost. It may well be that
+# faint, where the height of a term is in the wrong units too.
+_FELT = 25
 # A row for each probe: its seed, which unknown it moves (or 0), an amount, and its kind. The amount
 # is a share of the sizes, or a multiple.
 _SHIFT, _FIRST, _BESIDE, _VERTEX, _MULTIPLE = range(5)
@@ -152,7 +155,8 @@ def judge(
 ) -> tuple[Array, Findings]:
     """Whether a probe leads down, and the findings with it. A `reduction` under `least` is none."""
     rises = ~(-reduction <= sub.linear.noise) | ~moved  # a bound is as good as a rise
-    responds = (abs(reduction) > _NONLINEAR * made.slope + least) & (abs(reduction) < np.inf)
+    felt = _NONLINEAR * made.slope + sub.xp.minimum(least, _FELT * sub.linear.noise)
+    responds = (abs(reduction) > felt) & (abs(reduction) < np.inf)
     _, unknown, share, kind = made.row
     side, far = (unknown > 0) & (kind == _SHIFT), kind == _MULTIPLE
     short = (unknown == 0) & (abs(share) < 2 * _SHORT)
@@ -163,4 +167,4 @@ def judge(
         origin=made.origin,
         reductions=(*before.reductions[1:], reduction),
     )
-    return (reduction > least) & ~(far & sub.is_blind), findings
+    return ((reduction > least) | (far & (reduction > felt))) & ~(far & sub.is_blind), findings

@@ -90,6 +90,13 @@ def test_a_start_of_one_in_far_off_units_finds_the_minimum_or_says_not(name, dty
         assert fit.success or abs(power) > 12, power
 
 
+def test_a_term_that_has_underflowed_is_found_although_its_height_is_far_too_small():
+    x = 1e3 * np.linspace(0.1, 4, 30)
+    fit = jaxho.fit(starts.decay_on_offset, x, 1e12 * (3 * np.exp(-7e-4 * x) + 1), np.ones(3))
+    assert fit.success
+    np.testing.assert_allclose(fit.params, [3e12, 7e-4, 1e12], rtol=1e-6)
+
+
 def test_a_restart_that_gains_nothing_returns_the_stop_that_it_left():
     x = np.linspace(0, 1, 9)
     sol = jaxho.solve(lambda p: jnp.prod(p) * x - x**2, np.array([1.0, 2, 3]), history=True)
