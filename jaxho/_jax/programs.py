@@ -30,6 +30,7 @@ _TUNING: dict[str, Any] = {
 # Library kernels pay for matrix products, but make a sum of exponentials three times as slow.
 _PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 # Where JAX still has its older code generator, that compiles in half the time, to code as fast.
+# Its first level of optimisation saves another third.
 _QUICKER: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
@@ -160,8 +161,11 @@ def _trace(
 
     jitted = jax.jit(jaxho, compiler_options=options or None)
     traced = jitted.trace(*arrays)
-    if options is _QUICKER and _operations(traced.jaxpr.eqns) < _FEW_OPERATIONS:
-        jitted = jax.jit(jaxho, compiler_options=_QUICKER | _UNOPTIMISED)
+    tiny = options is _QUICKER and _operations(traced.jaxpr.eqns) < _FEW_OPERATIONS
+    # The options of a call override JAX's flag, so its wish has to be repeated.
+    if options is not None and (tiny or jax.config.read("jax_disable_most_optimizations")):
+        jitted = jax.jit(jaxho, compiler_options=options | _UNOPTIMISED)
+        traced = jitted.trace(*arrays) if ahead else traced
     if ahead:  # or each of several threads that are waiting for it would compile it
         traced.lower().compile()
     size = _OVERHEAD_EQUATIONS + count_equations(traced.jaxpr.eqns)
