@@ -55,6 +55,8 @@ def guess_start(
     hasty: bool = False,
 ) -> dict[str, Any]:
     """`Model.guess`: check the caller's arguments, and search in the widest precision at hand."""
+    if noise not in ("gaussian", "poisson"):
+        raise ValueError(f"noise must be 'gaussian' or 'poisson', not {noise!r}.")
     given, held = read_partial_start(model, p0, fixed)
     limits = read_limits(model.parameters, bounds)
     x, y = read_predictors(x), read_array(y, "y")

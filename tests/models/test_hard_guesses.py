@@ -195,3 +195,8 @@ def test_a_float32_polynomial_far_from_zero_is_right_or_fails(offset, degree):
     with warnings.catch_warnings(action="ignore", category=jaxho.PrecisionWarning):
         found = jaxho.fit(model, np.float32(offset + u), np.float32(y), jit=False)
     assert bool(found.success) == bool(found.chi2 < 1.05 * best.chi2) == (offset == 100)
+
+
+def test_a_guess_refuses_an_unknown_noise():
+    with pytest.raises(ValueError, match="not 'Poisson'"):
+        Gaussian().guess(np.arange(5.0), np.ones(5), noise="Poisson")
