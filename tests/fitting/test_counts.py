@@ -94,6 +94,18 @@ def test_float32_histograms_whose_tails_are_all_rounding(model, many):
         np.testing.assert_allclose(found.stderr, best.stderr, rtol=0.01)
 
 
+def test_a_rough_cost_neither_traps_a_refit_nor_bends_an_interval():
+    counts = with_a_stray(2e5, 5.2)
+    found = fit(histogram, FINE, counts, [1e5, 5.1, 0.35], dtype=np.float32)
+    for side, end in zip((-1, 1), found.interval(0.6827, jit=False), strict=True):
+        np.testing.assert_allclose((end - found.params) / found.stderr, side, atol=0.06)
+    for k in range(3):
+        start, pinned = np.asarray(found.params + found.stderr), np.arange(3) == k
+        bounds = [np.where(pinned, start, side) for side in (-np.inf, np.inf)]
+        again = fit(histogram, FINE, counts, start, dtype=np.float32, bounds=bounds)
+        assert again.success and again.solution.steps < 15
+
+
 def test_a_count_far_beyond_the_rounded_tail_is_not_dropped():
     data = FINE, with_a_stray(2e5, 9), [1e5, 5.1, 0.5]
     assert not fit(histogram, *data, dtype=np.float32, many=True).success

@@ -41,6 +41,8 @@ _LOCKSTEP_REFITS = 2**18
 _EVALUATION_WIDTH = 128
 # Two evaluations of one model at one point agree to this share of ‖r‖, unless it has changed.
 _REPRODUCIBLE = 1e-3
+# This share of a standard error raises a smooth χ² by only its square.
+_SHORT_STEP = 0.03
 
 
 class Refit(NamedTuple):
@@ -160,7 +162,8 @@ class Refits:
         params, scatter, cost = optimum.params, optimum.scatter, optimum.cost
         owners = namespace(params).arange(len(params), dtype=np.int32)
         eps = max(float(np.finfo(cost.dtype).eps), self.plan.traits.eps)
-        return self.each(functools.partial(self._baseline, eps), owners, params, scatter, cost)
+        rows = params, scatter, cost, optimum.root
+        return self.each(functools.partial(self._baseline, eps), owners, *rows)
 
     @functools.cached_property
     def _serial(self) -> bool:
@@ -198,7 +201,7 @@ class Refits:
         return Refit.of(params, self.each(_norm, owners, params), solution.status)
 
     def _baseline(
-        self, eps: float, job: FitJob, params: Array, scatter: Array, cost: Array
+        self, eps: float, job: FitJob, params: Array, scatter: Array, cost: Array, root: Array
     ) -> Baseline:
         xp, plan, problem = namespace(params), self.plan, _setup(job).problem
         x, box = plan.parameters.take(params), problem.box
@@ -211,6 +214,8 @@ class Refits:
         nudged = x * (1 + 4 * eps * (-1) ** np.arange(x.size)).astype(x.dtype)
         nudged = nudged if box is None else xp.clip(nudged, *box)
         blur = abs(found.rise(problem.evaluate(nudged, False).norm))
+        if plan.spec.poisson and x.dtype == np.float32 and plan.spec.uncertain is None:
+            blur = xp.maximum(blur, _roughness(problem, found, x, plan.parameters.take(root.T)))
         blur = blur + 4 * plan.traits.eps * (norm / unit) ** 2
         excess = problem.run(excess_cost) if plan.spec.poisson else 0
         reported = xp.sqrt(2 * (cost.astype(norm.dtype) + excess))
@@ -218,6 +223,33 @@ class Refits:
         same = abs(reported - norm) <= _REPRODUCIBLE * reported
         same = same | (abs(found.rise(reported)) <= 10 * blur)
         return found._replace(blur=blur, stale=comparable & ~same & (unit < np.inf))
+
+
+def _roughness(problem: Rows, baseline: Baseline, x: Array, directions: Array) -> Array:
+    """The largest second difference of the cost, over short steps where it is smooth in theory.
+
+    Differences of cumulative counts move in jumps, which a nudge of a few rounding units misses.
+    """
+    xp, box = namespace(x), problem.box
+
+    def bend(largest: Array, direction: Array) -> tuple[Array, int]:
+        ends = xp.stack([x + _SHORT_STEP * direction, x - _SHORT_STEP * direction])
+        inside = ends if box is None else xp.clip(ends, *box)
+        up, down = (baseline.rise(problem.evaluate(end, False).norm) for end in inside)
+        negative = problem.run(_negative_means, inside[0]) + problem.run(_negative_means, inside[1])
+        smooth = xp.all(ends == inside) & (negative == 0)
+        return xp.fmax(largest, xp.where(smooth, abs(up + down) / 2, 0)), 0
+
+    return xp.scan(bend, xp.zeros_like(baseline.norm), directions)[0]
+
+
+def _negative_means(problem: Rows, x: Array) -> Array:
+    def count(block: Problem) -> Array:
+        noise = noise_of(block.link)
+        mean = noise.replace_omitted(block.model(x)[: noise.y.size])
+        return noise.is_below_zero(mean).sum(dtype=np.int32)
+
+    return problem.total(count)
 
 
 def _setup(job: FitJob) -> Setup:
