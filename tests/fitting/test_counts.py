@@ -94,6 +94,14 @@ def test_float32_histograms_whose_tails_are_all_rounding(model, many):
         np.testing.assert_allclose(found.stderr, best.stderr, rtol=0.01)
 
 
+def test_a_mean_that_doubles_in_one_rounding_unit_stalls_no_fit():
+    edges = np.linspace(3, 7, 2001)
+    means = histogram(np.array([2e4, 5, 0.3]), edges)
+    data = edges, np.random.default_rng(0).poisson(means, (459, 2000))[-1], [1e4, 5.2, 0.51]
+    best, found = (fit(histogram, *data, dtype=dtype) for dtype in (np.float64, np.float32))
+    assert found.success and np.all(abs(found.params - best.params) < 0.2 * best.stderr)
+
+
 def test_a_rough_cost_neither_traps_a_refit_nor_bends_an_interval():
     counts = with_a_stray(2e5, 5.2)
     found = fit(histogram, FINE, counts, [1e5, 5.1, 0.35], dtype=np.float32)

@@ -27,7 +27,7 @@ from jaxho._derivatives.tools import model_output
 from jaxho._fit.reading.noise import with_noise
 from jaxho._fit.reading.priors import noise_of
 from jaxho._fit.single.plan import Plan
-from jaxho._fit.single.zero_means import faults, has_lost_counts, is_suspect
+from jaxho._fit.single.zero_means import faults, has_lost_counts, is_suspect, jumps
 from jaxho._jax.batching import Members
 from jaxho._jax.jacobians import VectorFunction
 from jaxho._run import batch
@@ -97,7 +97,8 @@ def iterate(
     state, history = plain
     output = model_output(setup.problem, state.point.x, state.point.output)
     ending = ending_of(state, output, first[0])
-    arguments = setup, constraints, (ending, history), is_suspect(setup, ending)
+    wanted = is_suspect(setup, ending) | (jumps(setup, ending) > 0)
+    arguments = setup, constraints, (ending, history), wanted
     again = functools.partial(_again, watch, run)
     if not xp.traced or setup.problem.traits.opaque:
         return again(arguments)
@@ -109,8 +110,9 @@ def _again(
 ) -> Result:
     """The first result or, if that is `wanted` and proves faulty, a later one with the work of all.
 
-    A negative mean calls for the rounds. A count without a mean calls for strict rounds, in which
-    nothing stands in for that mean. They are turns of one loop, and so are compiled once.
+    A negative mean calls for the rounds, and so does a stall at a jump in the cost, which they are
+    told to allow for. A count without a mean calls for strict rounds, in which nothing stands in
+    for that mean. They are turns of one loop, and so are compiled once.
     """
     setup, constraints, first, wanted = arguments
     xp = namespace(setup.x0)
@@ -119,10 +121,13 @@ def _again(
         (before, _), is_first, _ = now
         clear = xp.asarray(False), xp.asarray(False)
         negative, lost = xp.when(is_suspect(setup, before), lambda: faults(setup, before), clear)
-        lenient = is_first & (negative | is_blank)
+        rough = jumps(setup, before)
+        lenient = is_first & (negative | is_blank | (rough > 0))
 
         def solve() -> Result:
-            again = setup._replace(problem=with_noise(setup.problem, lenient=lenient))
+            settings = setup.settings._replace(cost_rounding=setup.settings.cost_rounding + rough)
+            problem = with_noise(setup.problem, lenient=lenient)
+            again = setup._replace(problem=problem, settings=settings)
             ending, history = rounds.iterate(again, constraints, watch, run)
             undefined = ~lenient & has_lost_counts(setup, ending)
             return ending._replace(

@@ -23,12 +23,23 @@ _LEAST_SLOPE = 1e-5
 _MAX_PULL = 0.3
 # A negative mean is rounding if one standard error changes it by under this share of itself.
 _INERT = 0.03
+# Up to this many rounding units, a step of one in a mean is a jump in the cost. It is at most the
+# 2·log 2 of a doubling, for each count.
+_FEW_UNITS, _JUMP = 8, 1.4
 
 
 def is_suspect(setup: Setup, end: Ending) -> Array:
     """Whether a solve ended with a negative mean, or with a count that has none."""
     noise, mean = _means(setup, end)
     return noise.is_negative(mean) & _has_run(end)
+
+
+def jumps(setup: Setup, end: Ending) -> Array:
+    """If a solve stalled, the jumps in the sum of squares that may have held it up; else zero."""
+    noise, mean = _means(setup, end)
+    xp, units = namespace(mean), mean / noise.quantum()
+    coarse = (units > 1 / _FEW_UNITS) & (units < _FEW_UNITS) & (end.status == Status.STALLED.value)
+    return _JUMP * xp.sum(xp.where(coarse, noise.y, 0))
 
 
 def has_lost_counts(setup: Setup, end: Ending) -> Array:
