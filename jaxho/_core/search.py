@@ -277,7 +277,10 @@ class _Search(NamedTuple):
     def _least_reduction(self) -> Array:
         """The fall in the sum of squares that tells a better minimum from the same one."""
         linear, share = self.sub.linear, self.sub.problem.traits.eps**0.5
-        return (share + self.setup.settings.rtol**2) * linear.scatter**2 + linear.noise
+        noise = linear.noise
+        if self.setup.settings.cost_rounding is not None:  # or a step on trust could lead back
+            noise = ROUNDING_MARGIN * cost_rounding(self.setup.settings, self.sub)
+        return (share + self.setup.settings.rtol**2) * linear.scatter**2 + noise
 
 
 def search(setup: Setup, sub: Subproblem, carried: Control, hints: Hints, tests: Tests) -> Found:

@@ -102,11 +102,16 @@ def test_a_mean_that_doubles_in_one_rounding_unit_stalls_no_fit():
     assert found.success and np.all(abs(found.params - best.params) < 0.2 * best.stderr)
 
 
-def test_a_rough_cost_bends_no_interval():
+def test_a_rough_cost_neither_traps_a_refit_nor_bends_an_interval():
     counts = with_a_stray(2e5, 5.2)
     found = fit(histogram, FINE, counts, [1e5, 5.1, 0.35], dtype=np.float32)
     for side, end in zip((-1, 1), found.interval(0.6827, jit=False), strict=True):
         np.testing.assert_allclose((end - found.params) / found.stderr, side, atol=0.06)
+    for k in range(3):
+        start, pinned = np.asarray(found.params + found.stderr), np.arange(3) == k
+        bounds = [np.where(pinned, start, side) for side in (-np.inf, np.inf)]
+        again = fit(histogram, FINE, counts, start, dtype=np.float32, bounds=bounds)
+        assert again.success and again.solution.steps < 15
 
 
 def test_a_count_far_beyond_the_rounded_tail_is_not_dropped():
