@@ -1,6 +1,7 @@
 """A spectral cube to maps, beside xarray. Run as `python -m benchmarks.cubes`.
 
-Each figure comes from a new process with no disk cache, so a first call includes all compiling.
+Each figure is the best of three new processes with no disk cache, so a first call includes all
+compiling.
 """
 
 import time
@@ -16,7 +17,7 @@ import jaxho
 from benchmarks.tools import in_new_process, main, print_table
 from jaxho import models
 
-SIDE, POINTS = 256, 64
+SIDE, POINTS, ROUNDS = 256, 64, 3
 PEER_ROWS = 8  # the peer fits one spectrum at a time, so a part of the cube shows its rate
 START = {"height": 1.0, "centre": 0.0, "width": 1.0, "c0": 0.0}
 
@@ -65,7 +66,8 @@ def _time(name: str) -> tuple[np.ndarray, np.ndarray]:
 
 def maps() -> None:
     """256 × 256 spectra of 64 points: a Gaussian line on an offset. The peer's time is scaled."""
-    found = {name: in_new_process(_time, name) for name in WORK}
+    rounds = [{name: in_new_process(_time, name) for name in WORK} for _ in range(ROUNDS)]
+    found = {name: (rounds[0][name][0], np.min([r[name][1] for r in rounds], 0)) for name in WORK}
     expected, peer = next(iter(found.values()))
     rows = []
     for name, (centres, seconds) in found.items():

@@ -174,7 +174,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--call", choices=["fit", "solve"], help="by default `fit`, and `solve` on NIST"
     )
-    parser.add_argument("--count", type=int, default=20, help="truths in each family of starts")
+    parser.add_argument("--count", type=int, default=100, help="truths in each family of starts")
     chosen = command_line(parser, parts)
     for part in chosen.parts:
         run_part(part, parts[part], chosen)

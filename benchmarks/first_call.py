@@ -1,6 +1,6 @@
 """The time to a first answer, and to the next. Run as `python -m benchmarks.first_call`.
 
-Each first call comes from a new process with no disk cache. Imports are not counted.
+Each first call is the best of three new processes with no disk cache. Imports are not counted.
 """
 
 import functools
@@ -100,7 +100,7 @@ def _time(name: str) -> tuple[np.ndarray, float]:
 
 @functools.cache
 def _first(name: str) -> tuple[np.ndarray, float]:
-    return in_new_process(_time, name)
+    return min((in_new_process(_time, name) for _ in range(3)), key=lambda found: found[1])
 
 
 def _row(work: str, ours: str, peer: str, target: float) -> list[Any]:
