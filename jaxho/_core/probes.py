@@ -11,6 +11,7 @@ harmless. The cost rises on both sides, which is a minimum. Or the model respond
 somewhere else, like a peak that has left the data: that is a plateau.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -56,9 +57,16 @@ _ALONG_LINES = [(0, 0, _LONG, _FIRST)] + [
     for line in range(_LINES)
     for sign, kind in ((1, _BESIDE), (-1, _BESIDE), (1, _VERTEX))
 ]
-_EACH = [(_SIDE, _SHIFT), (-_SIDE, _SHIFT), *((m, _MULTIPLE) for m in _MULTIPLES)]
-_ALONE = [(0, unknown + 1, *row) for unknown in range(_MAX_UNKNOWNS) for row in _EACH]
-_PLAN = np.array(_AT_RANDOM + _ALONG_LINES + _ALONE)
+
+
+@functools.cache
+def _plan(opaque: bool) -> tuple[np.ndarray, int]:
+    """The rows of all probes, and how many of them each unknown has to itself."""
+    least, most = _MODERATE if opaque else (0, np.inf)
+    each = [(_SIDE, _SHIFT), (-_SIDE, _SHIFT)]
+    each += [(multiple, _MULTIPLE) for multiple in _MULTIPLES if least <= abs(multiple) <= most]
+    alone = [(0, unknown + 1, *row) for unknown in range(_MAX_UNKNOWNS) for row in each]
+    return np.array(_AT_RANDOM + _ALONG_LINES + alone), len(each)
 
 
 class Probe(NamedTuple):
@@ -103,9 +111,10 @@ def damping(sub: Subproblem) -> Array:
 def probe(sub: Subproblem, tests: Tests, index: Array, before: Findings, least: Array) -> Probe:
     """The probe with this index, counting from zero. A gain under `least` is none."""
     xp, x, eps = sub.xp, sub.point.x, sub.problem.traits.eps
+    plan, each = _plan(sub.problem.traits.opaque)
     searches = (index < len(_AT_RANDOM)) | before.curved
     index = xp.where(searches, index, index + len(_ALONG_LINES))
-    seed, unknown, share, kind = row = xp.take(_PLAN.astype(x.dtype), index, axis=0, mode="clip")
+    seed, unknown, share, kind = row = xp.take(plan.astype(x.dtype), index, axis=0, mode="clip")
     noise = scramble(x, seed)
     lengths = sub.size * sub.per_scale * xp.fmin(_MAX_EFFECT * sub.norm / sub.columns, 1)
     # Where the gradient is level although the model promises much, J is about to lose rank.
@@ -117,7 +126,7 @@ def probe(sub: Subproblem, tests: Tests, index: Array, before: Findings, least: 
 
     suspects = tests.insensitive | ((abs(null) > _NULL_SHARE) & sub.linear.shares_factor)
     places = xp.cumsum(suspects, dtype=x.dtype)
-    count = len(_PLAN) - len(_EACH) * xp.maximum(_MAX_UNKNOWNS - places[-1], 0)
+    count = len(plan) - each * xp.maximum(_MAX_UNKNOWNS - places[-1], 0)
     last = index.astype(x.dtype) >= count
     held = xp.where(last, tests.insensitive, suspects & (places == unknown))
     end = _alone(sub, share, kind, last, least)
@@ -142,8 +151,6 @@ def probe(sub: Subproblem, tests: Tests, index: Array, before: Findings, least: 
 def _alone(sub: Subproblem, share: Array, kind: Array, downhill: Array, least: Array) -> Array:
     """Where each unknown would go if it were the one to move."""
     xp, x = sub.xp, sub.point.x
-    if sub.problem.traits.opaque:
-        share = xp.sign(share) * xp.clip(abs(share), *_MODERATE)
     end = xp.where((kind == _MULTIPLE) & (x != 0), share * x, x + share * sub.size)
     slopes = sub.linear.gradient * sub.growth * sub.per_size
     end = xp.where(downhill, x - _CLEAR_GAIN / 2 * least / slopes, end)

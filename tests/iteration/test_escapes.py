@@ -97,6 +97,19 @@ def test_a_term_that_has_underflowed_is_found_although_its_height_is_far_too_sma
     np.testing.assert_allclose(fit.params, [3e12, 7e-4, 1e12], rtol=1e-6)
 
 
+def test_a_black_box_is_probed_once_at_each_moderate_multiple():
+    seen = []
+
+    def residual(p):
+        seen.append(p[1])
+        return p[0] - np.array([1.0, 2, 4])
+
+    sol = jaxho.solve(jaxho.BlackBox(residual), np.ones(2))
+    assert sol.success and sol.x[0] == pytest.approx(7 / 3)
+    far = [value for value in seen if not 0.2 < value < 5]
+    assert sorted(far) == pytest.approx([-1, 1e-4, 1e-2, 0.1, 10, 1e3, 1e6])
+
+
 def test_a_restart_that_gains_nothing_returns_the_stop_that_it_left():
     x = np.linspace(0, 1, 9)
     sol = jaxho.solve(lambda p: jnp.prod(p) * x - x**2, np.array([1.0, 2, 3]), history=True)
