@@ -79,16 +79,20 @@ FUNCTIONS = ("model", "derivative", "function", "part")
 
 
 class Missing:
-    """Stands for a function that was not stored."""
+    """Stands for a function that was not stored. `jaxho.load` can restore only the model."""
 
-    def __init__(self, name: str) -> None:
-        self.name = name
+    def __init__(self, name: str, in_model: bool = True) -> None:
+        self.name, self.in_model = name, in_model
 
     def __call__(self, *arguments: Any) -> Any:
+        lack = "its model, or a function that goes with it"
+        remedy = "Give a saved fit its model by jaxho.load(path, model=...)."
+        if not self.in_model:
+            lack = "a function that was given as a tie, a constraint, a loss or a Jacobian"
+            remedy = "To use that function, fit again with it, from p0=fit.params."
         raise ValueError(
-            f"This fit lacks its model, or a function that goes with it: {self.name} was not "
-            "stored. Its numbers are intact. Give a saved fit its model by jaxho.load(path, "
-            "model=...). A pickle keeps the functions that can be imported, and cloudpickle all."
+            f"This fit lacks {lack}: {self.name} was not stored. Its numbers are intact. {remedy} "
+            "A pickle keeps the functions that can be imported, and cloudpickle all."
         )
 
 

@@ -33,6 +33,7 @@ class Reader(NamedTuple):
     array: Callable[[str], Any]
     functions: list[Any]  # None for one that was lost
     objects: list[Any]
+    in_model: bool = False
 
     def result(self, tree: Any) -> Any:
         result = self.read(tree)
@@ -47,7 +48,11 @@ class Reader(NamedTuple):
         kind = node["kind"]
         if kind in RECORDS:
             names = stored_fields(RECORDS[kind])
-            given = {names[key]: self.read(value) for key, value in node.items() if key != "kind"}
+            given = {
+                names[key]: (self._replace(in_model=True) if key == "model" else self).read(value)
+                for key, value in node.items()
+                if key != "kind"
+            }
             return RECORDS[kind](**given)
         items = list(map(self.read, node.get("items") or ()))
         if kind in SEQUENCES:
@@ -72,7 +77,7 @@ class Reader(NamedTuple):
                 return value if node["items"] is None else jax.tree.map(items.__getitem__, value)
             case "function":
                 function = self.functions[node["index"]] if "index" in node else None
-                return Missing(node["name"]) if function is None else function
+                return Missing(node["name"], self.in_model) if function is None else function
             case "black box":
                 return BlackBox(self.read(node["function"]))
             case "model":

@@ -1,5 +1,6 @@
 """Tied parameters, and bounds by name."""
 
+import math
 import pickle
 
 import jax
@@ -127,6 +128,18 @@ def test_a_pickle_keeps_the_errors_of_a_tie_that_it_loses(fit):
     np.testing.assert_array_equal(*bands)
 
 
+def test_a_lost_tie_does_not_ask_for_the_model(fit, tmp_path):
+    fit.save(tmp_path / "fit.npz")
+    with pytest.raises(ValueError, match=r"as a tie.*lambda> was not stored.*fit again") as caught:
+        jaxho.load(tmp_path / "fit.npz", model=PAIR).interval()
+    assert "model=" not in str(caught.value)
+
+
+def test_a_tie_that_is_plain_python_is_named_when_the_start_is_guessed():
+    with pytest.raises(TypeError, match="tie of a_width"):
+        jaxho.fit(PAIR, X, Y, tied={"a_width": lambda p: np.sqrt(p["b_width"])})
+
+
 def test_a_tie_may_hold_a_traced_number():
     def slope(ratio):
         tied = {"c": lambda p: ratio * p["m"]}
@@ -175,6 +188,9 @@ def test_bounds_by_name():
         ({"tied": {"a_width": "c_width"}}, ValueError, "tied names 'c_width'"),
         ({"tied": {"a_width": lambda p: p["c_width"]}}, ValueError, "tie of a_width.*c_width"),
         ({"tied": {"a_width": lambda p: np.ones(2)}}, ValueError, "gives 2 real numbers"),
+        ({"tied": {"a_width": lambda p: np.sqrt(p["b_width"])}}, TypeError, "tie of a_width.*jnp"),
+        ({"tied": {"a_width": lambda p: math.exp(p["b_width"])}}, TypeError, "tie of a_width.*jnp"),
+        ({"tied": {"a_width": lambda p: max(p["b_width"], 1)}}, TypeError, "tie of a_width.*jnp"),
         ({"tied": {"a_width": 0.5}}, TypeError, "use fixed"),
         ({"tied": ["a_width"]}, TypeError, "must be a dict"),
         ({"tied": TIED, "fixed": ["b_width"]}, ValueError, "both tied and fixed"),

@@ -37,7 +37,14 @@ class Tie(NamedTuple):
         if isinstance(self.source, tuple):
             value = flat[np.array(self.source)]
         else:
-            value = self.source(params)
+            try:
+                value = self.source(params)
+            except jax.errors.JAXTypeError as error:
+                raise TypeError(
+                    f"JAX cannot trace the tie of {self.name}. Write it with jax.numpy, as in "
+                    "jnp.sqrt(p['a']): not with NumPy or math, and with jnp.where or jnp.maximum "
+                    "in place of if or max. Only the ties of a jaxho.BlackBox may be plain Python."
+                ) from error
             value = Layout.of(value, flat.dtype).flatten(value)
         if value.size not in (1, len(self.entries)):
             raise ValueError(

@@ -69,8 +69,9 @@ def linearise(
         return _derive_on_host(function, parameters, rows)
     try:
         flat = flatten_traced(function, None, parameters.layout, (), (), _as_arrays)
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
-        if not isinstance(fit._request.model, BlackBox):
+    except TypeError as error:  # a tie puts its own name on JAX's error
+        untraceable = any(isinstance(e, jax.errors.JAXTypeError) for e in (error, error.__cause__))
+        if not (untraceable and isinstance(fit._request.model, BlackBox)):
             raise
         return _derive_on_host(BlackBox(function), parameters, rows)
     return call_compiled(
