@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from jaxho._fit.reading.named import Limits
+from jaxho._fit.single.orders import split
 from jaxho.models import _tree
 from jaxho.models._refine import WORTHWHILE, Offer, Refiner, if_clear
 from jaxho.models._samples import Samples, positive
@@ -28,9 +29,6 @@ _SPLITS = 2
 _SAME_EFFECT, _SAME_PLACE = 0.9, 2.0
 # A candidate is refined only if it gains this share of what the best one gains.
 _LEAST_GAIN = 0.25
-# The halves of a split component lie this share of a scale to either side. Those of a peak are
-# narrower by the same share, so that together they are about as wide as it was.
-_SPLIT_DISTANCE = 0.6
 # The first pass adds the components. Each later one offers every component another place.
 _MAX_PASSES = 4
 # Multiples of this, less their whole part, fill the unit interval evenly however many there are.
@@ -261,14 +259,12 @@ class Search:
         """Tries in which the new component and a like one share the latter's feature."""
         xp, count = self.xp, entries.shape[1]
         moved = entries.reshape(-1, 1) == np.arange(len(self.keys))
-        apart = _SPLIT_DISTANCE * moved * self.problem.scales(shape)
         names = np.array([slot.name for slot in self._slots(leaf)])
         is_shift = np.tile(np.char.startswith(names, "centre"), len(entries))[:, None]
         widths = entries[:, np.isin(names, leaf.part.even), None] == np.arange(len(self.keys))
         narrowed = is_shift & np.repeat(widths.any(axis=1), count, axis=0)
-        shape = xp.where(narrowed, _SPLIT_DISTANCE * shape, shape)
-        halves = xp.take_along_axis(shape + apart, np.repeat(entries, count, axis=0), axis=1)
-        tries = shape - apart
+        tries, others = split(shape, moved * self.problem.scales(shape), narrowed)
+        halves = xp.take_along_axis(others, np.repeat(entries, count, axis=0), axis=1)
         for k in range(count):
             tries = xp.where(masks[k], halves[:, k, None], tries)
         return self._clip(tries.astype(self.dtype), self.limits)

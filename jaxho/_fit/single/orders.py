@@ -19,8 +19,20 @@ from jaxho._fit.single.rows import map_rows
 
 # Every order of up to four like terms is judged, and this many of the best starts are fitted.
 _MAX_ORDERS, _MAX_FITTED = 24, 8
-# Two equal peaks have the spread of one if their widths and their shifts are this share of it.
-_HALVES = 0.5**0.5
+# The halves of a split component lie this share of a scale to either side. Those of a peak are
+# narrower by the same share, so that together they are about as wide as it was.
+_SPLIT_DISTANCE = 0.6
+
+_Kinds = dict[tuple[str, ...], list[list[int]]]
+
+
+def split(shape: Any, along: Any, narrowed: Any) -> tuple[Any, Any]:
+    """The parameters of two halves of a component with this `shape`.
+
+    They part `along` one scale of a parameter, and those that are `narrowed` shrink.
+    """
+    shape = namespace_of_tree((shape, along)).where(narrowed, _SPLIT_DISTANCE * shape, shape)
+    return shape - _SPLIT_DISTANCE * along, shape + _SPLIT_DISTANCE * along
 
 
 def rank_orders(
@@ -37,14 +49,15 @@ def rank_orders(
     less a narrow one. The curves of a global fit are ordered `together`.
     """
     names = sorted(model.parameters)
-    orders = np.array(list(itertools.islice(_orders(names), _MAX_ORDERS)))
+    kinds = _like_terms(names)
+    orders = np.array(list(itertools.islice(_orders(kinds), _MAX_ORDERS)))
     if len(orders) == 1:
         return start.p0, None
     orders = np.where([name in (given.p0 or ()) for name in names], orders[0], orders)
     orders = orders[np.sort(np.unique(orders, axis=0, return_index=True)[1])]
     peaks = [
         [names[term[0]].removesuffix(kind[0]) for term in like]
-        for kind, like in _like_terms(names).items()
+        for kind, like in kinds.items()
         if len(like) > 1 and {"centre", "height", "width"} <= set(kind)
     ]
     curve: Any = ties.wrap(model)
@@ -90,9 +103,9 @@ def rank_orders(
 
 
 def _as_doublet(params: dict[str, Any], prefixes: list[str]) -> dict[str, Any]:
-    """`params`, with the least of some like peaks and its neighbour made into two equal ones.
+    """`params`, with the least of some like peaks and its neighbour merged and split evenly.
 
-    Together these keep their area, their centroid and their spread.
+    The merged peak has their area, their centroid and their spread.
     """
     xp, fields = namespace_of_tree(params), ("centre", "height", "width")
     centres, heights, widths = (xp.stack([params[p + field] for p in prefixes]) for field in fields)
@@ -103,8 +116,10 @@ def _as_doublet(params: dict[str, Any], prefixes: list[str]) -> dict[str, Any]:
     area = xp.sum(xp.where(pair, areas, 0))
     shares = xp.where(pair, areas / area, 0)
     centroid = xp.sum(shares * centres)
-    width = _HALVES * xp.sqrt(abs(xp.sum(shares * (widths**2 + (centres - centroid) ** 2))))
-    halves = centroid + xp.where(least, width, -width), area / (2 * width), width
+    spread = xp.sqrt(abs(xp.sum(shares * (widths**2 + (centres - centroid) ** 2))))
+    merged, is_width = xp.stack([centroid, spread]), np.array([False, True])
+    (left, width), (right, _) = split(merged, xp.where(is_width, 0, spread), is_width)
+    halves = xp.where(least, right, left), area / (2 * width), width
     changed = dict(params)
     for field, new, old in zip(fields, halves, (centres, heights, widths), strict=True):
         values = xp.where(pair & xp.isfinite(new), new, old)
@@ -112,7 +127,7 @@ def _as_doublet(params: dict[str, Any], prefixes: list[str]) -> dict[str, Any]:
     return changed
 
 
-def _like_terms(names: Sequence[str]) -> dict[tuple[str, ...], list[list[int]]]:
+def _like_terms(names: Sequence[str]) -> _Kinds:
     """For each set of parameters, the terms that have it, as indices into `names`."""
     terms: dict[str, list[str]] = {}
     for name in names:
@@ -120,16 +135,15 @@ def _like_terms(names: Sequence[str]) -> dict[tuple[str, ...], list[list[int]]]:
         if parameter in ("x", "y"):  # as in spot_centre_x
             term = term.rpartition("_")[0]
         terms.setdefault(term, []).append(name)
-    kinds: dict[tuple[str, ...], list[list[int]]] = {}
+    kinds: _Kinds = {}
     for term, members in terms.items():
         kind = tuple(name.removeprefix(term).lstrip("_") for name in members)
         kinds.setdefault(kind, []).append(list(map(names.index, members)))
     return kinds
 
 
-def _orders(names: Sequence[str]) -> Iterator[list[int]]:
-    """The permutations of `names` that swap whole terms with the same parameters."""
-    kinds = _like_terms(names)
+def _orders(kinds: _Kinds) -> Iterator[list[int]]:
+    """The permutations of the parameters that swap whole terms of one kind."""
 
     def arrangements(like: list[list[int]]) -> list[Sequence[list[int]]]:
         others = itertools.islice(itertools.permutations(like), 1, _MAX_ORDERS)
