@@ -118,12 +118,8 @@ def call_compiled(
 
 def _call(key: Hashable, tuned: bool, eager: bool, *arrays: Any) -> Any:
     if (program := _find((key, tuned, eager))) is None:
-        small = (
-            eager and jax.default_backend() == "cpu" and sum(map(np.size, arrays)) < _SMALL_INPUT
-        )
-        options = _tuning() if tuned else _QUICKER if small else None
         with _TRACING:
-            program = _find((key, tuned, eager)) or _trace(key, arrays, options, tuned)
+            program = _find((key, tuned, eager)) or _trace(key, arrays, tuned, eager)
             with _LOCK:
                 _PROGRAMS[key, tuned, eager] = program
     return program.function(*arrays)
@@ -149,9 +145,7 @@ def _find(key: Hashable) -> _Program | None:
         return _PROGRAMS.get(key)
 
 
-def _trace(
-    key: Any, arrays: Sequence[Any], options: dict[str, Any] | None, ahead: bool
-) -> _Program:
+def _trace(key: Any, arrays: Sequence[Any], tuned: bool, eager: bool) -> _Program:
     function, structure, slots = key
 
     def jaxho(*arrays: Any) -> Any:
@@ -159,18 +153,28 @@ def _trace(
         leaves = [next(supply) if isinstance(slot, _Traced) else slot for slot in slots]
         return function(*jax.tree.unflatten(structure, leaves))
 
-    jitted = jax.jit(jaxho, compiler_options=options or None)
-    traced = jitted.trace(*arrays)
-    tiny = options is _QUICKER and _operations(traced.jaxpr.eqns) < _FEW_OPERATIONS
-    # The options of a call override JAX's flag, so its wish has to be repeated.
-    if options is not None and (tiny or jax.config.read("jax_disable_most_optimizations")):
-        jitted = jax.jit(jaxho, compiler_options=options | _UNOPTIMISED)
-        traced = jitted.trace(*arrays) if ahead else traced
-    if ahead:  # or each of several threads that are waiting for it would compile it
-        traced.lower().compile()
-    size = _OVERHEAD_EQUATIONS + count_equations(traced.jaxpr.eqns)
+    equations = jax.jit(jaxho).trace(*arrays).jaxpr.eqns  # JAX keeps this trace for the next line
+    jitted = jax.jit(jaxho, compiler_options=_options(arrays, equations, tuned, eager) or None)
+    if tuned:  # or each of several threads that are waiting for it would compile it
+        jitted.lower(*arrays).compile()
+    size = _OVERHEAD_EQUATIONS + count_equations(equations)
     # Even the largest program must fit beside a few others, or each call would compile it.
     return _Program(jitted, min(size, _MAX_EQUATIONS // 8))
+
+
+def _options(arrays: Sequence[Any], equations: Any, tuned: bool, eager: bool) -> dict[str, Any]:
+    """The compiler's settings for a program. See `call_compiled`."""
+    if jax.default_backend() != "cpu":
+        return {}
+    # The options of a call override JAX's flag, so its wish has to be repeated.
+    hurried = jax.config.read("jax_disable_most_optimizations")
+    if tuned:
+        options = _tuning()
+    elif eager and sum(map(np.size, arrays)) < _SMALL_INPUT:
+        options, hurried = _QUICKER, hurried or _operations(equations) < _FEW_OPERATIONS
+    else:
+        return {}
+    return options | _UNOPTIMISED if hurried else options
 
 
 def count_equations(equations: Any) -> int:
@@ -189,12 +193,10 @@ def _operations(equations: Any) -> float:
 
 
 @functools.cache
-def _tuning() -> dict[str, Any] | None:
+def _tuning() -> dict[str, Any]:
     """XLA's options change between releases, so try them on a small program first."""
-    if jax.default_backend() != "cpu":
-        return None
     for options in (_TUNING | _PRODUCTS | _QUICKER, _TUNING):
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             jax.jit(jax.lax.optimization_barrier).lower(0.0).compile(options)
             return options
-    return None
+    return {}
