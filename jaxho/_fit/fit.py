@@ -120,7 +120,8 @@ def fit(
         plan = make_plan(request, inputs, options)
     if plan.limits is not None:
         inputs = inputs._replace(sides=plan.limits.sides)
-    plan = plan if spec.uncertain is None else with_shifts(plan, options)
+    if spec.uncertain is not None:
+        check_pointwise(plan := with_shifts(plan, options), inputs)
     starts = read_fit_starts(start.others or starts, plan)
 
     def run(inputs: Inputs) -> Numbers:
@@ -135,7 +136,7 @@ def fit(
     if not is_traced(status := numbers.solution.status):
         if np.asarray(status) < 0:
             faults.raise_for_data(status, inputs, plan)
-        if spec.uncertain is not None:
-            check_pointwise(plan, inputs, numbers.solution.x)
+        if spec.uncertain is not None:  # a flat start can hide it
+            check_pointwise(plan, inputs._replace(p0=numbers.solution.x, bounds=None))
         faults.warn_if_unresolved(result)
     return result

@@ -158,12 +158,17 @@ class Distance:
         return Point(x, state.point.norm * (1 if state.status > 0 else np.nan), None)
 
 
-def check_pointwise(plan: Plan, inputs: Inputs, params: Any) -> None:
-    """Raise if a row of the model depends on another row of x, which makes its slopes wrong."""
-    if is_transformed() or is_traced((plan, inputs, params)):
+def check_pointwise(plan: Plan, inputs: Inputs) -> None:
+    """Raise if, at the start, a row of the model depends on another row of x.
+
+    Its slopes would then be wrong.
+    """
+    if is_transformed() or is_traced((plan, inputs)):
         return
     with np.errstate(all="ignore"):
-        setup = couple(plan, inputs._replace(p0=jax.device_get(params), bounds=None))
+        setup = couple(plan, jax.device_get(inputs))
+        if setup.status:
+            return
         assert isinstance(setup.problem, Coupled)
         points = setup.problem.model
         assert isinstance(points, UncertainPoints)
