@@ -18,10 +18,10 @@ import psutil
 import pytest
 
 from benchmarks.problems import data_directory
-from jaxho._fit.batch import schedule
 from jaxho._jax import programs
 
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(50_000, 10, 10)  # tracing makes many objects, and collecting them took a tenth
 
 
 # These run the solver's compiled code as users get it. The other files ask what a program
@@ -71,17 +71,11 @@ def resident_bytes():
 
 
 def is_hurried(item):
-    return item.path.stem not in OPTIMISED
+    return item.path.stem not in OPTIMISED and "[ions]" not in item.name
 
 
 def pytest_collection_modifyitems(items):
     items.sort(key=is_hurried)  # so that a worker seldom changes the level
-
-
-@pytest.fixture
-def in_lanes(monkeypatch):
-    """Even a small batch is compiled."""
-    monkeypatch.setattr(schedule, "_LARGE_BATCH", 0)
 
 
 @pytest.hookimpl(tryfirst=True)  # before any fixture, of whatever scope

@@ -19,7 +19,7 @@ from benchmarks.problems.batches import Family
 from benchmarks.tools import in_new_process, main, print_table
 
 RTOL = 1e-6
-PEER, EAGER = "Optimistix", "`fit_many`"
+PEER, EAGER = "Optimistix", "`fit_many(jit=True)`"
 
 
 def _calls(family: Family) -> dict[str, Callable[[Any, Any], Any]]:
@@ -39,8 +39,8 @@ def _calls(family: Family) -> dict[str, Callable[[Any, Any], Any]]:
         found = jaxho.fit(model, x, y, start, rtol=RTOL)
         return found.params, found.stderr
 
-    def fit_many(ys: Any, starts: Any) -> Any:
-        found = jaxho.fit_many(model, x, ys, starts, rtol=RTOL, progress=False)
+    def fit_many(ys: Any, starts: Any, jit: bool = True) -> Any:
+        found = jaxho.fit_many(model, x, ys, starts, rtol=RTOL, progress=False, jit=jit)
         return found.params, found.stderr
 
     return {
@@ -48,6 +48,7 @@ def _calls(family: Family) -> dict[str, Callable[[Any, Any], Any]]:
         "`jit(vmap(solve))`": jax.jit(jax.vmap(solve)),
         "`jit(vmap(fit))`": jax.jit(jax.vmap(fit)),
         "`jit(fit_many)`": jax.jit(fit_many),
+        "`fit_many(jit=False)`": functools.partial(fit_many, jit=False),
         EAGER: fit_many,
     }
 

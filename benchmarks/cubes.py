@@ -26,6 +26,10 @@ def line(xp: Any, x: Any, height: Any, centre: Any, width: Any, c0: Any) -> Any:
     return height * xp.exp(-0.5 * ((x - centre) / width) ** 2) + c0
 
 
+def _model(p: Any, x: Any) -> Any:
+    return line(jnp, x, **p)
+
+
 def _cube() -> xr.DataArray:
     rng, v = np.random.default_rng(0), np.linspace(-6, 6, POINTS)
     truth = rng.uniform([1, -1, 0.6, 0], [3, 1, 1.4, 0.5], (SIDE, SIDE, 1, 4))
@@ -40,13 +44,15 @@ def _peer(cube: xr.DataArray) -> Any:
     return found.curvefit_coefficients.sel(param="centre")
 
 
-def _maps(cube: xr.DataArray, model: Any, start: Any) -> Any:
-    return jaxho.fit_many(model, "v", cube, start, axis="v", progress=False).to_xarray().centre
+def _maps(cube: xr.DataArray, model: Any, start: Any, **options: Any) -> Any:
+    fits = jaxho.fit_many(model, "v", cube, start, axis="v", progress=False, **options)
+    return fits.to_xarray().centre
 
 
 WORK = {
     "`DataArray.curvefit`": _peer,
-    "`fit_many`, one start": lambda cube: _maps(cube, lambda p, x: line(jnp, x, **p), START),
+    "`fit_many`, one start": lambda cube: _maps(cube, _model, START),
+    "the same with `jit=True`": lambda cube: _maps(cube, _model, START, jit=True),
     "`fit_many`, built-in model, no start": lambda cube: _maps(
         cube, models.Gaussian() + models.Polynomial(0), None
     ),

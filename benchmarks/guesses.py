@@ -101,7 +101,7 @@ def spots() -> None:
     starts = dict(zip(model.parameters, family.starts.T, strict=True))
 
     def run(model: Any, p0s: Any) -> Callable[[], Any]:
-        return lambda: jaxho.fit_many(model, family.x, family.ys, p0s, progress=False)
+        return lambda: jaxho.fit_many(model, family.x, family.ys, p0s, progress=False, jit=True)
 
     runs = {
         "none": run(model, None),

@@ -31,7 +31,7 @@ def _costs(family: batches.Family, params: Any) -> np.ndarray:
 
 
 def _ours(family: batches.Family, **options: Any) -> Callable[[], Any]:
-    return lambda: jaxho.fit_many(*family[:4], **options).params
+    return lambda: jaxho.fit_many(*family[:4], jit=True, **options).params
 
 
 def _optimistix(family: batches.Family, tolerance: float, max_steps: int) -> Callable[[], Any]:

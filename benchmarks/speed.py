@@ -58,7 +58,7 @@ def _rows(
 
 
 def _fit_many(family: batches.Family) -> Callable[[], Any]:
-    return lambda: jaxho.fit_many(*family[:4]).params
+    return lambda: jaxho.fit_many(*family[:4], jit=True).params
 
 
 def _jitted(case: single.Case, by_solve: bool) -> Callable[[], Any]:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxho._core import on_jax, on_numpy
+from jaxho._core.lane_array import LaneArray
 from jaxho._jax.context import is_traced
 
 T = TypeVar("T")
@@ -22,7 +23,7 @@ NO: Any = np.False_
 YES: Any = np.True_
 NONE: Any = np.int32(0)
 
-_ON_HOST = (np.ndarray, np.generic, float, int, complex)
+_ON_HOST = (np.ndarray, np.generic, float, int, complex, LaneArray)
 
 
 def namespace(array: Any) -> Any:

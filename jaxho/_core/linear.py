@@ -139,13 +139,13 @@ class Linear(abc.ABC):
     def factor(self, weights: Array) -> Inverse:
         """Factor J with its columns times `weights`. A zero holds that unknown still."""
 
-    @abc.abstractmethod
     def probe(self, inverse: Any, x: Array, wanted: Array) -> tuple[Trial, Array]:
-        """Evaluate `x`, and project what the linear model missed there."""
+        """Evaluate `x`, and project what the linear model missed there. Corrections need this."""
+        raise NotImplementedError
 
-    @abc.abstractmethod
     def derive(self, inverse: Any, function: Callable[..., Array], steps: Sequence[Array]) -> Array:
         """Project `function(residual function, x, *steps)`, which needs JAX."""
+        raise NotImplementedError
 
     def evaluate(self, inverse: Any, x: Array, wanted: Array) -> Trial:
         """The trial of `probe` alone."""

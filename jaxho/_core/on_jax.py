@@ -137,6 +137,11 @@ def call(
     return function(*arguments, *each)
 
 
+def fuse(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`, for a function that makes many passes over the data."""
+    return function(*arguments)
+
+
 def put(array: Array, index: Any, value: Array) -> Array:
     """`array`, with `value` at `index`."""
     return array.at[index].set(value)

@@ -1,7 +1,8 @@
 """The array layer on the host. Names not defined here are NumPy's; `on_jax` documents the rest.
 
 A step on a small problem is a few hundred calls on scalars and short vectors. So reductions
-go straight to their ufuncs, and scalars skip NumPy's array machinery.
+go straight to their ufuncs, and scalars skip NumPy's array machinery. Any array may also be a
+`LaneArray`, which holds one for each member of a batch.
 """
 
 import math
@@ -15,12 +16,15 @@ from numpy import isfinite as isfinite
 from numpy import matmul as matmul
 from numpy import sqrt as sqrt
 
+from jaxho._core import lane_control
+from jaxho._core.lane_array import LaneArray, entrywise, lanes_of, one_at_a_time
 from jaxho._jax.programs import CALLBACK_ERRORS, call_compiled, is_callback_error
 
 T = TypeVar("T")
 
 traced = False
 _FLOATS = (np.float64, np.float32)
+_ARRAYS = (np.ndarray, LaneArray)
 # The Python numbers that leave the type of a NumPy scalar as it is.
 _ABSORBED: dict[type, tuple[type, ...]] = {
     np.float64: (int, float),
@@ -55,7 +59,7 @@ def min(array: Any, axis: Any = None) -> Any:
 
 
 def any(array: Any, axis: Any = None) -> Any:
-    if axis is None:
+    if axis is None and type(array) is not LaneArray:
         return np.True_ if np.count_nonzero(array) else np.False_
     return np.logical_or.reduce(array, axis)
 
@@ -91,11 +95,13 @@ def maxima(*arrays: Any) -> list[Any]:
 
 
 def asarray(value: Any, dtype: Any = None) -> Any:
+    if type(value) is LaneArray:
+        return value.astype(dtype or value.dtype)
     return np.asarray(value, dtype)[()]
 
 
 def where(condition: Any, yes: Any, no: Any) -> Any:
-    if type(condition) is np.ndarray:
+    if type(condition) in _ARRAYS:
         return np.where(condition, yes, no)
     chosen, other = (yes, no) if condition else (no, yes)
     kind, rival = type(chosen), type(other)
@@ -111,6 +117,8 @@ def clip(array: Any, lower: Any, upper: Any) -> Any:
 
 
 def select(condition: Any, yes: T, no: T) -> T:
+    if type(condition) is LaneArray:
+        return jax.tree.map(lambda a, b: a if a is b else np.where(condition, a, b), yes, no)
     if type(condition) is not np.ndarray or not condition.ndim:
         return yes if condition else no
 
@@ -122,24 +130,33 @@ def select(condition: Any, yes: T, no: T) -> T:
 
 
 def when(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
-    if type(condition) is not np.ndarray:
+    if type(condition) not in _ARRAYS:
         return compute() if condition else otherwise
-    return select(condition, compute(), otherwise) if condition.any() else otherwise
+    return select(condition, compute(), otherwise) if _ever(condition) else otherwise
+
+
+def _ever(condition: Any) -> Any:
+    """Whether `condition` holds for any trial, or in any lane."""
+    return (condition.data if type(condition) is LaneArray else condition).any()
 
 
 def either(condition: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
-    return yes() if condition else no()
+    if type(condition) is not LaneArray:
+        return yes() if condition else no()
+    return when(condition, yes, no()) if _ever(np.invert(condition)) else yes()
 
 
 def skip_unless(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
-    return compute() if condition else otherwise
+    needed = _ever(condition) if type(condition) is LaneArray else condition
+    return compute() if needed else otherwise
 
 
 def unless_it_fails(compute: Callable[[], T], otherwise: T, opaque: bool) -> T:
     try:
         return compute()
     except CALLBACK_ERRORS as error:
-        if opaque or not is_callback_error(error):
+        # Among lanes there is no telling whose trial it was.
+        if opaque or not is_callback_error(error) or lanes_of(jax.tree.leaves(otherwise)):
             raise
         return otherwise
 
@@ -148,6 +165,8 @@ def while_loop(going: Callable[[T], Any], advance: Callable[[T], T], carry: T) -
     """With a condition for each trial, those that have ended keep their values."""
     while True:
         condition = going(carry)
+        if type(condition) is LaneArray:
+            return lane_control.while_loop(going, advance, carry)  # type: ignore[no-any-return]
         if type(condition) is np.ndarray and condition.any():
             carry = select(condition, advance(carry), carry)
         elif type(condition) is not np.ndarray and condition:
@@ -173,6 +192,8 @@ def call(
     function: Callable[..., T], *arguments: Any, each: tuple[Any, ...] = (), tuned: bool = False
 ) -> T:
     """Compile `function`. The vectors in `each` may have leading axes, which go under `vmap`."""
+    if LaneArray in map(type, (*arguments, *each)):
+        return fuse(function, *arguments, *each)
     trials = np.broadcast_shapes(*(vector.shape[:-1] for vector in each))
     if not trials:
         return jax.tree.map(
@@ -185,6 +206,13 @@ def call(
 
 def _mapped(function: Callable[..., T], arguments: tuple[Any, ...], rows: list[Any]) -> T:
     return jax.vmap(lambda *row: function(*arguments, *row))(*rows)
+
+
+def fuse(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`. For lanes it is compiled, which spares NumPy's passes over memory."""
+    if LaneArray in map(type, arguments):
+        return lane_control.call(function, *arguments)  # type: ignore[no-any-return]
+    return function(*arguments)
 
 
 def stop_gradient(tree: T) -> T:
@@ -209,17 +237,24 @@ def vecmat(vector: Any, matrix: Any) -> Any:
 
 
 def reciprocal(array: Any) -> Any:
-    return 1 / array if all(array) else where(array != 0, 1 / array, 0)
+    plain = type(array) is not LaneArray and all(array)
+    return 1 / array if plain else where(array != 0, 1 / array, 0)
 
 
 def power_of_two(value: Any) -> Any:
     tiny, kind = np.finfo(value.dtype).tiny, value.dtype.type
+    if type(value) is LaneArray:
+        usable = np.where((tiny <= value.data) & (value.data < math.inf), value.data, 1)
+        exponents = np.frexp(np.minimum(usable, 1 / tiny))[1]
+        return LaneArray(np.ldexp(kind(0.5), exponents), value.lanes)
     if not tiny <= value < math.inf:
         return kind(1)
     return kind(math.ldexp(0.5, math.frexp(value if value * tiny < 1 else 1 / tiny)[1]))
 
 
 def join(real: Any, imaginary: Any) -> Any:
+    if type(real) is LaneArray:
+        return entrywise(join, real, imaginary)
     return np.stack([real, imaginary], axis=-1).view(np.result_type(real, np.complex64))[..., 0]
 
 
@@ -227,6 +262,7 @@ def svd(matrix: Any) -> tuple[Any, Any, Any]:
     return np.linalg.svd(matrix, full_matrices=False)
 
 
+@one_at_a_time
 def cholesky(matrix: Any) -> Any:
     try:
         return np.linalg.cholesky((matrix + matrix.T) / 2)
@@ -237,6 +273,7 @@ def cholesky(matrix: Any) -> Any:
 lower_root = cholesky
 
 
+@one_at_a_time
 def solve_lower(lower: Any, right: Any) -> Any:
     from scipy import linalg  # slow to import, and rarely needed
 

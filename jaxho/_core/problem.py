@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxho._core import on_numpy
 from jaxho._core.arrays import largest, namespace, norm
 from jaxho._jax.context import static
 from jaxho._jax.jacobians import VectorFunction
@@ -106,13 +107,16 @@ class Problem:
         return self.model(x)
 
     def evaluate(self, x: Array, keep_output: bool, wanted: Array | bool = True) -> Point:
+        return namespace(x).fuse(Problem._evaluate, self, x, keep_output, wanted)
+
+    def _evaluate(self, x: Array, keep_output: bool, wanted: Array | bool) -> Point:
         output = self.output(x, wanted)
         residual = self.link(output)
         unit = namespace(x).power_of_two(largest(residual))
         return Point(x, unit * norm(residual * (1 / unit)), output if keep_output else None)
 
     def run(self, function: Callable[..., T], *arguments: Any) -> T:
-        return function(self, *arguments)
+        return on_numpy.fuse(function, self, *arguments)
 
     def total(self, function: Callable[..., T], *twins: Any) -> T:
         return function(self, *twins)

@@ -20,6 +20,7 @@ class Members(NamedTuple):
     own: list[Array]  # the arrays that differ between members, along their first axis
     size: int
     rebuild: Callable[[list[Array]], Any]  # from one member's share of them to its arguments
+    alone: Callable[[list[Array]], Any]  # from that share to its result with no batch rule
 
     def apply(self, function: Callable[[Any], Any]) -> Callable[[list[Array]], Any]:
         """`function` of the arguments, as one of a member's own arrays."""
@@ -46,16 +47,25 @@ def with_batch_rule(
         supply = iter(arrays)
         return structure.unflatten(next(supply) if leaf is None else leaf for leaf in fixed)
 
+    traced_once = jax.jit(lambda *arrays: function(rebuild(list(arrays))), inline=True)
+
+    def plain(*arrays: Array) -> Any:
+        # A rule runs under an empty mesh, which JAX's cache of traces would tell from none.
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            return traced_once(*arrays)
+
     def for_batch(mapped: list[bool]) -> Callable[..., Any]:
         @custom_vmap
         def run(*arrays: Array) -> Any:
             own = [array for array, flag in zip(arrays, mapped, strict=True) if flag]
 
-            def merged(own: list[Array]) -> Any:
+            def merged(own: list[Array]) -> list[Array]:
                 supply, pairs = iter(own), zip(arrays, mapped, strict=True)
-                return rebuild([next(supply) if flag else array for array, flag in pairs])
+                return [next(supply) if flag else array for array, flag in pairs]
 
-            return batched(Members(own, len(own[0]), merged))
+            return batched(
+                Members(own, len(own[0]), lambda a: rebuild(merged(a)), lambda a: plain(*merged(a)))
+            )
 
         def as_one_batch(flags: list[bool], *arrays: Array) -> Any:
             first, outer = mapped.index(True), len(arrays[flags.index(True)])
@@ -81,14 +91,12 @@ def with_batch_rule(
 
         return run
 
-    @custom_vmap
-    def single(*arrays: Array) -> Any:
-        return function(rebuild(list(arrays)))
+    single = custom_vmap(plain)
 
     def batch_of(count: int, mapped: list[bool], *arrays: Array) -> Any:
         if count == 0 or not any(mapped):
             axes = tuple(0 if flag else None for flag in mapped)
-            return jax.vmap(single.fun, axes, axis_size=count)(*arrays)
+            return jax.vmap(plain, axes, axis_size=count)(*arrays)
         return on_each_share(for_batch(list(mapped)), arrays, mapped)
 
     @single.def_vmap

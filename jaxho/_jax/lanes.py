@@ -157,12 +157,17 @@ def _batch(equation: Any, inputs: list[_Value], lanes: int) -> list[_Value]:
     else:
         axes = [-1 if value.batched else None for value in inputs]
         mapped = functools.partial(jax.vmap, functools.partial(apply, equation), axes)
-        if name == "custom_vmap_call":
-            # Its rule may give all lanes one answer, and a branch on that must stay a branch.
+        if not equation.effects and all(map(_could_steer, equation.outvars)):
+            # A rule may give all lanes one answer, and a branch on that must stay a branch.
             with contextlib.suppress(ValueError):
                 return [_Value(array, False) for array in mapped(None)(*arrays)]
         results = mapped(-1)(*arrays)
     return [_Value(array, True) for array in results]
+
+
+def _could_steer(var: Any) -> bool:
+    """Whether this is one flag or integer, as the condition of a branch or a loop is."""
+    return not var.aval.shape and getattr(var.aval.dtype, "kind", "") in ("b", "i", "u")
 
 
 def _while(params: dict[str, Any], inputs: list[_Value], lanes: int) -> list[Array]:

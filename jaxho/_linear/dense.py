@@ -192,6 +192,12 @@ def along_steps(function: Callable[..., Array], problem: Problem, *arguments: Ar
     return function(problem.residual, *arguments)
 
 
+def in_units(problem: Problem, jacobian: Jacobian, size: Array, unit: Array) -> tuple[Array, Array]:
+    """r and J from the model's `jacobian`, in the units of a `Linear`."""
+    residual, matrix = problem.link.linearise(jacobian.output, jacobian.matrix)
+    return residual * (1 / unit), matrix * (size * (1 / unit))[None, :]
+
+
 class DenseLinear(Linear):
     """J as a matrix. Subclasses choose the factorisation."""
 
@@ -200,9 +206,7 @@ class DenseLinear(Linear):
     ) -> None:
         self.problem, self.point, self.size, self.unit = problem, point, size, unit
         self.xp = namespace(size)
-        residual, matrix = problem.link.linearise(jacobian.output, jacobian.matrix)
-        self.residual = residual * (1 / unit)
-        self.matrix = matrix * (size * (1 / unit))[None, :]
+        self.residual, self.matrix = in_units(problem, jacobian, size, unit)
         self.residual_evals = jacobian.evaluations
 
     def probe(self, inverse: Any, x: Array, wanted: Array) -> tuple[Trial, Array]:

@@ -12,11 +12,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxho._core.arrays import namespace
+from jaxho._core.lane_array import LaneArray, entrywise
 from jaxho._core.linear import CovarianceRoot, Linear, Lineariser, Newton, Trial, rounding_error
 from jaxho._core.problem import Point, Problem, Rows
 from jaxho._jax.jacobians import VectorFunction
 from jaxho._jax.lanes import UNROLLED
-from jaxho._linear.dense import DenseLinear, FromSource
+from jaxho._linear.dense import FromSource, in_units
+from jaxho._linear.sources import Source
 
 # The share of the digits that must be left: six in float64, and nearly three in float32.
 _DIGITS = 0.4
@@ -42,13 +44,25 @@ def inverse_cholesky(matrix: Array) -> tuple[Array, Array]:
         return xp.barrier(cleared - multiples[:, None] * line[None, :])
 
     matrix = xp.barrier(matrix)
-    if xp.traced and size > UNROLLED:
+    if not xp.traced:
+        matrix = entrywise(_eliminated, matrix)
+    elif size > UNROLLED:
         matrix = lax.fori_loop(0, size - 1, eliminate, matrix)
     else:
         for k in range(size - 1):
             matrix = eliminate(k, matrix)
     unit_lower = xp.where(row > column, matrix, (row == column).astype(matrix.dtype))
     return xp.barrier((unit_lower, 1 / diagonal_of(matrix)))
+
+
+def _eliminated(matrix: np.ndarray) -> np.ndarray:
+    """All steps of that elimination. NumPy can leave out the rows that a step does not change."""
+    matrix = matrix.copy()
+    for k in range(len(matrix) - 1):
+        multiples = matrix[k + 1 :, k] * (1 / matrix[k, k])
+        matrix[k + 1 :] -= multiples[:, None] * matrix[k]
+        matrix[k + 1 :, k] = -multiples
+    return matrix
 
 
 def _inner_products(matrix: Array, vector: Array) -> tuple[Array, Array, Array]:
@@ -96,9 +110,8 @@ def _is_reliable(gram: Array, lower: Array, diagonal: Array, eps: float) -> Arra
 
 
 class Normal(NamedTuple):
-    """JᵀJ with weighted columns. A projection of v is Jᵀv."""
+    """JᵀJ with weighted columns: as much of an `Inverse` as straight steps need."""
 
-    matrix: Array
     weights: Array
     gram: Array
     projected_residual: Array
@@ -121,7 +134,7 @@ class Normal(NamedTuple):
         halving = square / xp.sum(diagonal * xp.matvec(lower, step) ** 2)
         halving = xp.where(xp.all(diagonal > 0), halving, np.inf)
         unit = xp.asarray(eps, gram.dtype)
-        return cls(linear.matrix, weights, gram, gradient, unit, newton, xp.sqrt(square), halving)
+        return cls(weights, gram, gradient, unit, newton, xp.sqrt(square), halving)
 
     @property
     def xp(self) -> Any:
@@ -135,15 +148,12 @@ class Normal(NamedTuple):
     def min_eigenvalue(self) -> Array:
         return self.eps * self.max_eigenvalue
 
-    def below(self, damping: Array) -> Array:
-        return self.xp.zeros_like(damping)
-
-    def project(self, vector: Array) -> Array:
-        return self.weights * self.xp.vecmat(vector, self.matrix)
-
     def damped(self, damping: Array) -> VectorFunction:
-        lower, diagonal = _factors(self.gram, self.weights, damping)
-        return lambda projected: -self.xp.vecmat(diagonal * self.xp.matvec(lower, projected), lower)
+        def invert(projected: Array) -> Array:
+            lower, diagonal = _factors(self.gram, self.weights, damping)
+            return -self.xp.vecmat(diagonal * self.xp.matvec(lower, projected), lower)
+
+        return invert
 
     def damping_for(self, radius: Array) -> Array:
         """One step of Hebden's iteration from λ = 0, or infinity if JᵀJ is singular."""
@@ -151,7 +161,10 @@ class Normal(NamedTuple):
         return self.xp.where(damping < np.inf, damping, np.inf)
 
     def step(self, damping: Array, curvature: Array | None) -> tuple[Array, Array]:
-        return self.xp.barrier(self.damped(damping)(self.projected_residual)), 0 * damping
+        step = self.xp.skip_unless(
+            damping != 0, lambda: self.damped(damping)(self.projected_residual), self.undamped.step
+        )
+        return self.xp.barrier(step), 0 * damping
 
     def predicted_reduction(self, step: Array) -> Array:
         return -self.xp.sum(step * (2 * self.projected_residual + self.xp.matvec(self.gram, step)))
@@ -159,33 +172,61 @@ class Normal(NamedTuple):
     def newton(self) -> Newton:
         return self.undamped
 
-    def null_part(self, step: Array, floor: Array) -> Array:
-        return step + self.damped(floor)(self.xp.matvec(self.gram, step))
+
+def _products(
+    source: Source, problem: Problem, point: Point, size: Array, unit: Array, keep: bool
+) -> tuple[Any, ...]:
+    """r if it is to be kept, the evaluations spent on J, and their `_inner_products`."""
+    jacobian = source(problem, point, size)
+    residual, matrix = in_units(problem, jacobian, size, unit)
+    return residual if keep else None, jacobian.evaluations, *_inner_products(matrix, residual)
 
 
-class _NormalLinear(DenseLinear):
-    def __init__(self, nonlinearity: Array | None, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.nonlinearity = nonlinearity
-        self.gram, self.gradient, square = _inner_products(self.matrix, self.residual)
+def _trial(
+    problem: Problem, start: Point, x: Array, wanted: Array, before: Array | None, unit: Array
+) -> Trial:
+    xp = namespace(x)
+    before = problem.residual(start.x) * (1 / unit) if before is None else before
+    output = problem.output(xp.barrier(x), wanted)
+    after, before = xp.barrier((problem.link(output) * (1 / unit), before))
+    square, reduction = _joint_sums(after * after, (before - after) * (before + after))
+    point = Point(x, unit * xp.sqrt(square), None if start.output is None else output)
+    return Trial.of(point, reduction, wanted)
+
+
+class _NormalLinear(Linear):
+    """JᵀJ and Jᵀr. J itself is not kept, so steps cannot be corrected."""
+
+    def __init__(
+        self,
+        source: Source,
+        problem: Problem,
+        point: Point,
+        nonlinearity: Array | None,
+        size: Array,
+        unit: Array,
+    ) -> None:
+        self.xp, self.problem, self.point = namespace(size), problem, point
+        self.nonlinearity, self.size, self.unit = nonlinearity, size, unit
+        # For lanes on the host, r is found again sooner than it is copied out and back.
+        keep = not isinstance(size, LaneArray)
+        found = self.xp.fuse(_products, source, problem, point, size, unit, keep)
+        self.residual, self.residual_evals, self.gram, self.gradient, square = found
         self.columns = self.xp.sqrt(diagonal_of(self.gram))
         self.scatter = self.xp.sqrt(square)
         # A row that nothing moves, however large, adds no rounding to any change in the cost.
-        x, eps = self.point.x / self.size, self.problem.traits.eps
-        self.rounding = rounding_error(eps, self.columns, x, self.scatter)
+        self.rounding = rounding_error(
+            problem.traits.eps, self.columns, point.x / size, self.scatter
+        )
         self.noise = self.rounding * self.scatter
 
     def evaluate(self, inverse: Any, x: Array, wanted: Array) -> Trial:
-        xp, output = self.xp, self.problem.output(self.xp.barrier(x), wanted)
-        after, before = xp.barrier((self.problem.link(output) * (1 / self.unit), self.residual))
-        square, reduction = _joint_sums(after * after, (before - after) * (before + after))
-        kept = None if self.point.output is None else output
-        return Trial.of(Point(x, self.unit * xp.sqrt(square), kept), reduction, wanted)
+        return self.xp.fuse(_trial, self.problem, self.point, x, wanted, self.residual, self.unit)
 
     def weighted_gram(self, weights: Array) -> Array:
         return self.gram * weights[:, None] * weights[None, :]
 
-    def factor(self, weights: Array) -> Normal:
+    def factor(self, weights: Array) -> Any:
         return Normal.of(self, weights)
 
     def memory(self, end: Point, scale: Array, doubted: Array) -> Array | None:
@@ -221,7 +262,7 @@ class NormalEquations(FromSource):
         self, problem: Rows, point: Point, memory: Any, size: Array, unit: Array
     ) -> Linear:
         assert isinstance(problem, Problem)
-        return _NormalLinear(memory, problem, point, self.source(problem, point, size), size, unit)
+        return _NormalLinear(self.source, problem, point, memory, size, unit)
 
     def first_memory(self, point: Point) -> Array | None:
         return namespace(point.x).zeros_like(point.norm) if self.watchful else None

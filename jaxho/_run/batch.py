@@ -6,6 +6,7 @@ success starts again alone.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxho._core import iteration
+from jaxho._core import iteration, on_numpy
 from jaxho._core.on_jax import select
 from jaxho._core.problem import Problem, Rows
 from jaxho._core.state import Method, Setup, State
@@ -33,6 +34,8 @@ _EXTRA_TRIALS, _NONLINEARITY = 3, 0.4
 # The entries of J in a chunk: what fits in a core's cache, or keeps an accelerator busy.
 _CPU_CHUNK_ENTRIES = 12_000
 _ACCELERATOR_CHUNK_ENTRIES = 2**24
+# A chunk that the host hands to compiled code must also outweigh the cost of the call.
+_HOST_CHUNK_ENTRIES = 2**18
 # Few members need the full method, so an accelerator takes this many times fewer at once.
 _FEWER = 8
 
@@ -67,10 +70,10 @@ def in_stages(
             assert quick is not None
             results, unsure = quick(members, width)
         else:
-            one = jax.eval_shape(members.apply(full), members.example())
+            one = jax.eval_shape(members.alone, members.example())
             results = jax.tree.map(lambda a: jnp.zeros((members.size, *a.shape), a.dtype), one)
             unsure = jnp.ones(members.size, bool)
-        return results if final else _redo(members.apply(full), members.own, unsure, results, width)
+        return results if final else _redo(members.alone, members.own, unsure, results, width)
 
     return with_batch_rule(full, batched, arguments)
 
@@ -92,6 +95,12 @@ def chunk_width(entries: int, count: int) -> int:
         return max(1, min(count, _ACCELERATOR_CHUNK_ENTRIES // entries))
     # An odd multiple of the vector length keeps rows from sharing cache sets.
     return min(count, 8 * (min(_CPU_CHUNK_ENTRIES // entries, 256) // 8 | 1))
+
+
+def host_chunk_width(entries: int, count: int) -> int:
+    """The same for one call of the host. Batches of similar sizes get the same width."""
+    share = 4 ** ((count // _FEWER).bit_length() // 2)  # so that the last few lanes cost little
+    return 8 * (min(_HOST_CHUNK_ENTRIES // entries, share, 4096) // 8 | 1)
 
 
 def _redo(full: Callable[[Any], Any], own: Any, unsure: Array, results: Any, width: int) -> Any:
@@ -136,15 +145,25 @@ def iterate_in_lanes(conclude: Callable[[Setup, State], Any], unknowns: int) -> 
             return select(is_easy(state), iteration.step(setup_of(own), state), state)
 
         def end(own: Any, state: State) -> tuple[Any, Array]:
-            status = first_of(state.status, (True, Status.MAX_STEPS))
-            state = iteration.finish(state._replace(status=status))
-            return conclude(setup_of(own), state), is_unsure(status)
+            state = _ended(state)
+            return conclude(setup_of(own), state), is_unsure(state.status)
 
         begin = jax.jit(each(lambda own: iteration.start(setup_of(own))))  # it is traced twice
         states = run_to_end(begin, each(step), is_easy, members.own, width)
         return jax.vmap(end)(members.own, states)
 
     return quick
+
+
+def iterate_on_host(setup: Setup) -> State:
+    """The quick stage on NumPy, for one member or for `LaneArray`s of many."""
+    step = functools.partial(iteration.step, setup)
+    return _ended(on_numpy.while_loop(is_easy, step, iteration.start(setup)))
+
+
+def _ended(state: State) -> State:
+    status = first_of(state.status, (True, Status.MAX_STEPS))
+    return iteration.finish(state._replace(status=status))
 
 
 def is_easy(state: State) -> Array:

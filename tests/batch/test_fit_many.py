@@ -64,9 +64,9 @@ def test_a_small_batch_takes_the_same_steps_on_the_host(clean, caplog):
     np.testing.assert_allclose(few.stderr, clean.stderr[:9], rtol=1e-8)
 
 
-def test_spectra_of_fifteen_parameters_end_in_the_first_stage(in_lanes):
+def test_spectra_of_fifteen_parameters_end_in_the_first_stage():
     family = batches.spectra(20)
-    fits = jaxho.fit_many(*family[:4], rtol=1e-7)
+    fits = jaxho.fit_many(*family[:4], rtol=1e-7, jit=True)
     assert fits.success.all() and fits.solution.jacobian_evals.max() < 12
     assert_same(fits[7], jaxho.fit(*family[:2], family.ys[7], family.starts[7]))
 
@@ -90,7 +90,7 @@ def test_an_interrupt_hands_back_what_is_finished(clean, monkeypatch):
     np.testing.assert_allclose(fits.params[done], np.tile(clean.params, (4, 1))[done], rtol=1e-12)
 
 
-def test_own_predictors_weights_and_bounds_with_gaps_and_a_fixed_parameter(in_lanes):
+def test_own_predictors_weights_and_bounds_with_gaps_and_a_fixed_parameter():
     def model(p, x):
         return decay(p, x) + p[2]
 
@@ -100,7 +100,7 @@ def test_own_predictors_weights_and_bounds_with_gaps_and_a_fixed_parameter(in_la
     starts, upper = np.tile([1, 0.1, 0.01], (count, 1)), np.full((count, 3), [9, 0.7, 9])
     options = {"nan_policy": "omit", "fixed": ["p[2]"], "loss": "soft_l1"}
     own = {"sigma": sigmas, "bounds": (0 * upper, upper), "per_fit": ("x", "sigma", "bounds")}
-    fits = jaxho.fit_many(model, xs, ys, starts, keep_residuals=False, **own, **options)
+    fits = jaxho.fit_many(model, xs, ys, starts, keep_residuals=False, jit=True, **own, **options)
     assert 0 < fits.solution.active_bounds.sum() < count and fits.solution.residual is None
     for i in range(count):
         own = {"sigma": sigmas[i], "bounds": (0 * upper[i], upper[i])}
@@ -179,7 +179,8 @@ def test_nothing_is_guessed_from_shapes(changes, words):
         jaxho.fit_many(decay, **({"x": X, "ys": YS, "p0s": STARTS} | changes))
 
 
-def test_a_batch_runs_with_jit_disabled(clean, in_lanes):
-    with jax.disable_jit():
-        fits = jaxho.fit_many(decay, X, YS[:9], STARTS[:9])
-    np.testing.assert_allclose(fits.params, clean.params[:9], rtol=1e-10)
+def test_a_batch_runs_with_jit_disabled(clean):
+    for jit in (True, False):
+        with jax.disable_jit():
+            fits = jaxho.fit_many(decay, X, YS[:70], STARTS[:70], jit=jit)
+        np.testing.assert_allclose(fits.params, clean.params[:70], rtol=1e-10)

@@ -134,12 +134,12 @@ def test_programs_for_ever_new_lengths_are_let_go(monkeypatch):
 
 
 @pytest.mark.parametrize("inner", [lambda f: f, jax.jit], ids=["plain", "jitted"])
-def test_a_division_before_a_step_is_a_true_division(inner, in_lanes):
+def test_a_division_before_a_step_is_a_true_division(inner):
     t, widths = np.arange(196.0), np.array([49.0, 7.0, 41.0, 47.0])
     model = inner(lambda p, x: p[0] + p[1] * jnp.floor(x["t"] / x["w"]))
     ys = 1 + 2 * np.floor(t / widths[:, None])
     x = {"t": np.tile(t, (4, 1)), "w": widths}
-    fits = jaxho.fit_many(model, x, ys, np.full((4, 2), 0.5), per_fit="x")
+    fits = jaxho.fit_many(model, x, ys, np.full((4, 2), 0.5), per_fit="x", jit=True)
     np.testing.assert_allclose(fits.params, [[1, 2]] * 4, rtol=1e-9)
     one = jaxho.fit(model, {"t": t, "w": 49.0}, ys[0], START)
     np.testing.assert_allclose(one.params, [1, 2], rtol=1e-9)

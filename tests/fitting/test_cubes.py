@@ -143,13 +143,14 @@ def test_a_traced_mask_skips_fits():
     np.testing.assert_allclose(found, np.where(WANTED, CUBE @ T / (T @ T), np.nan), rtol=1e-6)
 
 
-def test_a_memory_map_is_never_copied_whole(tmp_path, monkeypatch, in_lanes):
+@pytest.mark.parametrize("jit", [False, True])
+def test_a_memory_map_is_never_copied_whole(tmp_path, monkeypatch, jit):
     monkeypatch.setattr(front, "_BLOCK_VALUES", 2**17)
     x = np.linspace(0, 1, 512)
     cube = np.lib.format.open_memmap(tmp_path / "cube.npy", "w+", float, (64, 512, 96))
     slopes = np.arange(1.0, 1 + 64 * 96).reshape(64, 96)
     cube[:] = slopes[:, None] * x[:, None]
-    options = {"axis": 1, "keep_residuals": False}
+    options = {"axis": 1, "keep_residuals": False, "jit": jit}
     jaxho.fit_many(lambda p, x: p * x, x, cube[:4, :, :64], 1.0, **options)  # compiles
     tracemalloc.start()
     fits = jaxho.fit_many(lambda p, x: p * x, x, cube, 1.0, where=slopes > 9, **options)

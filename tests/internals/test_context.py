@@ -135,11 +135,12 @@ def precise_decay(p, x):
         lambda x, y: jaxho.fit(precise_decay, x, y, START).params,
         lambda x, y: jaxho.fit(precise_decay, x, y, START, jit=True).params,
         lambda x, y: jaxho.solve(lambda p: precise_decay(p, x) - y, START).x,
-        lambda x, y: jaxho.fit_many(precise_decay, x, y[None], START[None]).params[0],
+        lambda x, y: jaxho.fit_many(precise_decay, x, y[None], START, jit=True).params[0],
+        lambda x, y: jaxho.fit_many(precise_decay, x, np.tile(y, (70, 1)), START).params[0],
     ],
-    ids=["fit", "compiled", "solve", "fit_many"],
+    ids=["fit", "compiled", "solve", "fit_many", "host lanes"],
 )
-def test_double_precision_inside_a_single_precision_model(run, in_lanes):
+def test_double_precision_inside_a_single_precision_model(run):
     with jax.enable_x64(False):
         found = run(np.float32(X), np.float32(Y))
     assert found.dtype == np.float32

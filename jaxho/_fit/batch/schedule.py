@@ -10,20 +10,26 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxho._core.state import Setup, State
-from jaxho._core.status import Status
+from jaxho._core import lane_control
+from jaxho._core.state import Setup
 from jaxho._fit.reading.inputs import Inputs, merge
 from jaxho._fit.reading.values import widen_integers
 from jaxho._fit.single.estimates import Numbers
 from jaxho._fit.single.job import FitJob, calls_lapack
 from jaxho._fit.single.plan import Plan
 from jaxho._jax.context import is_transformed
-from jaxho._jax.programs import call_compiled
+from jaxho._jax.programs import CALLBACK_ERRORS, call_compiled, is_callback_error
 from jaxho._jax.sharding import on_each_share, row_sharding
 from jaxho._jax.threads import cores
 from jaxho._run import devices, stream
-from jaxho._run.batch import chunk_width, is_easy, is_unsure, to_any_minimum
-from jaxho._run.drive import Carry, compiling_pays, iterate, run_compiled, run_on_host
+from jaxho._run.batch import (
+    chunk_width,
+    host_chunk_width,
+    is_unsure,
+    iterate_on_host,
+    to_any_minimum,
+)
+from jaxho._run.drive import Carry, Jit, compiling_pays, iterate, run_compiled, run_on_host
 from jaxho._run.watch import Watch
 
 # Data values in one block of a streamed batch. This bounds the working memory.
@@ -35,8 +41,15 @@ _LEAST_BLOCK = 256
 _CPU_SECOND_BLOCK = 64
 # The steps that a fit takes on the host, in the quick stage and if it needs the full method.
 _QUICK_STEPS, _FULL_STEPS = 5, 20
-# A batch this large is run for its throughput, whatever its model costs to compile.
-_LARGE_BATCH = 4096
+# The host takes a quick stage of at least this many fits side by side. Fewer would not repay the
+# functions that this compiles.
+_FEWEST_LANES = 64
+# A block then has this many data values, or numbers in a few copies of JᵀJ, or 64 times fewer fits.
+_HOST_BLOCK_VALUES = 2**20
+# What a call and each block then cost over compiled code, of the 1,000 steps that compiling does.
+_CALL_STEPS, _BLOCK_STEPS = 10, 90
+# Much of that time is Python's, which runs on one core.
+_HOST_THREADS = 2
 
 
 class Batch(NamedTuple):
@@ -53,6 +66,11 @@ class Schedule(NamedTuple):
     mesh: Mesh | None
     keep_residuals: bool
     progress: bool | None
+    jit: Jit
+
+    def in_program(self) -> "Schedule":
+        """Without what only the host reads, so that it makes no difference to a program's key."""
+        return self._replace(progress=None, jit=True)
 
 
 def is_one_program(batch: Batch) -> bool:
@@ -79,7 +97,7 @@ def fit_batch(plan: Plan, batch: Batch, count: Any, watch: Watch, serial: bool) 
 
 def run_batch(plan: Plan, batch: Batch, schedule: Schedule) -> Numbers:
     """Fit every row. Streamed, the full method is compiled only if enough fits need it."""
-    total, silent = len(batch.own.y), schedule._replace(progress=None)
+    total, silent = len(batch.own.y), schedule.in_program()
     if plan.method.quick:
         method = plan.method._replace(quick=to_any_minimum(plan.method.quick))
         plan = dataclasses.replace(plan, method=method)
@@ -101,7 +119,7 @@ def run_batch(plan: Plan, batch: Batch, schedule: Schedule) -> Numbers:
     if rows.size:
         hard = Batch(jax.tree.map(lambda leaf: np.asarray(leaf)[rows], batch.own), batch.shared)
         block = _CPU_SECOND_BLOCK if jax.default_backend() == "cpu" else -(-block // 8)
-        again = _stage(full, hard, block, silent if schedule.progress else schedule)
+        again = _stage(full, hard, block, schedule._replace(progress=schedule.progress and None))
         for target, leaf in zip(*map(jax.tree.leaves, (found, again)), strict=True):
             target[rows] = leaf
     return found
@@ -129,30 +147,53 @@ def _first(batch: Batch) -> Inputs:
 def _stage(plan: Plan, batch: Batch, block: int, schedule: Schedule) -> Numbers:
     """Run the method of `plan`, on the host while that is cheaper than compiling it."""
     work, count = (plan, stream.take(batch.own, 0, 1, 1), batch.shared), len(batch.own.y)
+    most, on_cpu = _host_lanes(plan, batch), jax.default_backend() == "cpu"
+    together = not plan.method.probes and min(count, most) >= _FEWEST_LANES and on_cpu
     steps = count * (_FULL_STEPS if plan.method.probes else _QUICK_STEPS)
-    if count >= _LARGE_BATCH or compiling_pays(work, plan.workload, steps):
+    steps = _CALL_STEPS + _BLOCK_STEPS * count // most if together else steps
+    if schedule.jit is True or (schedule.jit and compiling_pays(work, plan.workload, steps)):
         return _streamed(plan, batch, block, schedule, cores())
     shared, watch = jax.device_get(batch.shared), schedule.watch
 
-    def go_on(state: State) -> bool:
-        return plan.method.probes or bool(is_easy(state)) or bool(state.status)
-
     def run(setup: Setup) -> Carry:
-        state, history, ended = run_on_host(setup, watch, go_on)
-        return state if ended else state._replace(status=np.int32(Status.MAX_STEPS)), history  # type: ignore[arg-type]
+        if plan.method.probes:
+            return run_on_host(setup, watch, lambda _: True)[:2]
+        return iterate_on_host(setup), None
 
-    def on_host(own: Inputs, count: int) -> Numbers:
-        job = FitJob(plan, _first(Batch(own, shared)), watch)
+    def solve(own: Inputs) -> Numbers:
+        job = FitJob(plan, merge(own, shared), watch)
         with np.errstate(all="ignore"):
             setup = job.setup()
-            found = job.conclude(setup, *iterate(job, setup, run))
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[None], _trimmed(found, schedule))
+            return _trimmed(job.conclude(setup, *iterate(job, setup, run)), schedule)
 
-    return stream.stream(on_host, batch.own, None, 1, 1, schedule.progress)
+    def alone(own: Inputs, count: int) -> Numbers:
+        found = solve(jax.tree.map(lambda leaf: leaf[0], own))
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[None], found)
+
+    def in_lanes(own: Inputs, count: int) -> Numbers:
+        own = jax.tree.map(lambda leaf: leaf[:count], own)
+        try:
+            return lane_control.to_rows(solve(lane_control.from_rows(own, width)))
+        except CALLBACK_ERRORS as error:
+            if not is_callback_error(error):
+                raise
+        return stream.stream(alone, own, None, 1, 1, False)  # which can drop a trial that raises
+
+    if not together:
+        return stream.stream(alone, batch.own, None, 1, 1, schedule.progress)
+    width = host_chunk_width(plan.workload.entries, count)
+    workers = min(cores(), _HOST_THREADS, -(-count // most))
+    return stream.stream(in_lanes, batch.own, None, min(count, most), workers, schedule.progress)
+
+
+def _host_lanes(plan: Plan, batch: Batch) -> int:
+    """Fits in a block that the host takes side by side."""
+    values = max(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(batch.own))
+    return max(_HOST_BLOCK_VALUES // max(values, 4 * int(plan.parameters.free.sum()) ** 2, 64), 1)
 
 
 def _streamed(plan: Plan, batch: Batch, block: int, schedule: Schedule, workers: int) -> Numbers:
-    silent = schedule._replace(progress=None)
+    silent = schedule.in_program()
 
     def run(own: Inputs, count: int) -> Numbers:
         return call_compiled(_whole, plan, Batch(own, batch.shared), count, silent, tuned=True)

@@ -29,6 +29,7 @@ from jaxho._fit.single import faults
 from jaxho._fit.single.start import check_rows_apart
 from jaxho._jax.context import is_transformed
 from jaxho._run import devices
+from jaxho._run.drive import Jit, read_jit
 from jaxho._run.watch import Watch
 
 # Hopeless fits run to the limit.
@@ -70,6 +71,7 @@ def fit_many(
     mesh: Mesh | None = None,
     progress: bool | None = None,
     starts: Any = None,
+    jit: Jit = "auto",
     **solver_options: Any,
 ) -> Fit:
     """Fit one model to many data sets. Arguments not listed here are those of `fit`.
@@ -97,6 +99,8 @@ def fit_many(
         mesh: devices over which to split the batch.
         progress: show a progress bar. By default one appears after five seconds.
         starts: as in `fit`. Your own serve all fits, unless they have the batch axis first.
+        jit: True compiles the whole iteration at once, and False only the model and its
+            derivatives. By default it is compiled when enough fits have been asked for.
         **solver_options: any option of `solve`. Here `max_steps` defaults to 200, and `rtol`
             to 1e-5 in float64 and 1e-4 in float32. Choosing a `correction` or `damping`
             turns off the fast first stage.
@@ -136,7 +140,7 @@ def fit_many(
             flat.prepare,
             request=Request(model, spec, *options[:2], constraints=tuple(constraints)),
             options=options,
-            schedule=Schedule(watch, mesh, bool(keep_residuals), shown),
+            schedule=Schedule(watch, mesh, bool(keep_residuals), shown, read_jit(jit)),
             fixed=fixed,
             tied=tied,
             shared=shared,

@@ -187,8 +187,8 @@ def noise_of(link: Any) -> Noise:
 def information(link: Any) -> Any:
     """The link whose Jacobian gives the information in the data and the priors."""
     if isinstance(link, _WithPriors):
-        return link._replace(data=Information(link.data))
-    return Information(link)
+        return link._replace(data=information(link.data))
+    return Information(link) if link.poisson or link.loss.rho else link
 
 
 def _is_priors(node: Any) -> bool:
