@@ -73,7 +73,6 @@ class Spectral(NamedTuple):
     projected_residual: Array
     max_eigenvalue: Array
     undamped: Newton
-    remainder: Array  # if J is deficient, the sum of squares that no step removes; else zero
 
     @classmethod
     def of(
@@ -83,13 +82,11 @@ class Spectral(NamedTuple):
         residual: Array,
         row_noise: Array,
         eps: float,
-        scatter: Any = 0,
         idle_rows: Any = 0,
     ) -> "Spectral":
         """Factor `matrix`, given the norms of its `columns` and the rounding in each row.
 
-        `scatter` is that of `Linear`. `idle_rows` counts the rows that are zero in both `matrix`
-        and `residual`.
+        `idle_rows` counts the rows that are zero in both `matrix` and `residual`.
         """
         xp = namespace(matrix)
         left, values, right = thin_svd(matrix)
@@ -114,10 +111,7 @@ class Spectral(NamedTuple):
             nullity=lost - excused,
             faint=faint - lost,
         )
-        # The margin keeps rounding from passing for a remainder.
-        remainder = xp.where(newton.deficient, (1 - eps**0.5) * scatter**2 - square, 0)
-        values = xp.where(kept, values, 0)
-        return cls(left, values, right, projected, largest * largest, newton, remainder)
+        return cls(left, xp.where(kept, values, 0), right, projected, largest * largest, newton)
 
     @property
     def min_eigenvalue(self) -> Array:
@@ -138,16 +132,9 @@ class Spectral(NamedTuple):
         return lambda projected: xp.vecmat(filtered * projected, self.right)
 
     def damping_for(self, radius: Array) -> Array:
-        """The least λ at which the step is within `radius` along every singular vector.
-
-        That would take the whole radius along a nearly null vector, for next to no gain, although
-        a `remainder` of the residual curves the cost there in a way that J does not show. So
-        λ·radius² is at least that remainder or half the best gain along a vector, if that is less.
-        """
-        xp, values, wanted = namespace(self.values), self.values, abs(self.projected_residual)
-        removed = xp.fmin(values * radius, wanted)
-        price = xp.minimum(removed * (wanted - removed / 2), self.remainder) / radius / radius
-        return xp.maximum(xp.max(xp.fmax(values * (wanted / radius - values), price)), 0)
+        """The least λ at which the step is within `radius` along every singular vector."""
+        xp, values = namespace(self.values), self.values
+        return xp.maximum(xp.max(values * (abs(self.projected_residual) / radius - values)), 0)
 
     def step(self, damping: Array, curvature: Array | None) -> tuple[Array, Any]:
         xp = namespace(self.values)
@@ -250,7 +237,7 @@ class SpectralLinear(DenseLinear):
     def factor(self, weights: Array) -> Spectral:
         # LAPACK may not return from a matrix that is not finite.
         matrix, columns = finite_or_zero(self.matrix * weights[None, :]), self.columns * weights
-        rest = self.reachable, self.row_noise, self.problem.traits.eps, self.scatter, self.idle_rows
+        rest = self.reachable, self.row_noise, self.problem.traits.eps, self.idle_rows
         return Spectral.of(matrix, columns, *rest)
 
     def has_spike(self) -> Array:

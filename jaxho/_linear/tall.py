@@ -154,12 +154,7 @@ class _TallLinear(Linear):
         eps, terms = self.problem.traits.eps, self.reduction.square * (self.point.x / self.size)
         noise = ROUNDING_MARGIN * eps * (norm(terms) + self.length) / weights.size
         return Spectral.of(
-            square,
-            norm(square, axis=0),
-            self.reduction.projected_residual,
-            noise,
-            eps,
-            self.scatter,
+            square, norm(square, axis=0), self.reduction.projected_residual, noise, eps
         )
 
     def evaluate(self, inverse: Spectral, x: Array, wanted: Array) -> Trial:

@@ -59,6 +59,15 @@ def test_equal_peaks_part_although_the_data_are_nearly_symmetric_too(count):
         assert np.ptp(peaks[:, 1:], axis=0).max() > 1e-4 or np.ptp(peaks[:, 0]) > 10
 
 
+def test_overlapping_peaks_are_not_flung_into_a_valley_at_infinity():
+    x = np.linspace(0, 12, 121)
+    truth = [[2.8, 3.3, 0.8], [1.3, 4.6, 0.4], [2.7, 7.1, 0.6], [1.3, 9.2, 0.5]]
+    start = [[1.1, 6.6, 1.5], [1.0, 5.4, 1.4], [0.9, 6.7, 1.7], [0.9, 5.3, 1.2]]
+    fit = jaxho.fit(starts.peaks, x, starts.peaks(np.ravel(truth), x, np), np.ravel(start))
+    found = abs(np.asarray(fit.params)).reshape(4, 3)
+    np.testing.assert_allclose(found[np.argsort(found[:, 1])], truth, rtol=1e-8)
+
+
 def test_a_start_on_a_maximum_moves_although_the_jacobian_has_full_rank():
     sol = jaxho.solve(lambda x: jnp.stack([x, x**2 - 1]), 0.0)
     assert sol.success and abs(sol.x) == pytest.approx(0.5**0.5)

@@ -19,19 +19,3 @@ def test_a_wide_jacobian_keeps_its_digits_at_any_condition(factor, condition, di
         found = factor(matrix, np.linalg.norm(matrix, axis=0), -matrix @ step, np.zeros(1000))
         np.testing.assert_allclose(found.newton().step, step, atol=10.0**-digits)
     assert np.count_nonzero(found.values) == 38
-
-
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_a_nearly_null_direction_is_followed_only_if_little_of_the_residual_would_remain(dtype):
-    eps = float(np.finfo(dtype).eps)
-    matrix = np.array([[1, 1], [100 * eps, -100 * eps], [0, 0]], dtype)
-
-    def apart(remainder):
-        residual, columns = np.array([0.1, 0.5, remainder], dtype), np.ones(2, dtype)
-        factor = Spectral.of(matrix, columns, residual, 0 * residual, eps, np.linalg.norm(residual))
-        step = factor.step(factor.damping_for(dtype(0.5)), None)[0]
-        assert step.sum() == pytest.approx(-0.1, rel=0.02)
-        return abs(step[0] - step[1]) / 2**0.5
-
-    assert apart(0) == pytest.approx(0.5, rel=1e-3)
-    assert apart(0.5) < 1e-3
