@@ -44,9 +44,10 @@ _QUICK_STEPS, _FULL_STEPS = 5, 20
 # The host takes a quick stage of at least this many fits side by side. Fewer would not repay the
 # functions that this compiles.
 _FEWEST_LANES = 64
-# A block then has this many data values, or numbers in a few copies of JᵀJ, or 64 times fewer fits.
-_HOST_BLOCK_VALUES = 2**20
-# What a call and each block then cost over compiled code, of the 1,000 steps that compiling does.
+# A block of these bounds the working memory: it has this many data values. A fit counts as no less
+# than four copies of its JᵀJ, or than the numbers in its state.
+_HOST_BLOCK_VALUES, _STATE_VALUES = 2**20, 64
+# The host's extra time for a call and for each block, in the steps that `compiling_pays` counts.
 _CALL_STEPS, _BLOCK_STEPS = 10, 90
 # Much of that time is Python's, which runs on one core.
 _HOST_THREADS = 2
@@ -119,7 +120,8 @@ def run_batch(plan: Plan, batch: Batch, schedule: Schedule) -> Numbers:
     if rows.size:
         hard = Batch(jax.tree.map(lambda leaf: np.asarray(leaf)[rows], batch.own), batch.shared)
         block = _CPU_SECOND_BLOCK if jax.default_backend() == "cpu" else -(-block // 8)
-        again = _stage(full, hard, block, schedule._replace(progress=schedule.progress and None))
+        later = schedule._replace(progress=None) if schedule.progress else schedule
+        again = _stage(full, hard, block, later)
         for target, leaf in zip(*map(jax.tree.leaves, (found, again)), strict=True):
             target[rows] = leaf
     return found
@@ -189,7 +191,8 @@ def _stage(plan: Plan, batch: Batch, block: int, schedule: Schedule) -> Numbers:
 def _host_lanes(plan: Plan, batch: Batch) -> int:
     """Fits in a block that the host takes side by side."""
     values = max(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(batch.own))
-    return max(_HOST_BLOCK_VALUES // max(values, 4 * int(plan.parameters.free.sum()) ** 2, 64), 1)
+    unknowns = int(plan.parameters.free.sum())
+    return max(_HOST_BLOCK_VALUES // max(values, 4 * unknowns**2, _STATE_VALUES), 1)
 
 
 def _streamed(plan: Plan, batch: Batch, block: int, schedule: Schedule, workers: int) -> Numbers:
