@@ -24,6 +24,8 @@ _SHORT_STEP, _MODERATE_STEP, _LONG_STEP, _FORESEEN = 0.5, 1.0, 3.0, 0.1
 # Under a λ this many times its eigenvalue, only the radius limits a direction, and the gain says
 # little of it. Such a step counts as moderate only up to this length, or like terms part at random.
 _FAINT_DIRECTION, _BLIND_STEP = 10, 0.25
+# One that promises under this share of the cost is exempt: it may have decades yet to cross.
+_SLIGHT_GAIN = 1e-4
 # A step that was foreseen to this share shows a model so linear that any undamped step is tried.
 _LINEAR = 1e-3
 # After a good step the radius grows by a factor in this range, the more the better the prediction,
@@ -107,8 +109,8 @@ class Damping:
         """Whether to begin with an undamped step of this `relative` length."""
         return NO
 
-    def guards(self, outcome: Outcome, inverse: Inverse) -> Any:
-        """Whether to drop this step if it bends sharply."""
+    def guards(self, outcome: Outcome, inverse: Inverse, cost: Array) -> Any:
+        """Whether to drop this step, from a sum of squares of `cost`, if it bends sharply."""
         return np.bool_(self.guarded)
 
     def enough(self, predicted: Array, linear: Linear) -> Array:
@@ -158,7 +160,7 @@ class Adaptive(Damping):
     def tries_undamped(self, control: Control, relative: Array) -> Any:
         return relative <= _SHORT_STEP
 
-    def guards(self, outcome: Outcome, inverse: Inverse) -> Any:
+    def guards(self, outcome: Outcome, inverse: Inverse, cost: Array) -> Any:
         return outcome.relative > _MODERATE_STEP
 
     def enough(self, predicted: Array, linear: Linear) -> Array:
@@ -195,9 +197,10 @@ class TrustRegion(Adaptive):
     def tries_undamped(self, control: Control, relative: Array) -> Any:
         return (relative <= _SHORT_STEP) | namespace(relative).signbit(control.root_damping)
 
-    def guards(self, outcome: Outcome, inverse: Inverse) -> Any:
+    def guards(self, outcome: Outcome, inverse: Inverse, cost: Array) -> Any:
         blind = outcome.damping > _FAINT_DIRECTION * inverse.min_eigenvalue
-        return super().guards(outcome, inverse) | (blind & (outcome.relative > _BLIND_STEP))
+        blind &= (outcome.relative > _BLIND_STEP) & (outcome.predicted > _SLIGHT_GAIN * cost)
+        return super().guards(outcome, inverse, cost) | blind
 
     def lengthens(self, before: Control, after: Control) -> Any:
         return (after.radius > _SLACK * before.radius) & (after.root_damping != 0)
@@ -247,7 +250,7 @@ class LineSearch(Adaptive):
     def fraction(self, control: Control, step: Array) -> Any:
         return control.radius
 
-    def guards(self, outcome: Outcome, inverse: Inverse) -> Any:
+    def guards(self, outcome: Outcome, inverse: Inverse, cost: Array) -> Any:
         return NO
 
     def accepts(self, outcome: Outcome, cost: Array, noise: Array, self_scaled: bool) -> Any:

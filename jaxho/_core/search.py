@@ -157,7 +157,7 @@ class _Search(NamedTuple):
             enough = xp.where(probing, self._least_reduction(), enough)
         else:  # a large problem cannot afford to refit every probe
             enough = xp.where(probing, -np.inf, enough)
-        guarded = method.damping.guards(outcome, sub.inverse) & ~probing & ~bare
+        guarded = method.damping.guards(outcome, sub.inverse, sub.norm**2) & ~probing & ~bare
         hard: Any = NO
         if fallback is not None:
             hard = ~outcome.undamped & ~probing & (now.failures >= fallback.failures)
