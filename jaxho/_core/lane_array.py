@@ -16,17 +16,15 @@ import numpy as np
 
 
 class Lanes:
-    """The members of a batch that are being worked on: all of them, or some of a `parent`'s."""
+    """The members of a batch that are being worked on: all of them, or some of a wider set."""
 
     def __init__(self, count: int, width: int) -> None:
         self.count, self.width = count, width  # a compiled function takes `width` lanes at a time
-        self.depth = 0
         self.places: dict[Lanes, np.ndarray] = {}  # of these lanes, within each wider set
 
     def some(self, chosen: np.ndarray) -> "Lanes":
         """Those at the `chosen` indices."""
         subset = Lanes(len(chosen), self.width)
-        subset.depth = self.depth + 1
         subset.places = {wider: places[chosen] for wider, places in self.places.items()}
         subset.places[self] = chosen
         return subset
@@ -116,7 +114,7 @@ def lanes_of(values: Any) -> Any:
     """The fewest lanes among these values; None if all are plain."""
     lanes = None
     for value in values:
-        if type(value) is LaneArray and (lanes is None or value.lanes.depth > lanes.depth):
+        if type(value) is LaneArray and (lanes is None or lanes in value.lanes.places):
             lanes = value.lanes
     return lanes
 

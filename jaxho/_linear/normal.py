@@ -149,7 +149,7 @@ class Normal(NamedTuple):
         return self.eps * self.max_eigenvalue
 
     def damped(self, damping: Array) -> VectorFunction:
-        def invert(projected: Array) -> Array:
+        def invert(projected: Array) -> Array:  # it factors only if called, as a trial never does
             lower, diagonal = _factors(self.gram, self.weights, damping)
             return -self.xp.vecmat(diagonal * self.xp.matvec(lower, projected), lower)
 

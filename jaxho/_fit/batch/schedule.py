@@ -139,11 +139,7 @@ def is_serial(plan: Plan, batch: Batch) -> bool:
 
 
 def _calls_lapack(plan: Plan, batch: Batch) -> bool:
-    return calls_lapack(plan, _first(batch))
-
-
-def _first(batch: Batch) -> Inputs:
-    return merge(jax.tree.map(lambda leaf: leaf[0], batch.own), batch.shared)
+    return calls_lapack(plan, merge(jax.tree.map(lambda leaf: leaf[0], batch.own), batch.shared))
 
 
 def _stage(plan: Plan, batch: Batch, block: int, schedule: Schedule) -> Numbers:
