@@ -34,6 +34,7 @@ OPTIMISED = (
     "test_ions",
     "test_lanes",
     "test_reference_sets",
+    "test_regions",
     "test_size",
     "test_tall",
     "test_valley",

@@ -73,3 +73,21 @@ def chain_pattern(size=CHAIN):
 
 # For programs so large that optimising them would take most of a test's time.
 QUICK_COMPILE = {"xla_backend_optimization_level": 0}
+
+
+# Parts for random programs. Each keeps an array of 3 × 4.
+STEPS = [
+    lambda a: jnp.floor(49 * jnp.round(3 * a) / 49),
+    lambda a: a / (1 + abs(a).max()),
+    lambda a: a - a.mean(axis=0),
+    lambda a: a.T.reshape(3, 4)[::-1],
+    lambda a: jnp.concatenate([a[:, 1:], np.ones((3, 1))], axis=1),
+    lambda a: jnp.stack(jnp.unstack(a)[::-1]),
+    lambda a: jnp.where((a > 0).any(axis=1, keepdims=True), jnp.sin(a), 2),
+    lambda a: a[jnp.argsort(a[:, 0])] + jnp.argmax(a),
+    lambda a: a.at[1, 2].set(a[0, 0]),
+    lambda a: jax.nn.relu(a) @ np.eye(4)[::-1],
+    lambda a: jax.lax.while_loop(lambda b: b.sum() < 9, lambda b: b + 1, a),
+    lambda a: jax.lax.cond(a[0, 0] > 0, jnp.sin, jnp.cos, a),
+    lambda a: jax.lax.scan(lambda total, row: (total + row, total), a[0], a)[1],
+]

@@ -129,9 +129,10 @@ class Autodiff(Correction):
             return xp.stack(terms)
 
         def add(terms: Array, k: Array) -> tuple[Array, None]:
-            return terms.at[k].set(self._next_term(model, list(terms), k)), None
+            return xp.where(places == k, self._next_term(model, list(terms), k)[None], terms), None
 
-        terms = xp.zeros((self.order, first.size), first.dtype).at[0].set(first)
+        places = xp.arange(self.order)[:, None]
+        terms = xp.where(places == 0, first[None], 0)
         return xp.scan(add, terms, np.arange(1, self.order))[0]
 
     def _next_term(self, model: DampedModel, terms: list[Array], k: Any) -> Array:

@@ -10,6 +10,8 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
+from jaxho._jax.regions import MAX_ENTRIES
+
 T = TypeVar("T")
 
 traced = True
@@ -18,8 +20,6 @@ barrier = lax.optimization_barrier
 
 # Up to this many rows or columns, a fused multiply-and-sum beats a library call.
 FUSED_WIDTH = 16
-# A joint sum is not vectorised, which up to this many entries costs less than another kernel.
-_JOINT_ENTRIES = 1024
 
 
 def __getattr__(name: str) -> Any:
@@ -46,16 +46,17 @@ def while_loop(going: Callable[[T], Array], advance: Callable[[T], T], carry: T)
     dtype, count = np.result_type(*floats), len(places)
 
     def pack(tree: T) -> tuple[Array, list[Array]]:
-        leaves, slots = jax.tree.leaves(tree), np.eye(count, dtype=bool)
-        # XLA fuses a chain of selections where it would not fuse a long concatenation.
-        vector = lax.full((count,), 0, dtype)
-        for slot, i in zip(slots, places, strict=True):
-            value = lax.broadcast(lax.convert_element_type(leaves[i], dtype), (count,))
-            vector = lax.select(slot, value, vector)
+        leaves = jax.tree.leaves(tree)
+        # XLA fuses a selection where it would not fuse a long concatenation.
+        cases = (
+            lax.broadcast(lax.convert_element_type(leaves[i], dtype), (count,)) for i in places
+        )
+        vector = lax.select_n(lax.iota(np.int32, count), *cases)
         return vector, [leaf for i, leaf in enumerate(leaves) if i not in places]
 
     def unpack(packed: tuple[Array, list[Array]]) -> T:
-        scalars, rest = iter(jnp.unstack(packed[0])), iter(packed[1])
+        scalars = (lax.index_in_dim(packed[0], k, keepdims=False) for k in range(count))
+        rest = iter(packed[1])
         return structure.unflatten(
             lax.convert_element_type(next(scalars), kind.dtype) if i in places else next(rest)
             for i, kind in enumerate(kinds)
@@ -66,20 +67,21 @@ def while_loop(going: Callable[[T], Array], advance: Callable[[T], T], carry: T)
     )
 
 
-def sums(*arrays: Array) -> Sequence[Array]:
-    """The sums of several like arrays along the last axis, in one kernel if they are small."""
-    return _sums(arrays, arrays[0].ndim - 1)
-
-
-def column_sums(*arrays: Array) -> Sequence[Array]:
-    """Likewise along the first axis."""
-    return _sums(arrays, 0)
-
-
-def _sums(arrays: Sequence[Array], axis: int) -> Sequence[Array]:
-    if arrays[0].size > _JOINT_ENTRIES:
+def sums(*arrays: Array, axis: int = -1) -> Sequence[Array]:
+    """The sums of several like arrays along an axis, in one pass if they are small."""
+    if arrays[0].size > MAX_ENTRIES:
         return [jnp.sum(array, axis) for array in arrays]
-    return jnp.unstack(jnp.sum(jnp.stack(arrays), axis + 1))
+    return joint_sums(*arrays, axis=axis)
+
+
+def joint_sums(*arrays: Array, axis: int = -1) -> Sequence[Array]:
+    """`sums`, in one pass whatever their size."""
+    zeros = (np.zeros((), arrays[0].dtype),) * len(arrays)
+    return lax.reduce(arrays, zeros, _add_all, (axis % arrays[0].ndim,))
+
+
+def _add_all(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
+    return tuple(map(lax.add, first, second))
 
 
 def maxima(*arrays: Array) -> Sequence[Array]:
@@ -140,6 +142,11 @@ def call(
 def fuse(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)`, for a function that makes many passes over the data."""
     return function(*arguments)
+
+
+def rows_at(array: Array, index: Array) -> Array:
+    """`array[index]`, for indices from zero that are known to be in range."""
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def put(array: Array, index: Any, value: Array) -> Array:

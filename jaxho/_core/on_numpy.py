@@ -82,12 +82,11 @@ def minimum(first: Any, second: Any) -> Any:
     return np.minimum(first, second)
 
 
-def sums(*arrays: Any) -> list[Any]:
-    return [np.add.reduce(array, -1) for array in arrays]
+def sums(*arrays: Any, axis: int = -1) -> list[Any]:
+    return [np.add.reduce(array, axis) for array in arrays]
 
 
-def column_sums(*arrays: Any) -> list[Any]:
-    return [np.add.reduce(array, 0) for array in arrays]
+joint_sums = sums
 
 
 def maxima(*arrays: Any) -> list[Any]:
@@ -220,6 +219,10 @@ def stop_gradient(tree: T) -> T:
 
 
 barrier = stop_gradient
+
+
+def rows_at(array: Any, index: Any) -> Any:
+    return array[index]
 
 
 def put(array: Any, index: Any, value: Any) -> Any:

@@ -35,7 +35,7 @@ _FOLDS = {
     "reduce_max": lax.max,
     "reduce_min": lax.min,
 }
-_CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
 class _Value(NamedTuple):

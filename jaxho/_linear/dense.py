@@ -13,6 +13,7 @@ from jaxho._core import on_jax
 from jaxho._core.arrays import finite_or_zero, namespace
 from jaxho._core.linear import ROUNDING_MARGIN, CovarianceRoot, Linear, Lineariser, Newton, Trial
 from jaxho._core.problem import Point, Problem, Rows, Traits
+from jaxho._jax import regions
 from jaxho._jax.batching import Members, with_batch_rule
 from jaxho._jax.jacobians import VectorFunction
 from jaxho._linear import stacks
@@ -23,6 +24,8 @@ from jaxho._linear.sources import Automatic, Jacobian, Source
 _FAINT = 30
 # On CUDA, JAX's SVD of a batch of matrices this narrow builds a square U for each.
 _NARROW = 32
+# Up to this many columns, Jacobi rotations inside a region take less time than a call to LAPACK.
+_FEW = 8
 # Two matrix products beat LAPACK's reflections from this ratio of rows to columns on,
 _TALL = 4
 # and from this many multiplications in each.
@@ -30,7 +33,7 @@ _GRAM_OPERATIONS = 1e6
 
 
 def _narrow_svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """A batch of these goes to LAPACK one by one on a CPU, and to Jacobi rotations elsewhere."""
+    """On a CPU, Jacobi rotations or LAPACK, by size. Elsewhere, rotations only for a batch."""
 
     def rotated(matrices: Array) -> tuple[Array, Array, Array]:
         wide = matrices.shape[1] < matrices.shape[2]
@@ -42,6 +45,10 @@ def _narrow_svd(matrix: Array) -> tuple[Array, Array, Array]:
         one_by_one = functools.partial(lax.map, on_jax.lone_svd)
         return lax.platform_dependent(members.own[0], cpu=one_by_one, default=rotated)
 
+    rows, columns = matrix.shape
+    if regions.are_used() and columns <= min(rows, _FEW) and matrix.size <= regions.MAX_ENTRIES:
+        left, values, right = stacks.jacobi(matrix.T)
+        return left.T, values, right
     return with_batch_rule(on_jax.lone_svd, batched, matrix)
 
 
@@ -93,7 +100,7 @@ class Spectral(NamedTuple):
         kept, weak, lost = stacks.resolved(values, right, columns, eps)
         largest = xp.max(values)
         faint = lost | (kept & (values <= _FAINT * eps * largest))
-        projected, noise = xp.column_sums(left * residual[:, None], abs(left) * row_noise[:, None])
+        projected, noise = xp.sums(left * residual[:, None], abs(left) * row_noise[:, None], axis=0)
         projected = xp.where(kept, projected, 0)
         square, rounding, signals, weak, lost, faint = xp.sums(
             projected * projected,
@@ -219,7 +226,7 @@ class SpectralLinear(DenseLinear):
         xp, self.lineariser = self.xp, lineariser
         eps, matrix, residual = self.problem.traits.eps, self.matrix, self.residual
         self.accuracy = ROUNDING_MARGIN * lineariser.source.accuracy(eps)
-        self.gradient, squares = xp.column_sums(matrix * residual[:, None], matrix * matrix)
+        self.gradient, squares = xp.sums(matrix * residual[:, None], matrix * matrix, axis=0)
         self.columns, slopes, magnitude = xp.sqrt(squares), abs(matrix), abs(residual)
         # Rounding x alone moves row i by eps·Σ|Jij·xj|; the model can do no better.
         terms, reach = xp.sums(slopes * (abs(self.point.x) * (1 / self.size))[None, :], slopes)

@@ -5,7 +5,6 @@ many digits, and the caller must then go on with an SVD.
 """
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,22 +76,11 @@ def _inner_products(matrix: Array, vector: Array) -> tuple[Array, Array, Array]:
     # The reduction is vectorised only if the work of making the columns is kept out of it.
     columns = [*xp.unstack(xp.barrier(matrix.T)), xp.barrier(vector)]
     reachable = xp.minimum(abs(columns[-1]), sum(map(abs, columns[:-1])))
-    *found, square = _joint_sums(*(columns[i] * columns[j] for i, j in pairs), reachable**2)
+    *found, square = xp.joint_sums(*(columns[i] * columns[j] for i, j in pairs), reachable**2)
     sums = dict(zip(pairs, found, strict=True))
     flat = xp.stack([sums[max(i, j), min(i, j)] for i in range(count + 1) for j in range(count)])
     products = flat.reshape(count + 1, count)
     return products[:count], products[count], square
-
-
-def _joint_sums(*vectors: Array) -> Sequence[Array]:
-    """The sum of each vector, by one kernel."""
-    if not namespace(vectors[0]).traced:
-        return [vector.sum(axis=-1) for vector in vectors]
-    return lax.reduce(vectors, (np.zeros((), vectors[0].dtype),) * len(vectors), _add_all, (0,))
-
-
-def _add_all(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
-    return tuple(map(lax.add, first, second))
 
 
 def _factors(gram: Array, weights: Array, damping: Array | float) -> tuple[Array, Array]:
@@ -189,7 +177,7 @@ def _trial(
     before = problem.residual(start.x) * (1 / unit) if before is None else before
     output = problem.output(xp.barrier(x), wanted)
     after, before = xp.barrier((problem.link(output) * (1 / unit), before))
-    square, reduction = _joint_sums(after * after, (before - after) * (before + after))
+    square, reduction = xp.joint_sums(after * after, (before - after) * (before + after))
     point = Point(x, unit * xp.sqrt(square), None if start.output is None else output)
     return Trial.of(point, reduction, wanted)
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxho._core.arrays import namespace
+from jaxho._core.arrays import NONE, namespace, norm
 from jaxho._core.linear import ROUNDING_MARGIN
 
 # A direction may be a null one if its singular value is under this many √eps of its columns.
@@ -93,9 +93,8 @@ def svd(stack: Array) -> tuple[Array, Array, Array]:
         ones = xp.ones((size, size, blocks), stack.dtype)
         return stack * xp.reciprocal(values)[:, None], values, ones
     basis, square = _orthonormalise(stack)
-    rotated, right = _rotate(square)
-    values = xp.sqrt(dots(rotated, rotated))
-    return combine(basis, rotated * xp.reciprocal(values)[:, None]), values, right
+    left, values, right = jacobi(square)
+    return combine(basis, left), values, right
 
 
 def most(values: Array) -> Array:
@@ -146,49 +145,51 @@ def _orthonormalise(stack: Array) -> tuple[Array, Array]:
     return xp.scan(add, xp.zeros(stack.shape, stack.dtype), xp.arange(size))
 
 
-class _Tournament(NamedTuple):
-    """Columns in pairs. Every two meet once in a sweep."""
-
-    upper: Array
-    lower: Array
-    quiet: Array  # rounds since the last rotation
+class _Rotated(NamedTuple):
+    columns: Array  # those of A·V, each followed by that of V
     rounds: Array
+    needed: Array  # rounds in all, up to a whole sweep after the last rotation
 
 
-def _rotate(square: Array) -> tuple[Array, Array]:
-    """Make the columns of each square orthogonal: `(A·V, V)`."""
-    xp, size = namespace(square), len(square)
-    half, tolerance = (size + 1) // 2, size * np.finfo(square.dtype).eps
-    sweep = 2 * half - 1
-    identity = xp.broadcast_to(xp.eye(size, dtype=square.dtype)[:, :, None], square.shape)
-    columns = xp.concatenate([square, identity], axis=1)
-    columns = xp.concatenate([columns, xp.zeros_like(columns[: size % 2])])
+def _partners(size: int) -> np.ndarray:
+    """A row for each round of a tournament in which every two columns meet. One may sit out."""
+    odd = np.arange((size - 1) | 1, dtype=np.int32)
+    partners = (odd[:, None] - odd) % len(odd)
+    if size == len(odd):
+        return partners
+    idle = partners == odd
+    return np.column_stack([np.where(idle, size - 1, partners), idle.argmax(1)]).astype(np.int32)
 
-    def turn(now: _Tournament) -> _Tournament:
-        a, b = now.upper[:, :size], now.lower[:, :size]
-        aa, bb, ab = dots(a, a), dots(b, b), dots(a, b)
+
+def jacobi(stack: Array) -> tuple[Array, Array, Array]:
+    """`svd` by one-sided Jacobi rotations alone. The axis of blocks may be left out."""
+    xp, (size, rows, *blocks) = namespace(stack), stack.shape
+    tolerance, table = max(size, rows**0.5) * float(np.finfo(stack.dtype).eps), _partners(size)
+    places = xp.arange(size, dtype=np.int32)
+
+    def turn(now: _Rotated) -> _Rotated:
+        partner = xp.rows_at(table, xp.fmod(now.rounds, len(table)))
+        order = (partner - places).astype(stack.dtype).reshape(size, *[1] * len(blocks))
+        others = xp.rows_at(now.columns, partner)
+        a, b = now.columns[:, :rows], others[:, :rows]
+        aa, ab = xp.sums(a * a, a * b, axis=1)
+        # The two columns of a pair must find opposite angles, however their sums were rounded.
+        theirs = xp.rows_at(xp.stack([aa, ab], axis=1), partner)
+        bb, twice = theirs[:, 0], ab + theirs[:, 1]
+        skewed = abs(twice) > 2 * tolerance * xp.sqrt(aa) * xp.sqrt(bb)
         # A column whose square has underflowed could never be made orthogonal.
-        skewed = (abs(ab) > tolerance * xp.sqrt(aa) * xp.sqrt(bb)) & (xp.minimum(aa, bb) > 0)
-        ratio = (bb - aa) / (2 * ab)
-        tangent = xp.copysign(1 / (abs(ratio) + xp.sqrt(1 + ratio**2)), ratio)
+        skewed &= (xp.minimum(aa, bb) > 0) & (order != 0)
+        ratio = (bb - aa) / twice
+        tangent = xp.sign(xp.where(ratio == 0, order, ratio)) / (abs(ratio) + xp.sqrt(1 + ratio**2))
         tangent = xp.where(skewed, tangent, 0)[:, None]
-        cosine = 1 / xp.sqrt(1 + tangent**2)
-        upper = cosine * (now.upper - tangent * now.lower)
-        lower = cosine * (tangent * now.upper + now.lower)
-        if half > 1:
-            upper, lower = (
-                xp.concatenate([upper[:1], lower[:1], upper[1:-1]]),
-                xp.concatenate([lower[1:], upper[-1:]]),
-            )
-        quiet = xp.where(xp.any(tangent != 0), 0, now.quiet + 1)
-        return _Tournament(upper, lower, quiet, now.rounds + 1)
+        columns = (now.columns - tangent * others) * (1 / xp.sqrt(1 + tangent**2))
+        rotated = xp.any(tangent != 0) & (now.rounds < _MAX_SWEEPS * len(table))
+        rounds = now.rounds + 1
+        return _Rotated(columns, rounds, xp.where(rotated, rounds + len(table), now.needed))
 
-    def going(now: _Tournament) -> Array:
-        return ((now.quiet < sweep) | (now.rounds % sweep != 0)) & (
-            now.rounds < _MAX_SWEEPS * sweep
-        )
-
-    none = xp.int32(0)
-    end = xp.while_loop(going, turn, _Tournament(columns[:half], columns[half:], none, none))
-    columns = xp.concatenate([end.upper, end.lower])[:size]
-    return columns[:, :size], columns[:, size:]
+    identity = xp.eye(size, dtype=stack.dtype).reshape(size, size, *[1] * len(blocks))
+    columns = xp.concatenate([stack, xp.broadcast_to(identity, (size, size, *blocks))], axis=1)
+    start = _Rotated(columns, NONE, NONE + len(table))
+    columns = xp.while_loop(lambda now: now.rounds < now.needed, turn, start).columns
+    values = norm(columns[:, :rows], 1)
+    return columns[:, :rows] * xp.reciprocal(values)[:, None], values, columns[:, rows:]

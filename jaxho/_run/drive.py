@@ -30,6 +30,7 @@ from jaxho._jax.programs import (
     is_callback_error,
     signature,
 )
+from jaxho._jax.regions import in_regions
 from jaxho._run import batch, devices
 from jaxho._run.watch import History, Progress, Watch, first_history, record
 
@@ -98,7 +99,7 @@ def run_loop(setup: Setup, watch: Watch, resumed: Carry | None = None) -> Carry:
     if watch.history_length is None and (method.quick or not method.probes):
         quick = batch.iterate_in_lanes(functools.partial(_as_from_loop, method), setup.x0.size)
     return batch.in_stages(
-        lambda own: _loop(own, watch, None),
+        lambda own: in_regions(lambda: _loop(own, watch, None)),
         quick,
         setup,
         setup.problem,
@@ -246,8 +247,13 @@ def _run_now(job: Job, resumed: Carry | None, workload: Workload) -> Any:
 
 def run_compiled(job: Job, resumed: Carry | None = None) -> Any:
     """Run `job` inside a traced program."""
-    setup = job.setup()
-    return job.conclude(setup, *iterate(job, setup, lambda own: run_loop(own, job.watch, resumed)))
+
+    def run() -> Any:
+        setup = job.setup()
+        ended = iterate(job, setup, lambda own: run_loop(own, job.watch, resumed))
+        return job.conclude(setup, *ended)
+
+    return in_regions(run)
 
 
 def iterate(job: Job, setup: Setup, run: Callable[[Setup], Carry]) -> Carry:

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from jaxho._core.on_jax import when
 from jaxho._jax.lanes import map_lanes
+from tests.cases import STEPS
 
 FUNCTIONS = {
     "elementwise": lambda a: jnp.where(a > 0, jnp.exp(a), 2.0) * np.arange(4),
@@ -23,24 +24,6 @@ FUNCTIONS = {
 }
 
 pytestmark = pytest.mark.internals
-
-
-# Each keeps an array of 3 × 4.
-STEPS = [
-    lambda a: jnp.floor(49 * jnp.round(3 * a) / 49),
-    lambda a: a / (1 + abs(a).max()),
-    lambda a: a - a.mean(axis=0),
-    lambda a: a.T.reshape(3, 4)[::-1],
-    lambda a: jnp.concatenate([a[:, 1:], np.ones((3, 1))], axis=1),
-    lambda a: jnp.stack(jnp.unstack(a)[::-1]),
-    lambda a: jnp.where((a > 0).any(axis=1, keepdims=True), jnp.sin(a), 2),
-    lambda a: a[jnp.argsort(a[:, 0])] + jnp.argmax(a),
-    lambda a: a.at[1, 2].set(a[0, 0]),
-    lambda a: jax.nn.relu(a) @ np.eye(4)[::-1],
-    lambda a: jax.lax.while_loop(lambda b: b.sum() < 9, lambda b: b + 1, a),
-    lambda a: jax.lax.cond(a[0, 0] > 0, jnp.sin, jnp.cos, a),
-    lambda a: jax.lax.scan(lambda total, row: (total + row, total), a[0], a)[1],
-]
 
 
 def assert_as_vmap(function, seed=0):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxho
+from jaxho._jax import regions
 from tests.cases import START, X, Y
 
 
@@ -24,12 +25,28 @@ def solve(x, y):
     return jaxho.solve(lambda p: marked(p, x) - y, START).x
 
 
+def count_kernels(text):
+    """In optimised HLO: the regions, and the fusions outside them."""
+    bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) \(.*\{\n((?:.*\n)*?)\}", text, re.MULTILINE))
+
+    def count(name):
+        return sum(map(count_in, bodies[name].splitlines()))
+
+    def count_in(line):
+        if " fusion(" in line or re.search(r" call\(.*xla_cpu_small_call", line):
+            return 1
+        called = re.search(r" (condition|branch_computations|true_computation)=.*", line)
+        return sum(map(count, re.findall(r"%([\w.-]+)", called[0]))) if called else 0
+
+    return count(re.search(r"^ENTRY %(\S+)", text, re.MULTILINE)[1])
+
+
 # The copies are for the start, J and the trials. `solve` has one more for its sweep, and one for
-# the derivatives along those steps. The count of kernels varies by a fifth with XLA's version.
-@pytest.mark.parametrize(("call", "copies", "kernels"), [(fit, 3, 220), (solve, 5, 230)])
-def test_a_plain_call_stays_small(call, copies, kernels):
+# the derivatives along those steps. A fusion is a loop in a kernel, and its code takes time too.
+@pytest.mark.parametrize(("call", "copies", "fusions"), [(fit, 3, 220), (solve, 5, 230)])
+def test_a_plain_call_stays_small(call, copies, fusions):
     lowered = jax.jit(call).lower(X, Y)
-    found = lowered.as_text("hlo").count(" atan2(")
-    built = len(re.findall(r" fusion\(", lowered.compile().as_text()))
-    assert 0 < found <= copies
-    assert 0 < built <= kernels
+    optimised = lowered.compile().as_text()
+    assert 0 < lowered.as_text("hlo").count(" atan2(") <= copies
+    assert 0 < optimised.count(" fusion(") <= fusions
+    assert 0 < count_kernels(optimised) <= (20 if regions.are_used() else fusions)

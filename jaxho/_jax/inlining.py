@@ -1,0 +1,69 @@
+"""Writing out the calls in a jaxpr that is about to be lowered."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jax.extend import core, source_info_util
+
+# Primitives that only call a jaxpr, once no transformation is left, and the parameter that has it.
+_CALLS = {
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+    "in_regions": "call_jaxpr",
+    "jit": "jaxpr",
+}
+CONTROL_FLOW = frozenset(["cond", "scan", "while"])
+# XLA copies the place in the source with each instruction, in pass after pass.
+_NO_SOURCE = source_info_util.new_source_info()
+
+
+def variables(atoms: Sequence[Any]) -> list[Any]:
+    """The operands that are not literals."""
+    return [atom for atom in atoms if not isinstance(atom, core.Literal)]
+
+
+def with_equations(closed: Any, equations: list[Any], **changes: Any) -> Any:
+    return core.ClosedJaxpr(closed.jaxpr.replace(eqns=equations, **changes), closed.consts)
+
+
+def map_jaxprs(change: Callable[[Any], Any], equation: Any) -> Any:
+    """A loop, a branch or a call, with `change` applied to each of its jaxprs."""
+
+    def visit(value: Any) -> Any:
+        if type(value) is tuple:
+            return tuple(map(visit, value))
+        return change(value) if isinstance(value, core.ClosedJaxpr) else value
+
+    return equation.replace(params={key: visit(value) for key, value in equation.params.items()})
+
+
+def inlined(stays: Callable[[Any], bool], closed: Any) -> Any:
+    """The same computation, with no call but those that `stays` picks. It may have no effects."""
+    equations: list[Any] = []
+
+    def write_out(jaxpr: Any, operands: list[Any]) -> list[Any]:
+        renamed = dict(zip((*jaxpr.constvars, *jaxpr.invars), operands, strict=True))
+
+        def read(atoms: Sequence[Any]) -> list[Any]:
+            return [atom if isinstance(atom, core.Literal) else renamed[atom] for atom in atoms]
+
+        for equation in jaxpr.eqns:
+            renamed.update(zip(equation.outvars, add(equation, read(equation.invars)), strict=True))
+        return read(jaxpr.outvars)
+
+    def add(equation: Any, operands: list[Any]) -> list[Any]:
+        name = equation.primitive.name
+        if name in CONTROL_FLOW:
+            equation = map_jaxprs(functools.partial(inlined, stays), equation)
+        # Metadata may forbid inlining, as that of `lanes.computed_once` does.
+        elif name in _CALLS and not (equation.ctx.xla_metadata or stays(equation)):
+            callee = equation.params[_CALLS[name]]
+            if not callee.consts:
+                return write_out(callee.jaxpr, operands)
+        results = [core.Var(var.aval) for var in equation.outvars]
+        equations.append(equation.replace(invars=operands, outvars=results, source_info=_NO_SOURCE))
+        return results
+
+    results = write_out(closed.jaxpr, [*closed.jaxpr.constvars, *closed.jaxpr.invars])
+    return with_equations(closed, equations, outvars=results)
