@@ -143,24 +143,24 @@ class Autodiff(Correction):
 def _taylor_coefficient(order: Array, residual: VectorFunction, x: Array, *terms: Array) -> Array:
     """A Taylor coefficient of the residual along `terms`. One tower of `jvp` holds them all."""
 
-    def along(t: Array) -> list[Array]:
-        return [residual(x + t * functools.reduce(lambda rest, c: rest * t + c, terms[::-1]))]
+    def differentiate(lower: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
+        """One more derivative of the residual, from one more of the path."""
 
-    def differentiate(lower: Callable[[Array], list[Array]]) -> Callable[[Array], list[Array]]:
-        def higher(t: Array) -> list[Array]:
-            def top(t: Array) -> tuple[Array, list[Array]]:
-                found = lower(t)
-                return found[-1], found
+        def top(*path: Array) -> tuple[Array, list[Array]]:
+            found = lower(*path)
+            return found[-1], found
 
-            _, slope, found = jax.jvp(top, (t,), (jnp.ones_like(t),), has_aux=True)
+        def higher(*path: Array) -> list[Array]:
+            _, slope, found = jax.jvp(top, path[:-1], path[1:], has_aux=True)
             return [*found, slope]
 
         return higher
 
-    tower: Callable[[Array], list[Array]] = along
+    tower: Callable[..., list[Array]] = lambda x: [residual(x)]  # noqa: E731
     for _ in range(len(terms) + 1):
         tower = differentiate(tower)
-    derivatives = tower(jnp.zeros((), x.dtype))
+    slopes = (math.factorial(k) * term for k, term in enumerate(terms, 1))
+    derivatives = tower(x, *slopes, jnp.zeros_like(x))
     coefficients = [derivatives[k] / math.factorial(k) for k in range(2, len(derivatives))]
     # A row without this derivative, such as sqrt(p·x) at x = 0, goes uncorrected.
     return finite_or_zero(jax.lax.select_n(jnp.int32(order - 2), *coefficients))

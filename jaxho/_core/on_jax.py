@@ -156,7 +156,7 @@ def put(array: Array, index: Any, value: Array) -> Array:
 
 def matmul(a: Array, b: Array) -> Array:
     """A product in full precision: accelerators round float32 operands by default."""
-    if a.ndim == b.ndim == 2 and max(*a.shape, *b.shape) <= FUSED_WIDTH:
+    if a.ndim == b.ndim == 2 and a.size * b.shape[1] <= FUSED_WIDTH**3:
         return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
@@ -229,11 +229,11 @@ def invert_definite(matrix: Array) -> tuple[Array, Array]:
     """The inverse of a small symmetric matrix, and whether that is positive definite."""
     indices = jnp.arange(len(matrix), dtype=jnp.int32)
 
-    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def eliminate(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix, definite = carry
-        here, row, column = indices == k, matrix[k], matrix[:, k]
-        line = jnp.where(here, 1, row) / row[k]
+        here, row, column = indices == k, rows_at(matrix, k), rows_at(matrix.T, k)
+        line = jnp.where(here, 1, row) / (pivot := rows_at(row, k))
         rest = jnp.where(here[None, :], 0, matrix) - column[:, None] * line[None, :]
-        return jnp.where(here[:, None], line[None, :], rest), definite & (row[k] > 0)
+        return jnp.where(here[:, None], line[None, :], rest), definite & (pivot > 0)
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), eliminate, (matrix, True))
+    return lax.fori_loop(np.int32(0), np.int32(len(matrix)), eliminate, (matrix, True))

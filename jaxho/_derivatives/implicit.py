@@ -15,12 +15,21 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxho._core import bounds
 from jaxho._core.arrays import largest, namespace
 from jaxho._core.linear import Lineariser
-from jaxho._core.on_jax import matmul, matvec, power_of_two, reciprocal, vecmat
+from jaxho._core.on_jax import (
+    FUSED_WIDTH,
+    invert_definite,
+    matmul,
+    matvec,
+    power_of_two,
+    reciprocal,
+    vecmat,
+)
 from jaxho._core.problem import Problem, Rows
 from jaxho._derivatives import coupled
 from jaxho._derivatives.tools import (
@@ -35,8 +44,10 @@ from jaxho._derivatives.tools import (
 )
 from jaxho._jax.context import traces
 from jaxho._jax.jacobians import VectorFunction
+from jaxho._jax.regions import in_regions
 from jaxho._linear.dense import Spectral
 from jaxho._linear.krylov import conjugate_gradients
+from jaxho._linear.normal import diagonal_of
 from jaxho._linear.schur import Coupled
 
 # Up to this many unknowns, the Hessian is taken by forward mode alone.
@@ -83,7 +94,8 @@ def _solution_jvp(lineariser: Lineariser, primals: Any, tangents: Any) -> tuple[
     if isinstance(problem, Coupled):
         tangent = coupled.tangent(change, x, carried, lineariser, final, free)
     elif (dense := lineariser.for_derivatives(problem.traits)) is not None:
-        tangent = _dense_tangent(change, x, carried, _basis(dense, still, final, free))
+        basis = in_regions(lambda: _basis(dense, still, final, free))
+        tangent = _dense_tangent(change, x, carried, basis)
     else:
         inverse = lineariser.preconditioner(still, final.point, final.size, final.unit, free)
         tangent = _iterated_tangent(change, x, carried, jnp.where(free, final.size, 0), inverse)
@@ -146,11 +158,14 @@ def _dense_tangent(change: Perturbation, x: Array, carried: Array, basis: Basis)
         residual, matrix, image = images(block)
         return matmul(image.T, image), matmul(image.T, matrix), vecmat(residual, image)
 
-    gram, coupling, projected = problem.total(products)
-    # What one more tiny Newton step would remove from r is rounding error. In a narrow
-    # valley it would pass for a huge curvature, so leave it out.
-    negligible = basis.ranked & (jnp.abs(projected) <= eps ** (1 / 3) * basis.values)
-    leftover = _solve_within(negligible, gram, projected)
+    def first_terms() -> tuple[Array, Array, Array]:
+        gram, coupling, projected = problem.total(products)
+        # What one more tiny Newton step would remove from r is rounding error. In a narrow
+        # valley it would pass for a huge curvature, so leave it out.
+        negligible = basis.ranked & (jnp.abs(projected) <= eps ** (1 / 3) * basis.values)
+        return gram, coupling, matvec(_invert_within(negligible, gram), projected)
+
+    gram, coupling, leftover = in_regions(first_terms)
 
     def weights(block: Problem) -> Array:
         residual, _, image = images(block)
@@ -164,19 +179,23 @@ def _dense_tangent(change: Perturbation, x: Array, carried: Array, basis: Basis)
 
     terms = _forward_terms if problem.traits.forward else _reverse_terms
     curvature, push = terms(problem, change, weights, first_order, x, basis)
-    hessian = gram + matmul(curvature, directions)
-    # A direction that neither J nor the curvature determines does not move.
-    bends = jnp.abs(jnp.diagonal(hessian)) > eps**0.25
-    push = push + matvec(coupling + curvature, carried)
-    inverse = _solve_within(basis.ranked | bends, hessian, jnp.eye(push.size, dtype=x.dtype))
-    return -matvec(matmul(directions, inverse), push)
+
+    def responses() -> Array:
+        hessian = gram + matmul(curvature, directions)
+        # A direction that neither J nor the curvature determines does not move.
+        bends = jnp.abs(diagonal_of(hessian)) > eps**0.25
+        return -matmul(directions, _invert_within(basis.ranked | bends, hessian))
+
+    return matvec(in_regions(responses), push + matvec(coupling + curvature, carried))
 
 
-def _solve_within(kept: Array, matrix: Array, right: Array) -> Array:
-    """Solve with the `kept` rows and columns only; the other unknowns are zero."""
+def _invert_within(kept: Array, matrix: Array) -> Array:
+    """The inverse of the `kept` rows and columns of a Hessian, with zeros for the others."""
     both = kept[:, None] & kept[None, :]
-    matrix = jnp.where(both, matrix, jnp.eye(kept.size, dtype=matrix.dtype))
-    return jnp.linalg.solve(matrix, jnp.where(both if right.ndim == 2 else kept, right, 0))
+    matrix = jnp.where(both, matrix, np.eye(kept.size, dtype=matrix.dtype))
+    # At a minimum it is positive definite, so elimination needs no pivoting.
+    inverse = invert_definite(matrix)[0] if kept.size <= FUSED_WIDTH else jnp.linalg.inv(matrix)
+    return jnp.where(both, inverse, 0)
 
 
 def _forward_terms(
@@ -202,7 +221,7 @@ def _forward_terms(
         def condition(values: list[Array]) -> Array:
             return first_order(values) + slope(by_reverse, values, x)
 
-        curvature = jax.jacfwd(lambda x: slope(by_reverse, values, x))(x)
+        curvature = in_regions(lambda: jax.jacfwd(lambda x: slope(by_reverse, values, x))(x))
         return curvature, jax.jvp(condition, (values,), (changes,))[1]
 
     return terms(x.size > _FORWARD_HESSIAN and traces(lambda: slope(True, values, x)))

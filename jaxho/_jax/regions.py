@@ -40,6 +40,8 @@ _COSTLY = frozenset(["cos", "sin", "tan"])
 MAX_ENTRIES = 4000
 # LLVM's time grows faster than a kernel's length, and several kernels compile side by side.
 _MAX_EQUATIONS = 1000
+# A longer loop stays outside, with regions in its body, since whole it compiles more slowly.
+_MAX_INSIDE = 500
 # XLA would make one kernel of fewer than this many anyway.
 _MIN_EQUATIONS = 4
 
@@ -110,7 +112,7 @@ def _size(equation: Any) -> float:
         return 1 if equation.primitive.name in _PLAIN else math.inf
     inner = core.jaxprs_in_params(equation.params)
     size = 1 + sum(_size(one) for jaxpr in inner for one in jaxpr.eqns)
-    return size if size <= _MAX_EQUATIONS else math.inf
+    return size if size <= _MAX_INSIDE else math.inf
 
 
 def _runs(equations: list[Any]) -> Iterator[tuple[list[Any], float]]:
