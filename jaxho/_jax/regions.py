@@ -7,6 +7,7 @@ chosen only when a program is lowered, since `vmap` and `grad` change what is sm
 """
 
 import collections
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -103,16 +104,23 @@ for _primitive, _lower in ((_marker, _lower_marker), (_call, _lower_call)):
 partial_eval.dce_rules[_marker] = partial_eval.dce_jaxpr_closed_call_rule
 
 
+@functools.lru_cache(maxsize=1024)
+def _is_small(aval: Any) -> bool:
+    return getattr(aval, "dtype", None) in _TYPES and aval.size <= MAX_ENTRIES
+
+
 def _size(equation: Any) -> float:
     """How many operations `equation` adds to a region; infinite if it cannot be in one."""
-    for var in (*equation.invars, *equation.outvars):
-        if getattr(var.aval, "dtype", None) not in _TYPES or var.aval.size > MAX_ENTRIES:
-            return math.inf
-    if equation.primitive.name not in _CONTAINERS:
-        return 1 if equation.primitive.name in _PLAIN else math.inf
-    inner = core.jaxprs_in_params(equation.params)
-    size = 1 + sum(_size(one) for jaxpr in inner for one in jaxpr.eqns)
-    return size if size <= _MAX_INSIDE else math.inf
+    name, size = equation.primitive.name, 1.0
+    if not all(_is_small(var.aval) for var in (*equation.invars, *equation.outvars)):
+        return math.inf
+    if name not in _CONTAINERS:
+        return size if name in _PLAIN else math.inf
+    for jaxpr in core.jaxprs_in_params(equation.params):
+        for inner in jaxpr.eqns:
+            if (size := size + _size(inner)) > _MAX_INSIDE:
+                return math.inf
+    return size
 
 
 def _runs(equations: list[Any]) -> Iterator[tuple[list[Any], float]]:
@@ -158,7 +166,8 @@ def _once(parent: Any, equation: Any) -> Any:
     """`equation`, with each costly operation in a call of its own, which XLA cannot duplicate."""
     if equation.primitive.name in _COSTLY:
         return _as_call(parent, [equation], equation.outvars, small=False)
-    if not any(one.primitive.name in _COSTLY for one in walk([equation])):
+    inside = walk([equation]) if equation.primitive.name in _CONTAINERS else ()
+    if not any(one.primitive.name in _COSTLY for one in inside):
         return equation
     return map_jaxprs(lambda j: with_equations(j, [_once(j, one) for one in j.eqns]), equation)
 
