@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxho._core.lane_array import LaneArray, Lanes, in_full, lanes_of, map_arrays, with_lanes
 from jaxho._jax.lanes import map_lanes
-from jaxho._jax.programs import call_compiled
+from jaxho._jax.programs import call_compiled, replaced
 
 _OWN = object()  # marks an argument that differs between lanes
 
@@ -86,7 +86,6 @@ def _in_lanes(
     function: Callable[..., Any], structure: Any, shared: list[Any], own: list[Any]
 ) -> Any:
     def one(own: list[Any]) -> Any:
-        supply = iter(own)
-        return function(*structure.unflatten(next(supply) if a is _OWN else a for a in shared))
+        return function(*structure.unflatten(replaced(shared, (a is _OWN for a in shared), own)))
 
     return map_lanes(one)(own)

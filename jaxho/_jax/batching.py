@@ -10,7 +10,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from jaxho._jax.primitives import needs_x64
-from jaxho._jax.programs import is_number
+from jaxho._jax.programs import is_number, replaced
 from jaxho._jax.sharding import on_each_share
 
 
@@ -44,8 +44,7 @@ def with_batch_rule(
     fixed = [None if is_number(leaf) else leaf for leaf in leaves]
 
     def rebuild(arrays: list[Array]) -> Any:
-        supply = iter(arrays)
-        return structure.unflatten(next(supply) if leaf is None else leaf for leaf in fixed)
+        return structure.unflatten(replaced(fixed, (leaf is None for leaf in fixed), arrays))
 
     traced_once = jax.jit(lambda *arrays: function(rebuild(list(arrays))), inline=True)
 
@@ -58,11 +57,7 @@ def with_batch_rule(
         @custom_vmap
         def run(*arrays: Array) -> Any:
             own = [array for array, flag in zip(arrays, mapped, strict=True) if flag]
-
-            def merged(own: list[Array]) -> list[Array]:
-                supply, pairs = iter(own), zip(arrays, mapped, strict=True)
-                return [next(supply) if flag else array for array, flag in pairs]
-
+            merged = functools.partial(replaced, arrays, mapped)
             return batched(
                 Members(own, len(own[0]), lambda a: rebuild(merged(a)), lambda a: plain(*merged(a)))
             )

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import cachetools
@@ -88,6 +88,12 @@ def explaining_callbacks() -> Iterator[None]:
         raise
 
 
+def replaced(leaves: Sequence[Any], where: Iterable[bool], new: Iterable[Any]) -> list[Any]:
+    """`leaves`, with the `new` ones in turn at the places `where` a flag is set."""
+    supply = iter(new)
+    return [next(supply) if flag else leaf for leaf, flag in zip(leaves, where, strict=True)]
+
+
 def signature(function: Callable[..., Any], arguments: Any) -> tuple[Hashable, list[Any]]:
     """What decides the program for this call, and the arrays that it takes."""
     leaves, structure = jax.tree.flatten(arguments)
@@ -149,8 +155,7 @@ def _trace(key: Any, arrays: Sequence[Any], tuned: bool, eager: bool) -> _Progra
     function, structure, slots = key
 
     def jaxho(*arrays: Any) -> Any:
-        supply = iter(arrays)
-        leaves = [next(supply) if isinstance(slot, _Traced) else slot for slot in slots]
+        leaves = replaced(slots, (isinstance(slot, _Traced) for slot in slots), arrays)
         return function(*jax.tree.unflatten(structure, leaves))
 
     equations = jax.jit(jaxho).trace(*arrays).jaxpr.eqns  # JAX keeps this trace for the next line

@@ -24,7 +24,7 @@ from jax.interpreters.partial_eval import trace_to_jaxpr_dynamic
 from jaxho._jax.context import is_transformed, pushes_tangents, static
 from jaxho._jax.fingerprint import Fingerprint, fingerprint, is_data, private_copy
 from jaxho._jax.primitives import apply, needs_x64
-from jaxho._jax.programs import forget, is_number
+from jaxho._jax.programs import forget, is_number, replaced
 from jaxho._jax.rules import has_unfrozen_rules
 from jaxho._jax.sharding import call_locally, untracked
 
@@ -118,8 +118,7 @@ def trace(
     traced = [leaf for leaf in leaves if is_number(leaf)]
 
     def model(traced: list[Any], *inputs: Any) -> Any:
-        supply = iter(traced)
-        rebuilt = [next(supply) if is_number(leaf) else leaf for leaf in leaves]
+        rebuilt = replaced(leaves, map(is_number, leaves), traced)
         function, args = jax.tree.unflatten(structure, rebuilt)
         return adapt(function(*inputs, *args))
 
