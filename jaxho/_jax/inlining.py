@@ -1,10 +1,13 @@
-"""Writing out the calls in a jaxpr that is about to be lowered."""
+"""Writing out the calls in a jaxpr that is about to be lowered, and dropping what it repeats."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+import numpy as np
 from jax.extend import core, source_info_util
+
+from jaxho._jax.primitives import ELEMENTWISE
 
 # Primitives that only call a jaxpr, once no transformation is left, and the parameter that has it.
 _CALLS = {
@@ -14,6 +17,9 @@ _CALLS = {
     "jit": "jaxpr",
 }
 CONTROL_FLOW = frozenset(["cond", "scan", "while"])
+# Nested derivatives compute these over and over, and XLA finds no repeats across two calls.
+_REPEATED = ELEMENTWISE | {"broadcast_in_dim", "concatenate", "reshape", "slice", "squeeze"}
+_COMMUTATIVE = frozenset(["add", "add_any", "mul"])
 # XLA copies the place in the source with each instruction, in pass after pass.
 _NO_SOURCE = source_info_util.new_source_info()
 
@@ -38,9 +44,21 @@ def map_jaxprs(change: Callable[[Any], Any], equation: Any) -> Any:
     return equation.replace(params={key: visit(value) for key, value in equation.params.items()})
 
 
+def _value_of(equation: Any, operands: list[Any]) -> Hashable:
+    """A key that two equations share only if they compute the same."""
+    if equation.primitive.name not in _REPEATED or equation.ctx.xla_metadata:
+        return object()
+    atoms = [
+        (atom.aval, np.asarray(atom.val).tobytes()) if isinstance(atom, core.Literal) else atom
+        for atom in operands
+    ]
+    ordered = frozenset(atoms) if equation.primitive.name in _COMMUTATIVE else tuple(atoms)
+    return equation.primitive, ordered, tuple(equation.params.items())
+
+
 def inlined(stays: Callable[[Any], bool], closed: Any) -> Any:
-    """The same computation, with no call but those that `stays` picks. It may have no effects."""
-    equations: list[Any] = []
+    """`closed`, with no repeats and no call but those that `stays` picks. It has no effects."""
+    equations: dict[Hashable, Any] = {}
 
     def write_out(jaxpr: Any, operands: list[Any]) -> list[Any]:
         renamed = dict(zip((*jaxpr.constvars, *jaxpr.invars), operands, strict=True))
@@ -61,9 +79,12 @@ def inlined(stays: Callable[[Any], bool], closed: Any) -> Any:
             callee = equation.params[_CALLS[name]]
             if not callee.consts:
                 return write_out(callee.jaxpr, operands)
-        results = [core.Var(var.aval) for var in equation.outvars]
-        equations.append(equation.replace(invars=operands, outvars=results, source_info=_NO_SOURCE))
-        return results
+        if (key := _value_of(equation, operands)) not in equations:
+            results = [core.Var(var.aval) for var in equation.outvars]
+            equations[key] = equation.replace(
+                invars=operands, outvars=results, source_info=_NO_SOURCE
+            )
+        return list(equations[key].outvars)
 
     results = write_out(closed.jaxpr, [*closed.jaxpr.constvars, *closed.jaxpr.invars])
-    return with_equations(closed, equations, outvars=results)
+    return with_equations(closed, [*equations.values()], outvars=results)

@@ -133,6 +133,32 @@ def test_so_does_any_program(steps, seed):
     assert_same(marked(function), function, np.random.default_rng(seed).normal(size=(3, 4)))
 
 
+def test_operations_that_only_look_alike_are_kept_apart():
+    def function(a, b):
+        ordered = a - b, b - a, a / b, b / a, a * a, a * b, b * a, b * b, a + b, b + a
+        literals = 1 / (a * 0.0), 1 / (a * -0.0), a + 1, a + 2
+        joined = jnp.concatenate([a, b]), jnp.concatenate([b, a])
+        parameters = a**2, a**3, a[:2], a[2:], a.astype("f4"), a.astype("i4"), a[None], a[:, None]
+        return ordered, literals, joined, parameters
+
+    assert_same(marked(function), function, A[0], A[1])
+
+
+def test_what_nested_derivatives_repeat_is_lowered_once():
+    def power(a):
+        return a * a * a * a * a * a * a * a * a
+
+    def derivative(function, _):
+        return lambda a: jax.jvp(function, (a,), (a,))[1]
+
+    function = functools.reduce(derivative, range(5), power)
+    assert_same(marked(function), function, A)
+    ours, theirs = (
+        jax.jit(f).lower(A).as_text().count("multiply") for f in (marked(function), function)
+    )
+    assert 0 < ours <= (theirs / 10 if regions.are_used() else theirs)
+
+
 TRANSFORMATIONS = {
     "grad": jax.grad,
     "hessian": jax.hessian,
