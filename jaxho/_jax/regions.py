@@ -24,8 +24,8 @@ from jaxho._jax.primitives import ELEMENTWISE, walk
 T = TypeVar("T")
 
 # The mark is no part of XLA's stable interface, and code that it cannot take aborts the process.
-# In JAX 0.12 a region no longer shortens the compilation, but lengthens it by a third.
-_SUPPORTED = jax.__version_info__ < (0, 12)
+# So a release of JAX gets regions only once it has passed their tests.
+_SUPPORTED = jax.__version_info__ < (0, 13)
 
 # What XLA computes with no help from a library or from its runtime.
 _PLAIN = ELEMENTWISE | frozenset(

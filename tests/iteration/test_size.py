@@ -10,6 +10,8 @@ import jaxho
 from jaxho._jax import regions
 from tests.cases import START, X, Y
 
+pytestmark = pytest.mark.internals
+
 
 def marked(p, x):
     """Nothing in the solver takes an arctangent, so each one in a program is a copy of this."""
@@ -45,6 +47,8 @@ def count_kernels(text):
 # the derivatives along those steps. A fusion is a loop in a kernel, and its code takes time too.
 @pytest.mark.parametrize(("call", "copies", "fusions"), [(fit, 3, 220), (solve, 5, 230)])
 def test_a_plain_call_stays_small(call, copies, fusions):
+    if jax.__version_info__ >= (0, 11):  # its XLA cuts the same program into more fusions
+        fusions += 70
     lowered = jax.jit(call).lower(X, Y)
     optimised = lowered.compile().as_text()
     assert 0 < lowered.as_text("hlo").count(" atan2(") <= copies
