@@ -57,7 +57,10 @@ def _value_of(equation: Any, operands: list[Any]) -> Hashable:
 
 
 def inlined(stays: Callable[[Any], bool], closed: Any) -> Any:
-    """`closed`, with no repeats and no call but those that `stays` picks. It has no effects."""
+    """The same computation, with no repeats and no call but those that `stays` picks.
+
+    `closed` may have no effects.
+    """
     equations: dict[Hashable, Any] = {}
 
     def write_out(jaxpr: Any, operands: list[Any]) -> list[Any]:

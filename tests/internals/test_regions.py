@@ -17,7 +17,7 @@ from tests.cases import STEPS
 
 pytestmark = pytest.mark.internals
 
-MARK = "xla_cpu_small_call"
+MARK = 'xla_cpu_small_call="true"'
 A = np.random.default_rng(0).normal(size=(3, 4))
 REAL_OR_COMPLEX = (
     "abs acos acosh asin asinh atan atanh conj copy cos cosh exp exp2 expm1 imag log log1p "
@@ -32,8 +32,9 @@ def marked(function):
 def assert_same(ours, theirs, *arguments, rtol=1e-12):
     lowered = jax.jit(ours).lower(*arguments)
     compiled = lowered.compile()
-    # XLA also marks tiny loops itself, so only the lowered text can show that regions are off.
-    assert MARK in compiled.as_text() if regions.are_used() else MARK not in lowered.as_text()
+    # XLA also marks tiny loops itself, so only the lowered text shows which marks are ours.
+    assert ("small_call" in lowered.as_text()) == regions.are_used()
+    assert MARK in compiled.as_text() or not regions.are_used()
     found = compiled(*arguments), jax.jit(theirs)(*arguments)
     for one, other in zip(*map(jax.tree.leaves, found), strict=True):
         np.testing.assert_allclose(one, other, rtol=rtol, atol=0, strict=True)
@@ -190,5 +191,5 @@ def test_an_effect_still_happens():
 
 def test_an_exported_program_has_no_mark_since_another_release_may_compile_it():
     exported = jax.export.export(jax.jit(marked(chain)))(A)
-    assert MARK not in exported.mlir_module()
+    assert "small_call" not in exported.mlir_module()
     np.testing.assert_allclose(exported.call(A), chain(A))
