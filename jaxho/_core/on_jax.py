@@ -22,6 +22,8 @@ barrier = lax.optimization_barrier
 
 # Up to this many rows or columns, a fused multiply-and-sum beats a library call.
 FUSED_WIDTH = 16
+# XLA fuses a concatenation of up to this many parts, and a selection among any number.
+_FUSED_PARTS = 8
 
 
 def __getattr__(name: str) -> Any:
@@ -51,9 +53,11 @@ def while_loop(going: Callable[[T], Array], advance: Callable[[T], T], carry: T)
     def pack(tree: T) -> tuple[Array, list[Any]]:
         leaves = jax.tree.leaves(tree)
         values = (lax.convert_element_type(a, dtype) for a in itertools.compress(leaves, scalar))
-        # XLA fuses a selection where it would not fuse a long concatenation.
-        cases = (lax.broadcast(value, (count,)) for value in values)
-        vector = lax.select_n(lax.iota(np.int32, count), *cases)
+        if count <= _FUSED_PARTS:
+            vector = lax.concatenate([lax.broadcast(value, (1,)) for value in values], 0)
+        else:
+            cases = (lax.broadcast(value, (count,)) for value in values)
+            vector = lax.select_n(lax.iota(np.int32, count), *cases)
         return vector, replaced(leaves, scalar, itertools.repeat(None))
 
     def unpack(packed: tuple[Array, list[Any]]) -> T:
