@@ -2,9 +2,9 @@
 
 Exact derivatives keep a symmetric start symmetric, and see nothing along J's null space. So the
 cost is sampled along that space: at random, and then by line searches, since the way down from a
-saddle can be too narrow to hit by chance. Last come single unknowns that take part in it. Each
-probe is corrected like any other step, which refits the other unknowns. From a lower one the solve
-goes on.
+saddle can be too narrow to hit by chance. Next comes the far side of infinity, and last single
+unknowns that take part in that space. Each probe is corrected like any other step, which refits the
+other unknowns. From a lower one the solve goes on.
 
 A vanishing column of J has three causes. The unknown has no effect anywhere, which is
 harmless. The cost rises on both sides, which is a minimum. Or the model responds only
@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from jaxho._core import bounds
-from jaxho._core.arrays import NO, YES, finite_or_zero, scramble
+from jaxho._core.arrays import NO, YES, finite_or_zero, namespace, scramble
 from jaxho._core.stopping import Tests
 from jaxho._core.subproblem import Subproblem
 
@@ -26,9 +26,15 @@ from jaxho._core.subproblem import Subproblem
 _DIRECTIONS, _LONG, _SHORT = 4, 0.3, 0.03
 # where no size counts as more than would change r by this many times its norm.
 _MAX_EFFECT = 3.0
+# A rise over a short one counts from this share of the least gain on, since it is of second order.
+_LEAST_RISE = 0.1
 # If the cost rises there, this many line searches follow. Each samples both sides and moves towards
 # the vertex of their parabola. Then all distances shrink, so that higher terms fade.
 _LINES, _SHRINK = 24, 0.86
+# A valley that leads to infinity ends in rounding once its unknowns have grown by these powers of
+# 1/eps: the first if they cancel. It may go on down from minus infinity, so it is sampled where
+# they have grown by minus this factor.
+_POWERS, _BEYOND = (0.5, 1), 300
 # An unknown takes part in the null space if it keeps this share of a random move there.
 _NULL_SHARE = 1e-2
 # Up to this many such unknowns move alone: to either side by this share,
@@ -45,8 +51,8 @@ _NONLINEAR = 100
 # faint, where the height of a term is in the wrong units too.
 _FELT = 25
 # A row for each probe: its seed, which unknown it moves (or 0), an amount, and its kind. The amount
-# is a share of the sizes, or a multiple.
-_SHIFT, _FIRST, _BESIDE, _VERTEX, _MULTIPLE = range(5)
+# is a share of the sizes, or a multiple; across infinity, its sign is that of the direction.
+_SHIFT, _FIRST, _BESIDE, _VERTEX, _MULTIPLE, _ACROSS = range(6)
 _AT_RANDOM = [
     (seed, 0, share, _SHIFT)
     for seed in range(_DIRECTIONS)
@@ -60,13 +66,15 @@ _ALONG_LINES = [(0, 0, _LONG, _FIRST)] + [
 
 
 @functools.cache
-def _plan(opaque: bool) -> tuple[np.ndarray, int]:
+def _plan(opaque: bool, eps: float) -> tuple[np.ndarray, int]:
     """The rows of all probes, and how many of them each unknown has to itself."""
     least, most = _MODERATE if opaque else (0, np.inf)
     each = [(_SIDE, _SHIFT), (-_SIDE, _SHIFT)]
     each += [(multiple, _MULTIPLE) for multiple in _MULTIPLES if least <= abs(multiple) <= most]
     alone = [(0, unknown + 1, *row) for unknown in range(_MAX_UNKNOWNS) for row in each]
-    return np.array(_AT_RANDOM + _ALONG_LINES + alone), len(each)
+    beyond = [max(_BEYOND * eps**power, least) for power in _POWERS]
+    across = [(0, 0, sign * multiple, _ACROSS) for multiple in beyond for sign in (1, -1)]
+    return np.array(_AT_RANDOM + _ALONG_LINES + across + alone), len(each)
 
 
 class Probe(NamedTuple):
@@ -111,7 +119,7 @@ def damping(sub: Subproblem) -> Array:
 def probe(sub: Subproblem, tests: Tests, index: Array, before: Findings, least: Array) -> Probe:
     """The probe with this index, counting from zero. A gain under `least` is none."""
     xp, x, eps = sub.xp, sub.point.x, sub.problem.traits.eps
-    plan, each = _plan(sub.problem.traits.opaque)
+    plan, each = _plan(sub.problem.traits.opaque, eps)
     searches = (index < len(_AT_RANDOM)) | before.curved
     index = xp.where(searches, index, index + len(_ALONG_LINES))
     seed, unknown, share, kind = row = xp.take(plan.astype(x.dtype), index, axis=0, mode="clip")
@@ -132,12 +140,17 @@ def probe(sub: Subproblem, tests: Tests, index: Array, before: Findings, least: 
     end = _alone(sub, share, kind, last, least)
     change = end - x
     effects = xp.where(tests.insensitive, sub.columns * abs(change) * sub.per_size, np.inf)
-    reach, effect = xp.maxima(abs(direction), xp.where(held, effects, 0))
+    # Where an unknown has no effect there is a plateau, and no valley to cross.
+    rates = finite_or_zero(share * null * lengths * sub.scale / x)
+    rates = xp.where(tests.insensitive, np.inf, rates)
+    reach, effect, fastest = xp.maxima(abs(direction), xp.where(held, effects, 0), abs(rates))
     middle, ahead, behind = before.reductions
     vertex = (ahead - behind) / (2 * abs(2 * middle - ahead - behind))
     along = share * xp.where(kind == _VERTEX, xp.clip(finite_or_zero(vertex), -1, 1), 1)
     wander = xp.where(reach > _NULL_SHARE, along / reach, 0) * direction * lengths + before.origin
     wander = wander * xp.where(kind == _VERTEX, x.dtype.type(_SHRINK), 1)
+    across = _across_infinity(x * sub.per_scale, finite_or_zero(rates / fastest), abs(share))
+    wander = xp.where(kind == _ACROSS, across, wander)
     return Probe(
         step=xp.where((unknown > 0) | last, xp.where(held, change * sub.per_scale, 0), wander),
         held=xp.where(held, end, np.nan),
@@ -146,6 +159,15 @@ def probe(sub: Subproblem, tests: Tests, index: Array, before: Findings, least: 
         last=last | ((reach <= _NULL_SHARE) & (places[-1] == 0)),
         origin=xp.where((kind == _FIRST) | (kind == _VERTEX), wander, before.origin),
     )
+
+
+def _across_infinity(x: Array, rates: Array, multiple: Array) -> Array:
+    """The step to the far side of a valley along which `x` grows at these relative `rates`.
+
+    Unknowns that go to infinity, at a rate of 1, are multiplied by minus `multiple`, and those that
+    go to zero are divided by it. An exponential that has flattened to a line then bends anew.
+    """
+    return -(1 + multiple) * x * namespace(x).where(rates < -0.5, 1 / multiple, rates)
 
 
 def _alone(sub: Subproblem, share: Array, kind: Array, downhill: Array, least: Array) -> Array:
@@ -166,10 +188,10 @@ def judge(
     responds = (abs(reduction) > felt) & (abs(reduction) < np.inf)
     _, unknown, share, kind = made.row
     side, far = (unknown > 0) & (kind == _SHIFT), kind == _MULTIPLE
-    short = (unknown == 0) & (abs(share) < 2 * _SHORT)
+    short = (unknown == 0) & (kind != _ACROSS) & (abs(share) < 2 * _SHORT)
     findings = Findings(
         bounded=(side & rises & (before.bounded | (share > 0))) | (~side & before.bounded),
-        curved=before.curved | (short & (-reduction > least)),
+        curved=before.curved | (short & rises & (-reduction > _LEAST_RISE * least)),
         plateau=before.plateau | (far & (responds | sub.is_blind) & ~before.bounded),
         origin=made.origin,
         reductions=(*before.reductions[1:], reduction),

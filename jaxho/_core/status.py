@@ -64,8 +64,9 @@ _MESSAGES = {
         "Broyden one); use float64, tighter tolerances inside the model, or bounds."
     ),
     Status.NO_RESPONSE: (
-        "The model does not respond to one or more parameters here, so this is a flat "
-        "region and not a minimum. Start closer to the data, or set bounds."
+        "The model does not respond to one or more parameters here, or two of its terms have "
+        "merged and cancel. This is a flat region and not a minimum. Start closer to the data, "
+        "set bounds, or use fewer terms."
     ),
     Status.NONFINITE_START: (
         "The start, or the residual at the start, is NaN or infinite. "

@@ -35,6 +35,8 @@ _IDLE_GAIN, _IDLE_SHARE = 1e-1, 1e-3
 _MAX_IDLE = 20
 # A valley has levelled out if a step along it gains under this share of the cost.
 _LEVELLED = 1e-3
+# Terms have merged if they agree to this share. In float32, rounding stops them not much closer.
+_TWINS = 0.1
 
 
 class Tests(NamedTuple):
@@ -136,9 +138,10 @@ def cost_rounding(settings: Settings, sub: Subproblem) -> Array:
 
 def verdict(sub: Subproblem, tests: Tests, moved: Array, plateau: Array, coarse: Array) -> Array:
     """The status after a search, from what `search.Found` says of it."""
-    stopped = ~moved | tests.last
+    xp, stopped = sub.xp, ~moved | tests.last
     if stopped is NO:
         return tests.status
+    plateau |= xp.skip_unless(tests.doubtful, lambda: tests.doubtful & terms_have_merged(sub), NO)
     passes = tests.converged | tests.stationary | tests.level | coarse
     return first_of(
         tests.status,
@@ -147,6 +150,25 @@ def verdict(sub: Subproblem, tests: Tests, moved: Array, plateau: Array, coarse:
         (stopped & tests.converged, Status.CONVERGED),
         (stopped, Status.PRECISION_LIMIT),
     )
+
+
+def terms_have_merged(sub: Subproblem) -> Array:
+    """Whether two like terms coincide and cancel, with opposite heights that run to infinity.
+
+    The pair then does the work of one term, and its parameters mean nothing. Two unknowns are twins
+    if they have the same magnitude and their effects cancel. The heights are twins of opposite
+    sign, and at least one parameter of the shape has a twin too.
+    """
+    xp, x, newton = sub.xp, sub.point.x, sub.newton
+    if newton.root is None or x.size < 4:
+        return NO
+    effects = newton.root * (x * sub.per_scale)[None, :]
+    squares = xp.sum(effects * effects, axis=0)[:, None]
+    twins = squares + squares.T + 2 * xp.matmul(effects.T, effects) < _TWINS**2 * squares
+    ratios = x[:, None] / x[None, :]
+    twins &= abs(abs(ratios) - 1) < _TWINS
+    diverges = (newton.nullity > 0) | (sub.lengths(newton.step)[1] > _TWINS)
+    return diverges & xp.any(twins & (ratios < 0)) & (xp.sum(twins, dtype=x.dtype) >= 4)
 
 
 def least_nullity(sub: Subproblem, before: Array, reduction: Array) -> Array:

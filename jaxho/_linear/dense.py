@@ -123,6 +123,7 @@ class Spectral(NamedTuple):
             deficient=(weak > 0) | (len(values) < len(columns)),
             nullity=lost - excused,
             faint=faint,
+            root=values[:, None] * right,
         )
         values = xp.where(kept, values, 0)
         return cls(left, values, right, projected, largest * largest, least * least, newton)

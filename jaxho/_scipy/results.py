@@ -41,7 +41,7 @@ _ENDINGS = {
     Status.NO_RESPONSE: (
         _FAILED,
         "Stopped on a plateau at a cost of {cost:.6g}: the function does not respond to some "
-        "unknown here. Start closer to the answer, or set bounds.",
+        "unknown here, or two terms cancel. Start closer to the answer, or set bounds.",
     ),
     Status.NONFINITE_JACOBIAN: (
         _FAILED,

@@ -1,5 +1,7 @@
 """Saddles, plateaus, singular roots and large residuals, on both drivers and in a batch."""
 
+import collections
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -66,6 +68,74 @@ def test_overlapping_peaks_are_not_flung_into_a_valley_at_infinity():
     fit = jaxho.fit(starts.peaks, x, starts.peaks(np.ravel(truth), x, np), np.ravel(start))
     found = abs(np.asarray(fit.params)).reshape(4, 3)
     np.testing.assert_allclose(found[np.argsort(found[:, 1])], truth, rtol=1e-8)
+
+
+PATHS = {
+    "host": lambda *problem: jaxho.fit(*problem, jit=False),
+    "compiled": lambda *problem: jaxho.fit(*problem, jit=True),
+    "differences": lambda *problem: jaxho.fit(*problem, jacobian="3-point"),
+    "blocks": lambda *problem: jaxho.fit(*problem, pointwise=True),
+    "batch": lambda model, x, y, start: jaxho.fit_many(model, x, np.stack([y, y]), start)[0],
+}
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.filterwarnings("ignore::jaxho.PrecisionWarning")
+def test_terms_that_merge_and_cancel_are_no_success(path, dtype):
+    """A damped oscillation is beyond two real rates, whose best fit has them equal."""
+    y, start = np.exp(-TIMES) * np.sin(TIMES / 2), [1, 0.7, -1, 1.6]
+    fit = PATHS[path](starts.decays, *map(dtype, (TIMES, y, start)))
+    assert fit.solution.status == Status.NO_RESPONSE and "cancel" in fit.solution.message
+    assert fit.params[0] > 3 and abs(fit.params[2] / fit.params[0] + 1) < 0.01
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("gap", "noise"), [(0.3, 1e-3), (0.05, 1e-5), (0.02, 0)])
+def test_close_terms_that_cancel_in_truth_are_a_success(gap, noise, dtype):
+    errors = np.random.default_rng(0).normal(0, noise, TIMES.size)
+    y = starts.decays([1 / gap, 1, -1 / gap, 1 + gap], TIMES, np) + errors
+    fit = jaxho.fit(starts.decays, *map(dtype, (TIMES, y, [3, 0.7, -3, 1.6])))
+    assert fit.success and fit.chi2 < errors @ errors + 1e-8
+
+
+def test_peaks_from_one_place_are_seldom_wrong_and_a_success():
+    family = starts.FAMILIES["three peaks"]._replace(start=(2.0, 4.5, 2) * 3)
+    ends = collections.Counter()
+    for y in family.data(100):
+        fit = jaxho.fit(family.model, family.x, y, np.array(family.start), jit=True)
+        ends[family.judge(fit.params, y), bool(fit.success)] += 1
+    assert ends["right", True] > 60 and ends["right", False] == 0
+    assert ends["wrong", True] <= 3 < ends["wrong", False]  # the few are peaks far outside the data
+
+
+def test_terms_that_coincide_without_cancelling_are_a_success_in_float32():
+    rng, t, start = np.random.default_rng(0), np.float32(TIMES), np.float32([1, 0.5, 1, 2])
+    ys = np.float32(rng.normal(3 * np.exp(-t), 0.02, (40, t.size)))
+    fits = [jaxho.fit(starts.decays, t, y, start, jit=False) for y in ys]
+    equal = [fit.success for fit in fits if abs(fit.params[1] - fit.params[3]) < 0.005]
+    assert len(equal) >= 10 and all(equal)
+
+
+def saturating(p, x):
+    return p[0] * x / (p[1] + x)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("path", "model", "truth", "start"),
+    [
+        *((path, starts.decay_on_offset, [3, 0.7, 1], [-1, -0.1, 4]) for path in PATHS),
+        ("host", starts.decay_on_offset, [3e-3, 0.7, 1e-3], [4.4, 0.024, 0.027]),
+        ("host", starts.decay_on_offset, [-2e6, -0.3, 5e6], [1e6, 0.2, 1e6]),
+        ("host", saturating, [5, 3], [-5, -20]),
+    ],
+)
+def test_a_curve_that_bends_the_wrong_way_does_not_end_as_a_line(path, model, truth, start, dtype):
+    y = model(np.array(truth, float), TIMES)
+    fit = PATHS[path](model, *map(dtype, (TIMES, y, start)))
+    assert fit.success
+    np.testing.assert_allclose(fit.params, truth, rtol=1e-4)
 
 
 def test_a_start_on_a_maximum_moves_although_the_jacobian_has_full_rank():

@@ -146,7 +146,12 @@ def test_a_run_to_where_the_model_is_deaf_fails_but_redundancy_does_not(run, dty
 @pytest.mark.parametrize(
     ("model", "start", "curve", "limit"),
     [
-        (lambda p, x: p[0] * x / (p[1] + x), [1, 1], lambda x: 2 * x + x**2 / 50, lambda x: [x]),
+        (
+            lambda p, x: p[0] * x / (p[1] ** 2 + x),
+            [1, 1],
+            lambda x: 2 * x + x**2 / 50,
+            lambda x: [x],
+        ),
         (
             lambda p, x: p[0] * jnp.exp(-(p[1] ** 2) * x) + p[2],
             [1, 1, 1],
