@@ -56,7 +56,7 @@ def choose_method(choices: Choices, known: Traits, shape: tuple[int, int], lean:
         fallback = Fallback(correction, Sweep(), _FAILURES_BEFORE_SWEEP)
         correction, damping = LEAN_CORRECTION, Adaptive()
     elif isinstance(damping, Sweep):
-        fallback, correction = Fallback(correction, damping, 0), LEAN_CORRECTION
+        fallback, correction = Fallback(correction, damping, None), LEAN_CORRECTION
     secants = isinstance(damping, Adaptive) and not choices.broyden
     # A radius is a share of the sizes of the unknowns. A caller's scale gives only their ratios.
     if damping == Adaptive() and isinstance(lineariser, Dense) and not choices.own_scale:

@@ -160,7 +160,9 @@ class _Search(NamedTuple):
         guarded = method.damping.guards(outcome, sub.inverse, sub.norm**2) & ~probing & ~bare
         hard: Any = NO
         if fallback is not None:
-            hard = ~outcome.undamped & ~probing & (now.failures >= fallback.failures)
+            hard = ~outcome.undamped & ~probing
+            if fallback.failures is not None:
+                hard &= now.failures == fallback.failures
 
         def lone() -> tuple[Trial, Outcome]:
             if not (xp.traced or sub.linear.stores_matrix or guarded) and enough < np.inf:

@@ -11,11 +11,14 @@ from jaxho._core.problem import Point, Rows
 
 
 class Fallback(NamedTuple):
-    """Trials side by side, which take over a step after this many lone ones have failed."""
+    """Trials side by side: once, after this many lone ones have failed, or in place of them all.
+
+    A second sweep would repeat the first, since λ stops rising long before a lone step is short.
+    """
 
     correction: Correction
     sweep: Sweep
-    failures: int
+    failures: int | None
 
 
 class Method(NamedTuple):

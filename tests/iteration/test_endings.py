@@ -35,6 +35,13 @@ def test_a_flat_region_is_no_success(centre):
     assert not sol.success and "does not respond" in sol.message
 
 
+@pytest.mark.parametrize("jit", [False, True])
+def test_a_step_is_shortened_on_after_the_sweep_has_failed(jit):
+    """The residual is flat at the start and steep just beside it, so only a tiny step gains."""
+    sol = jaxho.solve(lambda x: jnp.exp(2000 * (x - 1)) - 1, 0.99, jit=jit)
+    assert sol.success and sol.x == pytest.approx(1, abs=1e-12)
+
+
 def test_rejected_steps_are_not_convergence():
     sol = jaxho.solve(jnp.arctan, 10.0)
     assert sol.success and abs(sol.x) < 1e-12
