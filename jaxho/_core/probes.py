@@ -12,6 +12,7 @@ somewhere else, like a peak that has left the data: that is a plateau.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -31,10 +32,9 @@ _LEAST_RISE = 0.1
 # If the cost rises there, this many line searches follow. Each samples both sides and moves towards
 # the vertex of their parabola. Then all distances shrink, so that higher terms fade.
 _LINES, _SHRINK = 24, 0.86
-# A valley that leads to infinity ends in rounding once its unknowns have grown by these powers of
-# 1/eps: the first if they cancel. It may go on down from minus infinity, so it is sampled where
-# they have grown by minus this factor.
-_POWERS, _BEYOND = (0.5, 1), 300
+# A valley that leads to infinity may go on down from minus infinity. It is sampled there on a
+# ladder of multiples with this ratio, from the rounding unit up to this. The first that gains wins.
+_RUNG, _TOP_RUNG = 30, 0.3
 # An unknown takes part in the null space if it keeps this share of a random move there.
 _NULL_SHARE = 1e-2
 # Up to this many such unknowns move alone: to either side by this share,
@@ -72,7 +72,8 @@ def _plan(opaque: bool, eps: float) -> tuple[np.ndarray, int]:
     each = [(_SIDE, _SHIFT), (-_SIDE, _SHIFT)]
     each += [(multiple, _MULTIPLE) for multiple in _MULTIPLES if least <= abs(multiple) <= most]
     alone = [(0, unknown + 1, *row) for unknown in range(_MAX_UNKNOWNS) for row in each]
-    beyond = [max(_BEYOND * eps**power, least) for power in _POWERS]
+    rungs = int(math.log(_TOP_RUNG / max(eps, least), _RUNG))
+    beyond = [_TOP_RUNG / _RUNG**rung for rung in range(rungs, -1, -1)]
     across = [(0, 0, sign * multiple, _ACROSS) for multiple in beyond for sign in (1, -1)]
     return np.array(_AT_RANDOM + _ALONG_LINES + across + alone), len(each)
 

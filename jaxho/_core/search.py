@@ -17,6 +17,7 @@ from jaxho._core.arrays import NO, NONE, YES
 from jaxho._core.corrections import DampedModel
 from jaxho._core.dampings import Control, Outcome
 from jaxho._core.linear import ROUNDING_MARGIN, Trial
+from jaxho._core.problem import Point
 from jaxho._core.secant import Hints
 from jaxho._core.state import Fallback, Setup
 from jaxho._core.stopping import Tests, cost_rounding
@@ -274,7 +275,14 @@ class _Search(NamedTuple):
             # The last hair's breadth to a bound gains nothing measurable, but frees the rest.
             landed = (bounds.side(box, trial.point.x) != 0) & (bounds.side(box, sub.point.x) == 0)
             accepted |= xp.any(landed) & (abs(reduction) <= noise)
-        return accepted
+        return accepted & ~self._underflows(trial.point)
+
+    def _underflows(self, end: Point) -> Array:
+        """Whether a zero has removed so vast a residual that the rest would pass for a root."""
+        xp, info = self.sub.xp, np.finfo(end.x.dtype)
+        unseen = float(info.tiny / info.eps) ** 0.5 * self.sub.unit
+        lost = (end.norm < unseen) & (unseen > info.eps)
+        return xp.skip_unless(lost, lambda: lost & xp.any(end.x == 0), lost)
 
     def _least_reduction(self) -> Array:
         """The fall in the sum of squares that tells a better minimum from the same one."""

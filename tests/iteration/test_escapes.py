@@ -1,6 +1,7 @@
 """Saddles, plateaus, singular roots and large residuals, on both drivers and in a batch."""
 
 import collections
+import functools
 
 import diffrax
 import jax
@@ -70,12 +71,16 @@ def test_overlapping_peaks_are_not_flung_into_a_valley_at_infinity():
     np.testing.assert_allclose(found[np.argsort(found[:, 1])], truth, rtol=1e-8)
 
 
+def in_a_batch(model, x, y, start, **options):
+    return jaxho.fit_many(model, x, np.stack([y, y]), start, **options)[0]
+
+
 PATHS = {
-    "host": lambda *problem: jaxho.fit(*problem, jit=False),
-    "compiled": lambda *problem: jaxho.fit(*problem, jit=True),
-    "differences": lambda *problem: jaxho.fit(*problem, jacobian="3-point"),
-    "blocks": lambda *problem: jaxho.fit(*problem, pointwise=True),
-    "batch": lambda model, x, y, start: jaxho.fit_many(model, x, np.stack([y, y]), start)[0],
+    "host": functools.partial(jaxho.fit, jit=False),
+    "compiled": functools.partial(jaxho.fit, jit=True),
+    "differences": functools.partial(jaxho.fit, jacobian="3-point"),
+    "blocks": functools.partial(jaxho.fit, pointwise=True),
+    "batch": in_a_batch,
 }
 
 
@@ -136,6 +141,32 @@ def test_a_curve_that_bends_the_wrong_way_does_not_end_as_a_line(path, model, tr
     fit = PATHS[path](model, *map(dtype, (TIMES, y, start)))
     assert fit.success
     np.testing.assert_allclose(fit.params, truth, rtol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_one_term_of_several_crosses_infinity(dtype):
+    def model(p, x):
+        return starts.decays(p[:4], x) + p[4]
+
+    y = starts.decays([4, 2, 2, 0.3], TIMES, np) + 1
+    fit = jaxho.fit(model, *map(dtype, (TIMES, y, [4, 1.5, -5, -0.02, 7])))
+    assert fit.success
+    np.testing.assert_allclose(fit.params, [4, 2, 2, 0.3, 1], rtol=1e-3)
+
+
+@pytest.mark.parametrize("path", ["host", "compiled", "blocks", "batch"])
+@pytest.mark.parametrize(
+    ("dtype", "rates"), [(np.float32, np.arange(2, 11)), (np.float64, [5, 10, 20, 50, 80])]
+)
+@pytest.mark.filterwarnings("ignore::jaxho.PrecisionWarning")
+def test_a_decay_that_starts_as_a_steep_growth_is_found_or_fails(path, dtype, rates):
+    """The height must fall by up to 280 decades, and then only the last points respond."""
+    y, found = dtype(3 * np.exp(-0.7 * TIMES) + 0.01 * (-1.0) ** np.arange(60)), 0
+    for rate in rates:
+        fit = PATHS[path](starts.decays, dtype(TIMES), y, dtype([1.3, -rate]), max_steps=60)
+        assert fit.chi2 < (0.0061 if fit.success else 1.001 * y @ y), rate
+        found += fit.success
+    assert found >= 1
 
 
 def test_a_start_on_a_maximum_moves_although_the_jacobian_has_full_rank():

@@ -46,7 +46,7 @@ def count_kernels(text):
 # Four copies are for the start, J, its repair and the trials. `fit` has J and its repair again for
 # the errors, and `solve` has its sweep and the derivatives along those steps. A fusion is a loop in
 # a kernel, and its code takes time too.
-@pytest.mark.parametrize(("call", "copies", "fusions"), [(fit, 6, 220), (solve, 6, 230)])
+@pytest.mark.parametrize(("call", "copies", "fusions"), [(fit, 6, 225), (solve, 6, 225)])
 def test_a_plain_call_stays_small(call, copies, fusions):
     if jax.__version_info__ >= (0, 11):  # its XLA cuts the same program into more fusions
         fusions += 70
