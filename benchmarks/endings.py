@@ -7,7 +7,7 @@ tightest tolerances.
 import argparse
 import collections
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -111,8 +111,12 @@ def spectra(options: argparse.Namespace) -> None:
     _print_cases([row(beamline.load(name)) for name in beamline.NAMES], 14)
 
 
-def families(options: argparse.Namespace) -> None:
-    """Symmetric and flat starts. A false success is neither the truth nor a strict minimum."""
+def _print_outcomes(
+    options: argparse.Namespace,
+    families: dict[str, starts.Family],
+    cases: Callable[[starts.Family], Iterable[tuple[np.ndarray, Any]]],
+) -> None:
+    """A row for each family, from its `cases`: pairs of data and a start."""
     outcomes = "right", "another minimum", "failure reported", "false success", "false failure"
 
     def outcome(family: starts.Family, ending: Ending, y: np.ndarray) -> str:
@@ -124,15 +128,31 @@ def families(options: argparse.Namespace) -> None:
     def row(name: str, family: starts.Family) -> list[Any]:
         ours: collections.Counter[str] = collections.Counter()
         peer = ours.copy()
-        for y in family.data(options.count):
-            ending = _ours(options, "fit", family.model, family.x, y, family.start)
+        for y, start in cases(family):
+            ending = _ours(options, "fit", family.model, family.x, y, start)
             ours[outcome(family, ending, y)] += 1
-            ending = _scipy(lambda p, y=y: family.model(p, family.x, np) - y, family.start)  # type: ignore[misc]
+            ending = _scipy(lambda p, y=y: family.model(p, family.x, np) - y, start)  # type: ignore[misc]
             peer[outcome(family, ending, y)] += 1
         return [name, *(f"{ours[kind]} ({peer[kind]})" for kind in outcomes)]
 
-    print("SciPy's counts are in brackets. The target is no false success.")
-    print_table(["family", *outcomes], (row(*item) for item in starts.FAMILIES.items()))
+    print("A false success is neither the truth nor a strict minimum. SciPy is in brackets.")
+    print_table(["family", *outcomes], (row(*item) for item in families.items()))
+
+
+def families(options: argparse.Namespace) -> None:
+    """Symmetric and flat starts. The target is no false success."""
+    _print_outcomes(
+        options, starts.FAMILIES, lambda own: ((y, own.start) for y in own.data(options.count))
+    )
+
+
+def wild(options: argparse.Namespace) -> None:
+    """Everyday curves, from starts that are off by up to a factor of 20, or in their sign."""
+    _print_outcomes(
+        options,
+        starts.CURVES,
+        lambda own: ((own.data(1)[0], start) for start in starts.wild_starts(own, options.count)),
+    )
 
 
 def classics(options: argparse.Namespace) -> None:
@@ -168,13 +188,19 @@ def certified(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {"beamline": spectra, "starts": families, "singular": classics, "nist": certified}
+    parts = {
+        "beamline": spectra,
+        "starts": families,
+        "wild": wild,
+        "singular": classics,
+        "nist": certified,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--driver", choices=DRIVERS, default="auto")
     parser.add_argument(
         "--call", choices=["fit", "solve"], help="by default `fit`, and `solve` on NIST"
     )
-    parser.add_argument("--count", type=int, default=100, help="truths in each family of starts")
+    parser.add_argument("--count", type=int, default=100, help="cases in each family of starts")
     chosen = command_line(parser, parts)
     for part in chosen.parts:
         run_part(part, parts[part], chosen)

@@ -110,3 +110,33 @@ FLAT = {
     ),
 }
 FAMILIES = SYMMETRIC | FLAT
+
+
+def _curve(model: Callable[..., Any], *truth: float) -> Family:
+    return Family(model, np.linspace(0.2, 10, 40), truth, truth, truth)
+
+
+# Everyday curves, each with its truth as `start`.
+CURVES = {
+    "decay": _curve(decays, 3, 0.7),
+    "decay on an offset": _curve(decay_on_offset, 3, 0.7, 1),
+    "two decays on an offset": _curve(
+        lambda p, x, xp=jnp: decays(p[:4], x, xp) + p[4], 4, 2, 2, 0.3, 1
+    ),
+    "lifetime": _curve(lambda p, x, xp=jnp: p[0] * xp.exp(-x / p[1]) + p[2], 3, 2, 1),
+    "rise": _curve(lambda p, x, xp=jnp: p[0] * (1 - xp.exp(-p[1] * x)), 5, 0.4),
+    "power": _curve(lambda p, x, xp=jnp: p[0] * x ** p[1] + p[2], 2, 0.5, 1),
+    "saturation": _curve(lambda p, x, xp=jnp: p[0] * x / (p[1] + x), 5, 2),
+    "sigmoid": _curve(sigmoid, 4, 1.2, 5),
+    "hyperbola": _curve(lambda p, x, xp=jnp: p[0] + p[1] / (x + p[2]), 1, 6, 2),
+    "Lorentzian": _curve(lambda p, x, xp=jnp: p[0] / (1 + ((x - p[1]) / p[2]) ** 2), 4, 5, 1),
+}
+
+
+def wild_starts(family: Family, count: int) -> list[np.ndarray]:
+    """Each parameter is off by a factor of up to 20, and one in seven has the wrong sign."""
+    rng, shape = np.random.default_rng(0), (count, len(family.start))
+    signs = np.where(rng.uniform(size=shape) < 1 / 7, -1, 1)
+    starts = np.array(family.start) * signs * 20 ** rng.uniform(-1, 1, shape)
+    with np.errstate(all="ignore"):
+        return [p for p in starts if np.isfinite(family.model(p, family.x, np)).all()]
