@@ -65,7 +65,7 @@ def step(setup: Setup, state: State) -> State:
         point=point,
         best=state.best and lower_of(state.best, point),
         first_norm=state.first_norm,
-        typical=sub.next_typical(),
+        typical=sub.next_typical(state.first_norm),
         least_unit=headroom * sub.largest_column * sub.unit,
         control=found.control,
         projected=xp.where(doubted | (found.control.radius == 0), np.inf, tests.projected),

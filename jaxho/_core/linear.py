@@ -163,6 +163,10 @@ class Linear(abc.ABC):
         """Whether an unknown reaches only some rows, and no more than there are unknowns."""
         return NO
 
+    def reaches_few_rows(self) -> Any:
+        """Whether all unknowns together reach under half of the rows, and no more than one each."""
+        return NO
+
     def norms(self, norm: Array) -> Array:
         """For each unknown, the norm of the rows that its effect is judged against."""
         return norm

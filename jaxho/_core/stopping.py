@@ -37,7 +37,7 @@ _MAX_IDLE = 20
 _LEVELLED = 1e-3
 # Terms have merged if they agree to this share. In float32, rounding stops them not much closer.
 _TWINS = 0.1
-# A model has shrunk onto a few points if it can reach no more than this share of the residual.
+# A model on a few points has left the data if it reaches under this share of the residual.
 _REACHED = 1e-2
 
 
@@ -79,7 +79,7 @@ def assess(setup: Setup, sub: Subproblem, state: State, hints: Hints) -> Tests:
     unmoved = (abs(x - setup.x0) <= _UNCHANGED * eps * sub.scale) & sub.free
     unmoved &= slopes <= _UNCHANGED * eps * norm
     own_eps = float(np.finfo(x.dtype).eps)  # the unknowns may be finer than the model's output
-    moves = sub.free & ~(abs(newton.step * sub.scale) <= own_eps * abs(x))
+    moves = sub.free & ~(abs(newton.step * sub.scale) <= own_eps * (abs(x) + eps * sub.size))
     steepest, moving, suspect = xp.maxima(
         xp.where(insensitive | ~(slopes < np.inf), 0, slopes), moves, insensitive | unmoved
     )
@@ -88,10 +88,7 @@ def assess(setup: Setup, sub: Subproblem, state: State, hints: Hints) -> Tests:
     seen = (steepest / 2 - newton.projected) * norm <= noise
     projected, before = xp.where(seen, newton.projected, steepest), state.projected * sub.per_unit
     converged = (projected <= settings.rtol * scatter) | newton.recedes
-    # A start can be far off, so residuals above 1 say nothing of what is small.
-    negligible = settings.negligible * xp.minimum(state.first_norm, 1)
-    # At a root at zero no step is ever short beside its unknown.
-    rounded = seen & (~moving | newton.noise_only | (sub.point.norm <= eps**0.5 * negligible))
+    rounded = seen & (~moving | newton.noise_only)
     unresolved, shrinking = projected**2 <= cost_rounding(settings, sub), projected < before
     doubtful = (suspect | newton.deficient) & ~exact
     # Where convergence is this fast, another Jacobian would only confirm it.
@@ -109,11 +106,13 @@ def assess(setup: Setup, sub: Subproblem, state: State, hints: Hints) -> Tests:
     # Where J loses rank at a minimum, the model promises a gain that is not there. Then a
     # level gradient counts, provided that rounding cannot be why the trials failed.
     level = (steepest <= eps**0.25 * scatter) & (linear.rounding <= eps ** (1 / 3) * norm)
+    # A start can be far off, so residuals above 1 say nothing of what is small.
+    negligible = sub.point.norm <= settings.negligible * xp.minimum(state.first_norm, 1)
     status = first_of(
         NONE,
         (linear.wrong_pattern, Status.INVALID_PATTERN),
         (sub.largest_column == np.inf, Status.NONFINITE_JACOBIAN),
-        (hints.at_singular_root & (sub.point.norm <= negligible), Status.ROOT),
+        (hints.at_singular_root & negligible, Status.ROOT),
     )
     return Tests(
         projected=xp.where(unresolved, xp.minimum(projected, before), projected) * sub.unit,
@@ -144,7 +143,7 @@ def verdict(sub: Subproblem, tests: Tests, moved: Array, plateau: Array, coarse:
     xp, stopped = sub.xp, ~moved | tests.last
     if stopped is NO:
         return tests.status
-    plateau |= xp.skip_unless(tests.doubtful, lambda: tests.doubtful & is_degenerate(sub), NO)
+    plateau |= xp.skip_unless(tests.doubtful, lambda: tests.doubtful & has_collapsed(sub), NO)
     passes = tests.converged | tests.stationary | tests.level | coarse
     return first_of(
         tests.status,
@@ -155,10 +154,10 @@ def verdict(sub: Subproblem, tests: Tests, moved: Array, plateau: Array, coarse:
     )
 
 
-def is_degenerate(sub: Subproblem) -> Array:
-    """Whether J is singular because the model has collapsed, and not by a mere redundancy."""
-    out_of_reach = sub.linear.scatter < _REACHED * sub.norm
-    return out_of_reach | terms_have_merged(sub)
+def has_collapsed(sub: Subproblem) -> Array:
+    """Whether the model has shrunk onto a few points of the data, or cancels itself."""
+    shrunk = (sub.linear.scatter < _REACHED * sub.norm) & sub.linear.reaches_few_rows()
+    return shrunk | terms_have_merged(sub)
 
 
 def terms_have_merged(sub: Subproblem) -> Array:

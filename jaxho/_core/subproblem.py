@@ -47,15 +47,16 @@ class Subproblem(NamedTuple):
         """Whether the model shows no response at all, so that any far point is a mere guess."""
         return self.largest_column <= self.problem.traits.eps**2 * self.norm
 
-    def next_typical(self) -> Array:
+    def next_typical(self, first_norm: Array) -> Array:
         """`typical`, cut where a change of that size would swamp r and all the terms in it.
 
         The height of an exponential that grows by a hundred decades has to fall by as many, and
-        its start then says nothing of its size.
+        its start then says nothing of its size. A residual under 1 may be near a root at zero.
         """
-        eps = self.problem.traits.eps
-        swamping = self.norm / eps**0.5 + self.linear.rounding / eps
-        return self.xp.fmin(self.typical, self.size * swamping / self.columns)
+        xp, eps = self.xp, self.problem.traits.eps
+        least = xp.minimum(first_norm, 1) * self.per_unit
+        swamping = least + self.norm / eps**0.5 + self.linear.rounding / eps
+        return xp.fmin(self.typical, self.size * swamping / self.columns)
 
     def lengths(self, step: Array) -> tuple[Array, Array]:
         """The norm of `step`, and the largest change that it makes to an unknown over its size."""

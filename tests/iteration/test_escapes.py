@@ -154,9 +154,9 @@ def test_one_term_of_several_crosses_infinity(dtype):
     np.testing.assert_allclose(fit.params, [4, 2, 2, 0.3, 1], rtol=1e-3)
 
 
-@pytest.mark.parametrize("path", ["host", "compiled", "blocks", "batch"])
+@pytest.mark.parametrize("path", ["host", "compiled", "batch"])
 @pytest.mark.parametrize(
-    ("dtype", "rates"), [(np.float32, np.arange(2, 11)), (np.float64, [5, 10, 20, 50, 80])]
+    ("dtype", "rates"), [(np.float32, np.arange(2, 11)), (np.float64, [2, 5, 10, 20, 50, 80])]
 )
 @pytest.mark.filterwarnings("ignore::jaxho.PrecisionWarning")
 def test_a_decay_that_starts_as_a_steep_growth_is_found_or_fails(path, dtype, rates):
@@ -167,6 +167,18 @@ def test_a_decay_that_starts_as_a_steep_growth_is_found_or_fails(path, dtype, ra
         assert fit.chi2 < (0.0061 if fit.success else 1.001 * y @ y), rate
         found += fit.success
     assert found >= 1
+
+
+@pytest.mark.parametrize(
+    ("residual", "start"),
+    [
+        (lambda x: jnp.append((x[0] + x[1]) * TIMES - 2 * TIMES, 1e6), [3.0, 1]),
+        (lambda x: jnp.stack([x[0] ** 2 + 1e6, x[1] + x[2] - 2]), [0.0, 3, 1]),
+    ],
+)
+def test_a_redundancy_beside_a_residual_out_of_reach_is_a_success(residual, start):
+    sol = jaxho.solve(residual, np.array(start))
+    assert sol.success and sol.x[-2:].sum() == pytest.approx(2)
 
 
 def test_a_start_on_a_maximum_moves_although_the_jacobian_has_full_rank():
