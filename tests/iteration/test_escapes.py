@@ -122,10 +122,6 @@ def test_terms_that_coincide_without_cancelling_are_a_success_in_float32():
     assert len(equal) >= 10 and all(equal)
 
 
-def saturating(p, x):
-    return p[0] * x / (p[1] + x)
-
-
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(
     ("path", "model", "truth", "start"),
@@ -133,7 +129,7 @@ def saturating(p, x):
         *((path, starts.decay_on_offset, [3, 0.7, 1], [-1, -0.1, 4]) for path in PATHS),
         ("host", starts.decay_on_offset, [3e-3, 0.7, 1e-3], [4.4, 0.024, 0.027]),
         ("host", starts.decay_on_offset, [-2e6, -0.3, 5e6], [1e6, 0.2, 1e6]),
-        ("host", saturating, [5, 3], [-5, -20]),
+        ("host", starts.CURVES["saturation"].model, [5, 3], [-5, -20]),
     ],
 )
 def test_a_curve_that_bends_the_wrong_way_does_not_end_as_a_line(path, model, truth, start, dtype):
