@@ -81,7 +81,9 @@ def sums(*arrays: Array, axis: int = -1) -> Sequence[Array]:
 
 
 def joint_sums(*arrays: Array, axis: int = -1) -> Sequence[Array]:
-    """`sums`, in one pass whatever their size."""
+    """`sums`, in one pass whatever their size, unless adding in turn would lose their digits."""
+    if _is_long(arrays[0], axis):
+        return [jnp.sum(array, axis) for array in arrays]
     zeros = (np.zeros((), arrays[0].dtype),) * len(arrays)
     return lax.reduce(arrays, zeros, _add_all, (axis % arrays[0].ndim,))
 

@@ -23,6 +23,7 @@ from jaxho._core.arrays import largest, namespace
 from jaxho._core.linear import Lineariser
 from jaxho._core.on_jax import (
     FUSED_WIDTH,
+    gram,
     invert_definite,
     matmul,
     matvec,
@@ -159,8 +160,10 @@ def _dense_tangent(change: Perturbation, x: Array, carried: Array, basis: Basis)
     eps = problem.traits.eps
 
     def linearise(block: Problem) -> tuple[Array, Array, Array]:
+        """r, and J and JP with a row for each unknown."""
         residual, matrix = residual_jacobian(block, x)
-        return residual * per_unit, matrix * per_unit, matmul(matrix * per_unit, directions)
+        slopes = matrix.T * per_unit
+        return residual * per_unit, slopes, matmul(directions.T, slopes)
 
     # J is kept if it is one block, since each use would otherwise be a copy of the model.
     kept = in_regions(lambda: linearise(problem)) if isinstance(problem, Problem) else None
@@ -168,26 +171,28 @@ def _dense_tangent(change: Perturbation, x: Array, carried: Array, basis: Basis)
     def images(block: Problem) -> tuple[Array, Array, Array]:
         return kept or linearise(block)
 
-    def products(block: Problem) -> tuple[Array, Array, Array]:
-        residual, matrix, image = images(block)
-        return matmul(image.T, image), matmul(image.T, matrix), vecmat(residual, image)
+    def products(block: Problem) -> tuple[Array, Array]:
+        residual, slopes, image = images(block)
+        rows = image if problem.box is None else jnp.concatenate([image, slopes])
+        return gram(rows)[: x.size], matvec(image, residual)
 
     def first_terms() -> tuple[Array, Array, Array]:
-        gram, coupling, projected = problem.total(products)
+        inner, projected = problem.total(products)
+        normal, coupling = inner[:, : x.size], inner[:, x.size :]
         # What one more tiny Newton step would remove from r is rounding error. In a narrow
         # valley it would pass for a huge curvature, so leave it out.
         negligible = basis.ranked & (jnp.abs(projected) <= eps ** (1 / 3) * basis.values)
-        return gram, coupling, matvec(_invert_within(negligible, gram), projected)
+        return normal, coupling, matvec(_invert_within(negligible, normal), projected)
 
-    gram, coupling, leftover = in_regions(first_terms)
+    normal, coupling, leftover = in_regions(first_terms)
 
     def weights(block: Problem) -> Array:
         residual, _, image = images(block)
-        return (residual - matvec(image, leftover)) * per_unit
+        return (residual - vecmat(leftover, image)) * per_unit
 
     def first_order(values: list[Array]) -> Array:
         def part(block: Problem, varied: Problem) -> Array:
-            return vecmat(varied.residual(x) * per_unit, images(block)[2])
+            return matvec(images(block)[2], varied.residual(x) * per_unit)
 
         return problem.total(part, rebuild(values))
 
@@ -195,12 +200,14 @@ def _dense_tangent(change: Perturbation, x: Array, carried: Array, basis: Basis)
     curvature, push = terms(problem, change, weights, first_order, x, basis)
 
     def responses() -> Array:
-        hessian = gram + matmul(curvature, directions)
+        hessian = normal + matmul(curvature, directions)
         # A direction that neither J nor the curvature determines does not move.
         bends = jnp.abs(diagonal_of(hessian)) > eps**0.25
         return -matmul(directions, _invert_within(basis.ranked | bends, hessian))
 
-    return matvec(in_regions(responses), push + matvec(coupling + curvature, carried))
+    if problem.box is not None:
+        push += matvec(coupling + curvature, carried)
+    return matvec(in_regions(responses), push)
 
 
 def _invert_within(kept: Array, matrix: Array) -> Array:
@@ -227,7 +234,7 @@ def _forward_terms(
         def part(block: Problem, varied: Problem) -> Array:
             if by_reverse:
                 return jax.vjp(varied.residual, x)[1](weights(block))[0]
-            return vecmat(weights(block), residual_jacobian(varied, x)[1])
+            return matvec(residual_jacobian(varied, x)[1].T, weights(block))
 
         return vecmat(problem.total(part, rebuild(values)), basis.directions)
 

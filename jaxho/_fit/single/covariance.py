@@ -114,7 +114,7 @@ def covariance_at(
 def sandwich(root: Array, rows: Array, excess: Array) -> Array:
     """The root of `root @ M @ root.T`, for `M = I + excess · rowsᵀ rows`, with no LAPACK call."""
     xp = namespace(root)
-    middle = np.eye(root.shape[1], dtype=root.dtype) + excess * xp.matmul(rows.T, rows)
+    middle = np.eye(root.shape[1], dtype=root.dtype) + excess * xp.gram(rows.T)
     lower, diagonal = inverse_cholesky(middle)  # so that M's Cholesky factor is M·Wᵀ·√d
     return xp.matmul(root, xp.matmul(middle, lower.T) * xp.sqrt(diagonal)[None, :])
 
@@ -140,10 +140,10 @@ def _reorthonormalise(inputs: tuple[Rows, Array, Array, Array, Array]) -> Array:
             return block.link(model_output(block, x, None))
 
         if block.traits.forward and traces(lambda: jax.grad(lambda x: block.model(x).sum())(x)):
-            images = on_jax.matmul(residual_jacobian(block, x)[1], root).T
+            images = on_jax.matmul(root.T, residual_jacobian(block, x)[1].T)
         else:
             images = secants(residual, problem, x, root, size)
-        return on_jax.matmul(images, images.T)
+        return on_jax.gram(images)
 
     identity = np.eye(x.size, dtype=x.dtype)
     gram_matrix = jnp.where(ranked[:, None] & ranked[None, :], problem.total(gram), identity)
