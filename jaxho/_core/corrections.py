@@ -17,6 +17,7 @@ from jax import Array
 from jaxho._core.arrays import NO, NONE, YES, finite_or_zero, namespace, norm
 from jaxho._core.linear import Trial
 from jaxho._core.stencil_weights import phases
+from jaxho._jax.inlining import without_repeats
 from jaxho._jax.jacobians import VectorFunction
 
 # A trial is dropped if ‖c2‖ exceeds this share of ‖c1‖: the series is about to diverge.
@@ -93,7 +94,7 @@ class Correction(abc.ABC):
         return model.evaluate(terms.sum(axis=0), wanted).only_if(wanted)
 
 
-# Each order about triples the traced program.
+# Each order doubles what a loop in the model carries, and so the time to trace it.
 _MAX_AUTODIFF_ORDER = 7
 
 
@@ -154,7 +155,7 @@ def _taylor_coefficient(order: Array, residual: VectorFunction, x: Array, *terms
             _, slope, found = jax.jvp(top, path[:-1], path[1:], has_aux=True)
             return [*found, slope]
 
-        return higher
+        return without_repeats(higher)
 
     tower: Callable[..., list[Array]] = lambda x: [residual(x)]  # noqa: E731
     for _ in range(len(terms) + 1):

@@ -35,6 +35,7 @@ _PLAIN = ELEMENTWISE | frozenset(
     "reduce_sum reshape rev shift_right_logical slice split squeeze stack transpose unstack".split()
 )
 _CONTAINERS = CONTROL_FLOW | {"custom_jvp_call", "jit", "reduce"}
+_LOOPS = CONTROL_FLOW - {"cond"}
 _TYPES = frozenset(map(np.dtype, ["?", "i4", "i8", "u4", "u8", "f4", "f8", "c8", "c16"]))
 # XLA takes these for cheap, and would compute them again for each column of J that they enter.
 _COSTLY = frozenset(["cos", "sin", "tan"])
@@ -156,6 +157,10 @@ def _grouped(closed: Any) -> Any:
         outputs = [var for equation in run for var in equation.outvars if var in needed]
         if size == math.inf and run[0].primitive.name in CONTROL_FLOW:
             run = [map_jaxprs(_grouped, run[0])]
+        elif size == math.inf and any(one.primitive.name in _LOOPS for one in walk(run)):
+            # XLA would lift the constants of a model's loop through each of the solver's, and copy
+            # them all at every move. That took half the time to compile a differential equation.
+            run = [_as_call(closed, run, outputs, small=False)]
         elif outputs and _MIN_EQUATIONS <= size < math.inf:
             run = [_as_call(closed, [_once(closed, one) for one in run], outputs, small=True)]
         needed.update(var for equation in run for var in variables(equation.invars))

@@ -105,6 +105,9 @@ AWKWARD = {
     "a sine of a constant": lambda a: chain(a) * jnp.sin(jnp.ones(4)),
     "half precision": lambda a: chain(chain(a).astype(jnp.bfloat16).astype(a.dtype) / 99),
     "random numbers": lambda a: chain(a + jax.random.normal(jax.random.key(0), a.shape)),
+    "a jitted loop with constants": lambda a: chain(
+        jax.jit(lambda a: lax.fori_loop(0, 3, lambda _, b: jnp.sort(b * A), a))(a)
+    ),
     "a callback": lambda a: chain(jax.pure_callback(np.negative, a, chain(a))),
 }
 
@@ -159,6 +162,18 @@ def test_what_nested_derivatives_repeat_is_lowered_once():
         jax.jit(f).lower(A).as_text().count("multiply") for f in (marked(function), function)
     )
     assert 0 < ours <= (theirs / 10 if regions.are_used() else theirs)
+
+
+def test_a_loop_in_a_call_that_stays_is_hidden_from_the_loops_around_it():
+    inner = jax.jit(lambda a: lax.fori_loop(0, 3, lambda _, b: jnp.sort(b * A), a))
+
+    def function(a):
+        return lax.fori_loop(0, 2, lambda _, b: inner(chain(b / 99)), a)
+
+    assert_same(marked(function), function, A)
+    calls = jax.jit(marked(function)).lower(A).compile().as_text().splitlines()
+    hidden = [line for line in calls if 'inlineable="false"' in line and MARK not in line]
+    assert bool(hidden) == regions.are_used()
 
 
 TRANSFORMATIONS = {

@@ -35,6 +35,20 @@ def test_a_million_float32_points_keep_the_digits_of_their_errors(jit):
     np.testing.assert_allclose((found.params - params) / found.stderr, 0, atol=0.05)
 
 
+def test_so_do_batches_of_them_and_derivatives():
+    x = np.linspace(7, 11, 10**6, dtype=np.float32)
+    y = 1 + 2 * x + np.float32(np.random.default_rng(0).normal(0, 0.1, x.size))
+    start, covariance = np.float32([1, 1]), np.polyfit(np.float64(x), np.float64(y), 1, cov=True)[1]
+    found = jaxho.fit_many(lambda p, x: p[0] * x + p[1], x, np.stack([y, y]), start, jit=True)
+    np.testing.assert_allclose(found.stderr[1], np.sqrt(np.diag(covariance)), rtol=5e-4)
+
+    def bent(by):
+        return jaxho.solve(lambda p: p[0] * x + p[1] - y - by * x**2, start).x
+
+    slopes = jax.jacfwd(bent)(np.float32(0))
+    np.testing.assert_allclose(slopes, np.polyfit(np.float64(x), np.float64(x) ** 2, 1), rtol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("least", "scale", "deficient", "nullity"),
     [
