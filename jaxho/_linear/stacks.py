@@ -148,48 +148,43 @@ def _orthonormalise(stack: Array) -> tuple[Array, Array]:
 class _Rotated(NamedTuple):
     columns: Array  # those of A·V, each followed by that of V
     rounds: Array
-    needed: Array  # rounds in all, up to a whole sweep after the last rotation
-
-
-def _partners(size: int) -> np.ndarray:
-    """A row for each round of a tournament in which every two columns meet. One may sit out."""
-    odd = np.arange((size - 1) | 1, dtype=np.int32)
-    partners = (odd[:, None] - odd) % len(odd)
-    if size == len(odd):
-        return partners
-    idle = partners == odd
-    return np.column_stack([np.where(idle, size - 1, partners), idle.argmax(1)]).astype(np.int32)
+    needed: Array  # rounds in all, up to a whole sweep after the last rotation that matters
 
 
 def jacobi(stack: Array) -> tuple[Array, Array, Array]:
-    """`svd` by one-sided Jacobi rotations alone. The axis of blocks may be left out."""
+    """`svd` by one-sided Jacobi rotations alone. The axis of blocks may be left out.
+
+    In each round the first half of the columns meets the second. Then all but the first move on by
+    one place, so that every two meet once in a sweep (Brent and Luk, 1985).
+    """
     xp, (size, rows, *blocks) = namespace(stack), stack.shape
-    tolerance, table = max(size, rows**0.5) * float(np.finfo(stack.dtype).eps), _partners(size)
-    places = xp.arange(size, dtype=np.int32)
+    tolerance = max(size, rows**0.5) * float(np.finfo(stack.dtype).eps)
+    half, spare = (size + 1) // 2, size % 2
+    sweep = 2 * half - 1
 
     def turn(now: _Rotated) -> _Rotated:
-        partner = xp.rows_at(table, xp.fmod(now.rounds, len(table)))
-        order = (partner - places).astype(stack.dtype).reshape(size, *[1] * len(blocks))
-        others = xp.rows_at(now.columns, partner)
-        a, b = now.columns[:, :rows], others[:, :rows]
-        aa, ab = xp.sums(a * a, a * b, axis=1)
-        # The two columns of a pair must find opposite angles, however their sums were rounded.
-        theirs = xp.rows_at(xp.stack([aa, ab], axis=1), partner)
-        bb, twice = theirs[:, 0], ab + theirs[:, 1]
-        skewed = abs(twice) > 2 * tolerance * xp.sqrt(aa) * xp.sqrt(bb)
+        a, b = now.columns[:half], now.columns[half:]
+        first, second = a[:, :rows], b[:, :rows]
+        aa, bb, ab = xp.sums(first * first, second * second, first * second, axis=1)
+        shorter, longer = xp.sqrt(xp.minimum(aa, bb)), xp.sqrt(xp.maximum(aa, bb))
         # A column whose square has underflowed could never be made orthogonal.
-        skewed &= (xp.minimum(aa, bb) > 0) & (order != 0)
-        ratio = (bb - aa) / twice
-        tangent = xp.sign(xp.where(ratio == 0, order, ratio)) / (abs(ratio) + xp.sqrt(1 + ratio**2))
-        tangent = xp.where(skewed, tangent, 0)[:, None]
-        columns = (now.columns - tangent * others) * (1 / xp.sqrt(1 + tangent**2))
-        rotated = xp.any(tangent != 0) & (now.rounds < _MAX_SWEEPS * len(table))
+        skewed = (abs(ab) > tolerance * shorter * longer) & (shorter > 0)
+        ratio = (bb - aa) / (2 * ab)
+        steepness = xp.where(skewed, 1 / (abs(ratio) + xp.sqrt(1 + ratio**2)), 0)
+        tangent = xp.where(ratio < 0, -steepness, steepness)[:, None]
+        cosine = 1 / xp.sqrt(1 + tangent**2)
+        a, b = (a - tangent * b) * cosine, (b + tangent * a) * cosine
+        moved = [a[:1], b[:1], a[1:-1], b[1:], a[-1:]] if half > 1 else [a, b]
+        # A sweep of rotations this slight leaves errors of about their square.
+        matters = xp.any(steepness * longer > (tolerance / size) ** 0.5 * shorter)
         rounds = now.rounds + 1
-        return _Rotated(columns, rounds, xp.where(rotated, rounds + len(table), now.needed))
+        needed = xp.where(matters & (rounds < _MAX_SWEEPS * sweep), rounds + sweep, now.needed)
+        return _Rotated(xp.concatenate(moved), rounds, needed)
 
     identity = xp.eye(size, dtype=stack.dtype).reshape(size, size, *[1] * len(blocks))
     columns = xp.concatenate([stack, xp.broadcast_to(identity, (size, size, *blocks))], axis=1)
-    start = _Rotated(columns, NONE, NONE + len(table))
-    columns = xp.while_loop(lambda now: now.rounds < now.needed, turn, start).columns
+    # An odd number of columns gets one of zeros, in the place that never moves.
+    start = _Rotated(xp.concatenate([xp.zeros_like(columns[:spare]), columns]), NONE, NONE + sweep)
+    columns = xp.while_loop(lambda now: now.rounds < now.needed, turn, start).columns[spare:]
     values = norm(columns[:, :rows], 1)
     return columns[:, :rows] * xp.reciprocal(values)[:, None], values, columns[:, rows:]

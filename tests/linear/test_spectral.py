@@ -38,7 +38,7 @@ def test_a_million_float32_points_keep_the_digits_of_their_errors(jit):
 def test_so_do_batches_of_them_and_derivatives():
     x = np.linspace(7, 11, 10**6, dtype=np.float32)
     y = 1 + 2 * x + np.float32(np.random.default_rng(0).normal(0, 0.1, x.size))
-    start, covariance = np.float32([1, 1]), np.polyfit(np.float64(x), np.float64(y), 1, cov=True)[1]
+    start, covariance = np.float32([1, 3]), np.polyfit(np.float64(x), np.float64(y), 1, cov=True)[1]
     found = jaxho.fit_many(lambda p, x: p[0] * x + p[1], x, np.stack([y, y]), start, jit=True)
     np.testing.assert_allclose(found.stderr[1], np.sqrt(np.diag(covariance)), rtol=5e-4)
 
