@@ -167,8 +167,12 @@ def _taylor_coefficient(order: Array, residual: VectorFunction, x: Array, *terms
     return finite_or_zero(jax.lax.select_n(jnp.int32(order - 2), *coefficients))
 
 
-# The iteration has settled once a term is this share of the first.
+# With a large residual the iteration settles on no lower point. It has done so once the cost rises
+# and a term is this share of the first.
 _SETTLED = 0.1
+# Noise makes a step fall short of its forecast by up to this share, and no correction mends that.
+# The step is uncertain by as much, so a term under the shortfall is not worth an evaluation.
+_SLIGHT_SHORTFALL = 0.02
 
 
 class _Iterate(NamedTuple):
@@ -221,10 +225,11 @@ class Chord(Correction):
                 trusted = ~tested | (change <= _MAX_BEND * size)
                 best = _better(now.best, trial.only_if(trusted))
                 contracting = (change < now.change) & (change > 0)
-                if enough is not None:  # with a large residual it settles on no lower point
-                    contracting &= (trial.reduction > now.best.reduction) | (
-                        change > _SETTLED * size
-                    )
+                if enough is not None:
+                    shortfall = 1 - trial.reduction / enough
+                    idle = xp.where(shortfall < _SLIGHT_SHORTFALL, shortfall, 0)
+                    idle = xp.where(trial.reduction > now.best.reduction, idle, _SETTLED)
+                    contracting &= change > idle * size
                 going = trusted & contracting & ~sufficient & (best.evaluations < self.order)
                 return _Iterate(step, change, best, going)
 
