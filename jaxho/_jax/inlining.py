@@ -86,7 +86,10 @@ def _work_of(equation: Any, operands: list[Any]) -> Hashable:
     if name == "rng_uniform" or equation.ctx.xla_metadata:  # it has a state but declares no effect
         return object()
     ordered = frozenset(values) if name in _COMMUTATIVE else values
-    return equation.primitive, ordered, tuple(equation.params.items())
+    try:
+        return equation.primitive, ordered, frozenset(equation.params.items())
+    except TypeError:  # a parameter has no hash, as the rules of a `custom_vjp`
+        return object()
 
 
 def _only_calls(equation: Any) -> bool:

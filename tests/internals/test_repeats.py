@@ -102,6 +102,12 @@ def test_rules_effects_and_random_draws_stay():
     assert np.any(np.subtract(*jax.jit(draws)(0.0)))
 
 
+def test_a_rule_for_reverse_mode_stays():
+    steep = jax.custom_vjp(lambda a: a)
+    steep.defvjp(lambda a: (a, None), lambda _, cotangent: (3 * cotangent,))
+    assert jax.grad(without_repeats(lambda a: steep(a) + steep(a)))(1.0) == 6
+
+
 @pytest.mark.parametrize("loop", [by_scan, by_while, by_nests])
 def test_the_corrections_of_a_model_with_a_loop_grow_slowly_with_the_order(loop):
     def turn(carry, time):
