@@ -130,3 +130,12 @@ def test_wide_and_rank_deficient_problems():
 
 def test_every_status_has_its_own_message():
     assert len({status.message for status in Status}) == len(Status)
+
+
+def test_warm_starts_on_noisy_data_spend_little_on_corrections():
+    """Noise makes each step miss its forecast by a percent, which no correction can mend."""
+    truth, x, rng = np.array([2, 2, 0.5]), np.linspace(0, 4, 64), np.random.default_rng(0)
+    frames = rng.normal(gaussian(truth, x), 0.05, (30, x.size))
+    found = [jaxho.fit(gaussian, x, y, truth, jit=False).solution for y in frames]
+    assert all(sol.success for sol in found)
+    assert sum(sol.residual_evals for sol in found) < 1.5 * sum(sol.jacobian_evals for sol in found)
