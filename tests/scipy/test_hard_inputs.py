@@ -27,13 +27,17 @@ def jacobian(p):
     return decay_jacobian(p, X)
 
 
-@pytest.fixture(scope="module")
-def best():
+def minimum(y):
     """The minimum, to rounding."""
     p = np.array(TRUTH, float)
     for _ in range(20):
-        p -= np.linalg.lstsq(jacobian(p), residual(p), rcond=None)[0]
+        p -= np.linalg.lstsq(jacobian(p), residual(p, y), rcond=None)[0]
     return p
+
+
+@pytest.fixture(scope="module")
+def best():
+    return minimum(NOISY)
 
 
 @pytest.mark.parametrize("method", ["lm", "trf"])
@@ -145,9 +149,17 @@ def test_a_loss_of_any_offset_and_scale(loss):
 
 @pytest.mark.parametrize("method", ["lm", "trf"])
 @pytest.mark.parametrize("options", [{"ftol": 1e-15, "xtol": 1e-15}, {"xtol": 1e-14}])
-def test_a_default_tolerance_never_overrides_a_tight_one(options, method, best):
-    found, _ = curve_fit(decay, X, NOISY, method=method, **options)
-    np.testing.assert_allclose(found, best, rtol=1e-12)
+def test_a_default_tolerance_never_overrides_a_tight_one(options, method):
+    """Differences round by about 2e-13, by the luck of the data. The defaults leave 3e-11."""
+
+    def error(y, **extra):
+        found, _ = curve_fit(decay, X, y, method=method, **options, **extra)
+        return np.max(abs(found / minimum(y) - 1))
+
+    data = [Y + np.roll(WIGGLE, shift) for shift in range(15)]
+    errors = [error(y) for y in data]
+    assert np.median(errors) < 1e-12 and max(errors) < 5e-12
+    assert max(error(y, jac=lambda x, *p: jacobian(p)) for y in data) < 1e-14
 
 
 @pytest.mark.parametrize("jac", ["2-point", "3-point", "cs"])
