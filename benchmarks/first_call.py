@@ -17,7 +17,7 @@ import scipy.optimize
 import jaxho
 import jaxho.scipy
 from benchmarks import peers
-from benchmarks.problems import batches
+from benchmarks.problems import batches, single
 from benchmarks.problems.batches import decay
 from benchmarks.tools import against, in_new_process, main, print_table, race, timed, warm
 
@@ -137,6 +137,38 @@ def compiled() -> None:
     _compare(rows)
 
 
+def _time_case(make: Callable[[], single.Case], call: str) -> tuple[np.ndarray, float]:
+    model, x, y, start = make()
+
+    def residual(p: Any, y: Any) -> Any:
+        return model(p, x) - y
+
+    calls = {
+        "peer": lambda y: peers.optimistix_lm(residual, 1e-8, 256, jit=False)(start, y)[0],
+        "fit": lambda y: jaxho.fit(model, x, y, start).params,
+        "solve": lambda y: jaxho.solve(residual, start, (y,)).x,
+    }
+    jax.devices()
+    result, seconds = timed(functools.partial(jax.jit(calls[call]), y))
+    return np.asarray(result), seconds
+
+
+def integrators() -> None:
+    """First jitted calls on a model that holds a loop: lynx and hare, with 6 parameters."""
+
+    def cells(label: str, make: Callable[[], single.Case]) -> list[Any]:
+        calls = "peer", "fit", "solve"
+        rounds = [[in_new_process(_time_case, make, call) for call in calls] for _ in range(ROUNDS)]
+        for found, _ in rounds[0][1:]:
+            np.testing.assert_allclose(found, rounds[0][0][0], rtol=1e-4)
+        peer, fit, solve = np.median([[seconds for _, seconds in one] for one in rounds], axis=0)
+        return [label, peer, fit, fit / peer, solve, solve / peer]
+
+    cases = {"a `scan`": single.lynx_and_hare_by_scan, "Diffrax": single.lynx_and_hare}
+    header = ["model", "peer (s)", "`fit` (s)", "ratio", "`solve` (s)", "ratio"]
+    print_table(header, (cells(*case) for case in cases.items()))
+
+
 def _loop() -> list[list[Any]]:
     call = functools.partial(_fit, *_data())
     times = np.array([timed(call)[1] for _ in range(600)])
@@ -187,4 +219,5 @@ def tracking() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {part.__name__: part for part in (eager, compiled, loop, tracking)})
+    parts = eager, compiled, integrators, loop, tracking
+    main(__doc__, {part.__name__: part for part in parts})

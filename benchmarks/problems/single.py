@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -35,16 +36,39 @@ def long_data(points: int) -> Case:
     return Case(peak_on_decay, x, y, truth * [1.2, 0.8, 0.8, 1.05, 1.2, 1.5])
 
 
-def lynx_and_hare() -> Case:
-    """Lotka–Volterra by Diffrax: four rates and the initial state."""
-    import diffrax
+def _lotka_volterra(t: Any, y: Any, k: Any) -> Any:
+    return jnp.stack([(k[0] - k[1] * y[1]) * y[0], (k[3] * y[0] - k[2]) * y[1]])
 
-    def field(t: Any, y: Any, k: Any) -> Any:
-        return jnp.stack([(k[0] - k[1] * y[1]) * y[0], (k[3] * y[0] - k[2]) * y[1]])
+
+def _pelts(model: Callable[..., Any]) -> Case:
+    """Four rates and the initial state."""
+    data = np.genfromtxt(data_directory() / "real" / "lynx_hare.csv", delimiter=",", names=True)
+    pelts = np.stack([data["hare"], data["lynx"]], axis=1)
+    return Case(model, data["year"] - 1900, pelts, np.array([0.5, 0.025, 0.8, 0.025, 30, 4]))
+
+
+def lynx_and_hare_by_scan() -> Case:
+    """Lotka–Volterra by the classical Runge–Kutta rule, at four steps a year."""
+
+    def model(p: Any, times: Any) -> Any:
+        def advance(y: Any, _: None, h: float = 0.25) -> tuple[Any, Any]:
+            k = [_lotka_volterra(None, y, p)]
+            for share in (0.5, 0.5, 1):
+                k.append(_lotka_volterra(None, y + share * h * k[-1], p))
+            return y + h * (k[0] + 2 * k[1] + 2 * k[2] + k[3]) / 6, y
+
+        return jax.lax.scan(advance, p[4:], length=4 * len(times))[1][::4]
+
+    return _pelts(model)
+
+
+def lynx_and_hare() -> Case:
+    """Lotka–Volterra by Diffrax."""
+    import diffrax
 
     def model(p: Any, times: Any) -> Any:
         return diffrax.diffeqsolve(
-            diffrax.ODETerm(field),
+            diffrax.ODETerm(_lotka_volterra),
             diffrax.Tsit5(),
             0.0,
             times[-1],
@@ -57,6 +81,4 @@ def lynx_and_hare() -> Case:
             throw=False,
         ).ys
 
-    data = np.genfromtxt(data_directory() / "real" / "lynx_hare.csv", delimiter=",", names=True)
-    pelts = np.stack([data["hare"], data["lynx"]], axis=1)
-    return Case(model, data["year"] - 1900, pelts, np.array([0.5, 0.025, 0.8, 0.025, 30, 4]))
+    return _pelts(model)
