@@ -41,6 +41,11 @@ def blocked(box: Box | None, x: Array, direction: Array) -> Array:
     return ((x <= box.lower) & (direction <= 0)) | ((x >= box.upper) & (direction >= 0))
 
 
+def unpressed(box: Box, slopes: Array, least: Array | float) -> Array:
+    """Which unknowns have room, and no more slope than this, so that a bound may hide a saddle."""
+    return ~(slopes > least) & (box.lower < box.upper)
+
+
 def confine(box: Box, x: Array, step: Array, gain: Callable[[Array], Array]) -> tuple[Array, Array]:
     """Fit a step into the box, and say which unknowns it leaves on a bound.
 

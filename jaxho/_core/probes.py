@@ -6,6 +6,9 @@ saddle can be too narrow to hit by chance. Next comes the far side of infinity, 
 unknowns that take part in that space, and last all with no effect together. Each probe is corrected
 like any other step, which refits the other unknowns. From a lower one the solve goes on.
 
+A warm start can leave an unknown as still as a symmetry does. So a few checks come first: if J has
+full rank and foretells the cost in each, the point is a minimum and the rest is spared.
+
 A vanishing column of J has three causes. The unknown has no effect anywhere, which is
 harmless. The cost rises on both sides, which is a minimum. Or the model responds only
 somewhere else, like a peak that has left the data: that is a plateau.
@@ -29,8 +32,11 @@ _DIRECTIONS, _LONG, _SHORT = 4, 0.3, 0.03
 _MAX_EFFECT = 3.0
 # A rise over a short one counts from this share of the least gain on, since it is of second order.
 _LEAST_RISE = 0.1
-# If the cost rises there, this many line searches follow. Each samples both sides and moves towards
-# the vertex of their parabola. Then all distances shrink, so that higher terms fade.
+# A saddle needs the Hessian to differ from JᵀJ by its least eigenvalue. A check may miss its
+# forecast by this share of what that difference would do along its longest component.
+_FORETOLD = 0.125
+# If the cost rises, this many line searches follow. Each samples both sides and moves towards the
+# vertex of their parabola. Then all distances shrink, so that higher terms fade.
 _LINES, _SHRINK = 24, 0.86
 # A valley that leads to infinity may go on down from minus infinity. It is sampled there on a
 # ladder of this many multiples, from the rounding unit up to this. The first that gains wins.
@@ -60,9 +66,9 @@ _NONLINEAR = 100
 # It is no rounding if it is this many times the usual error in the cost. It may well be that
 # faint, where the height of a term is in the wrong units too.
 _FELT = 25
-# A row for each probe: its seed, which unknown it moves (or 0), an amount, and its kind. The amount
-# is a share of the sizes, or a multiple.
-_SHIFT, _FIRST, _BESIDE, _VERTEX, _MULTIPLE, _ACROSS = range(6)
+# A row for each probe: its seed, which unknown it moves (0 for the null space, and −1 for the
+# unmoved too), an amount, and its kind. The amount is a share of the sizes, or a multiple.
+_CHECK, _SHIFT, _FIRST, _BESIDE, _VERTEX, _MULTIPLE, _ACROSS = range(7)
 # The seeds and signs across infinity: both ways along the null space, and on from where it came.
 _WAYS = (0, 1), (0, -1), (1, 1)
 _AT_RANDOM = [
@@ -75,6 +81,9 @@ _ALONG_LINES = [(0, 0, _LONG, _FIRST)] + [
     for line in range(_LINES)
     for sign, kind in ((1, _BESIDE), (-1, _BESIDE), (1, _VERTEX))
 ]
+# Unknowns that never moved have rows of their own, or their steep rise would hide the null space.
+_CHECKS = [(seed, 0, _SHORT, _CHECK) for seed in range(_DIRECTIONS)]
+_OF_UNMOVED = [(seed, -1, *rest) for seed, _, *rest in _CHECKS + _AT_RANDOM + _ALONG_LINES]
 
 
 @functools.cache
@@ -86,7 +95,7 @@ def _plan(opaque: bool, eps: float) -> tuple[np.ndarray, int]:
     alone = [(0, unknown + 1, *row) for unknown in range(_MAX_UNKNOWNS) for row in each]
     beyond = np.geomspace(max(eps, least), _TOP_RUNG, _RUNGS)
     across = [(seed, 0, sign * multiple, _ACROSS) for multiple in beyond for seed, sign in _WAYS]
-    return np.array(_AT_RANDOM + _ALONG_LINES + across + alone), len(each)
+    return np.array(_OF_UNMOVED + _AT_RANDOM + _ALONG_LINES + across + alone), len(each)
 
 
 class Probe(NamedTuple):
@@ -99,6 +108,7 @@ class Probe(NamedTuple):
     downhill: Array  # all unknowns with no effect move along the gradient
     last: Array
     origin: Array  # of the next line search
+    tolerance: Array  # by how much a check may miss its forecast; zero for other probes
 
 
 class Findings(NamedTuple):
@@ -118,10 +128,9 @@ def no_findings(sub: Subproblem) -> Findings:
 
 def nowhere(sub: Subproblem) -> Probe:
     """Stands for the probe in a turn that makes none."""
-    xp, still = sub.xp, sub.xp.zeros_like(sub.size)
-    return Probe(
-        still, still + np.nan, xp.zeros(4, still.dtype), xp.zeros_like(sub.norm), NO, YES, still
-    )
+    xp, still, zero = sub.xp, sub.xp.zeros_like(sub.size), sub.xp.zeros_like(sub.norm)
+    row = xp.zeros(4, still.dtype)
+    return Probe(still, still + np.nan, row, zero, NO, YES, still, zero)
 
 
 def damping(sub: Subproblem) -> Array:
@@ -133,13 +142,14 @@ def probe(sub: Subproblem, tests: Tests, index: Array, before: Findings, least: 
     """The probe with this index, counting from zero. A gain under `least` is none."""
     xp, x = sub.xp, sub.point.x
     plan, each = _plan(sub.problem.traits.opaque, sub.problem.traits.eps)
-    searches = (index < len(_AT_RANDOM)) | before.curved
+    index = xp.where(tests.symmetric, index, index + len(_OF_UNMOVED))
+    searches = (index < len(_OF_UNMOVED) + len(_AT_RANDOM)) | before.curved
     index = xp.where(searches, index, index + len(_ALONG_LINES))
     seed, unknown, share, kind = row = xp.take(plan.astype(x.dtype), index, axis=0, mode="clip")
     noise = scramble(x, seed)
     lengths = sub.size * sub.per_scale * xp.fmin(_MAX_EFFECT * sub.norm / sub.columns, 1)
     null = _null_part(sub, tests, noise, lengths)
-    direction = xp.where(tests.unmoved, noise, null)
+    direction = xp.where(tests.unmoved & (tests.insensitive | (unknown < 0)), noise, null)
 
     suspects = tests.insensitive | ((abs(null) > _NULL_SHARE) & sub.linear.shares_factor)
     places = xp.cumsum(suspects, dtype=x.dtype)
@@ -151,22 +161,40 @@ def probe(sub: Subproblem, tests: Tests, index: Array, before: Findings, least: 
     change = end - x
     effects = xp.where(tests.insensitive, sub.columns * abs(change) * sub.per_size, np.inf)
     rates = _rates(sub, tests, suspects, share * null * lengths, seed > 0)
-    reach, effect, fastest, dead = xp.maxima(
-        abs(direction), xp.where(held, effects, 0), abs(rates), tests.insensitive
+    reach, longest, effect, fastest, dead = xp.maxima(
+        abs(direction),
+        abs(direction) * lengths,
+        xp.where(held, effects, 0),
+        abs(rates),
+        tests.insensitive,
     )
     leaps = xp.where(dead & ~sub.is_blind, _LEAPS + 1, 0)
-    line = xp.where(reach > _NULL_SHARE, share / reach, 0) * direction * lengths
+    stretch = xp.where(reach > _NULL_SHARE, share / reach, 0)
+    line = stretch * direction * lengths
     across = _across_infinity(x * sub.per_scale, rates / fastest, abs(share), seed > 0)
-    wander = xp.where(kind == _ACROSS, across, _along(line, before, kind == _VERTEX))
+    wander = xp.where(kind == _ACROSS, across, _along(line, before, kind))
+    if sub.problem.box is not None:  # or one unknown on its bound would cut the step to nothing
+        wander = xp.where(bounds.blocked(sub.problem.box, x, wander), -wander, wander)
+    checks = (kind == _CHECK) & ~dead & ~sub.newton.deficient & (tests.converged | tests.stationary)
+    tolerance = _FORETOLD * sub.inverse.min_eigenvalue * (stretch * longest) ** 2
     return Probe(
         step=xp.where((unknown > 0) | together, xp.where(held, change * sub.per_scale, 0), wander),
         held=xp.where(held, end, np.nan),
         row=row,
         slope=xp.where(together, np.inf, (2 * sub.norm + effect) * effect),
         downhill=leap > _LEAPS,
-        last=(leap >= leaps) | ((reach <= _NULL_SHARE) & (places[-1] == 0)),
+        last=(leap >= leaps)
+        | ((reach <= _NULL_SHARE) & (places[-1] == 0) & (index == len(_OF_UNMOVED))),
         origin=xp.where((kind == _FIRST) | (kind == _VERTEX), wander, before.origin),
+        tolerance=xp.where(checks, tolerance, 0),
     )
+
+
+def following(made: Probe, index: Array, surplus: Array) -> tuple[Array, Array]:
+    """The index of the next probe and whether there is one, given the gain over the forecast."""
+    xp, foretold = namespace(made.step), abs(surplus) < made.tolerance
+    index = xp.where((made.row[3] == _CHECK) & ~foretold, len(_CHECKS), index + 1)
+    return index, ~made.last & ~(foretold & (index == len(_CHECKS)))
 
 
 def _null_part(sub: Subproblem, tests: Tests, move: Array, lengths: Array) -> Array:
@@ -179,12 +207,13 @@ def _null_part(sub: Subproblem, tests: Tests, move: Array, lengths: Array) -> Ar
     return xp.where(sub.free & xp.isfinite(null), null, 0)
 
 
-def _along(line: Array, before: Findings, to_vertex: Array) -> Array:
+def _along(line: Array, before: Findings, kind: Array) -> Array:
     """The step to the end of `line`, or towards the vertex of the last three probes on it."""
     xp, (middle, ahead, behind) = namespace(line), before.reductions
     vertex = (ahead - behind) / (2 * abs(2 * middle - ahead - behind))
     vertex = xp.clip(finite_or_zero(vertex), -1, 1)
-    return xp.where(to_vertex, (before.origin + vertex * line) * _SHRINK, before.origin + line)
+    origin = xp.where(kind >= _BESIDE, before.origin, 0)
+    return xp.where(kind == _VERTEX, (origin + vertex * line) * _SHRINK, origin + line)
 
 
 def _rates(sub: Subproblem, tests: Tests, suspects: Array, null: Array, onward: Array) -> Array:
@@ -246,4 +275,4 @@ def judge(
     lucky = made.downhill & (reduction > _NONLINEAR * _CLEAR_GAIN * sub.size.size * least)
     enough = xp.where(kind == _ACROSS, _ACROSS_GAIN * least, least)
     lower = (reduction > enough) | (far & (reduction > felt))
-    return lower & ~lucky & ~(far & sub.is_blind), findings
+    return lower & (kind != _CHECK) & ~lucky & ~(far & sub.is_blind), findings

@@ -73,6 +73,8 @@ class _Search(NamedTuple):
         sub, method, xp = self.sub, self.setup.method, self.sub.xp
         direct, probing = now.stage == _UNDAMPED, (now.stage >= _PROBING) & method.probes
         damping = xp.where(direct | probing, 0, method.damping.damping(now.control, sub.inverse))
+        if sub.problem.box is not None:
+            sub = sub._replace(free=xp.where(probing, self.tests.movable, sub.free))
         least = self._least_reduction
         probe: Any = probes.nowhere(sub) if xp.traced and method.probes else None
         if method.probes:
@@ -90,15 +92,19 @@ class _Search(NamedTuple):
         if method.probes and sub.linear.shares_factor:
             damping = xp.where(probing, probes.damping(sub), damping)
         model = sub.model(damping, moving, probe and probe.held)
-        trial, outcome = self._trial(now, model, step, outcome, probing)
+        trial, outcome = self._trial(now, model, step, outcome, probing, probe)
         changed = xp.any(trial.point.x != sub.point.x)
 
         def probed() -> _Turn:
             lower, findings = probes.judge(
                 sub, now.findings, probe, trial.reduction, changed, least()
             )
-            going = ~lower & ~probe.last
-            return now._replace(moved=lower, stage=now.stage + 1, findings=findings, going=going)
+            forecast = outcome.predicted
+            if sub.problem.box is not None:  # a check that a bound cuts short must miss
+                forecast = sub.inverse.predicted_reduction(probe.step)
+            index, more = probes.following(probe, now.stage - _PROBING, trial.reduction - forecast)
+            stage = _PROBING + index
+            return now._replace(moved=lower, stage=stage, findings=findings, going=more & ~lower)
 
         def descended() -> _Turn:
             return self._after_descent(now, trial, outcome, changed, curving)
@@ -143,7 +149,13 @@ class _Search(NamedTuple):
         return Outcome(damping, predicted, predicted, predicted, length, relative, failures, direct)
 
     def _trial(
-        self, now: _Turn, model: DampedModel, step: Array, outcome: Outcome, probing: Array
+        self,
+        now: _Turn,
+        model: DampedModel,
+        step: Array,
+        outcome: Outcome,
+        probing: Array,
+        probe: probes.Probe | None,
     ) -> tuple[Trial, Outcome]:
         """The corrected step, or else the best trial of a sweep."""
         sub, xp, method, fallback = (
@@ -154,10 +166,9 @@ class _Search(NamedTuple):
         )
         bare = outcome.undamped & (self.tests.unresolved | self.hints.at_singular_root)
         enough = xp.where(bare, -np.inf, method.damping.enough(outcome.predicted, sub.linear))
-        if sub.linear.shares_factor:
-            enough = xp.where(probing, self._least_reduction(), enough)
-        else:  # a large problem cannot afford to refit every probe
-            enough = xp.where(probing, -np.inf, enough)
+        if probe is not None:  # a large problem cannot afford to refit, and a check must not
+            refits = (probe.tolerance == 0) & sub.linear.shares_factor
+            enough = xp.where(probing, xp.where(refits, self._least_reduction(), -np.inf), enough)
         guarded = method.damping.guards(outcome, sub.inverse, sub.norm**2) & ~probing & ~bare
         hard: Any = NO
         if fallback is not None:

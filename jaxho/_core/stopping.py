@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxho._core import bounds
 from jaxho._core.arrays import NO, NONE
 from jaxho._core.linear import CANCELLATION
 from jaxho._core.problem import Point
@@ -23,6 +24,9 @@ from jaxho._core.subproblem import INSENSITIVE, Subproblem
 _NOISY_COST = 1e-2
 # Changes under this many rounding units are none, in an unknown or in its slope.
 _UNCHANGED = 1e3
+# A saddle magnifies that rounding at every step. Such a drift is within this many times the step
+# that remains, and under this share of the way that another unknown has come.
+_DRIFT_STEPS, _DRIFT_SHARE = 100, 1e-2
 # The rate of convergence is believed once the projected residual is under this share of r.
 _SETTLED = 1e-3
 # A gain that is lost in rounding passes for none if the step removes under this share of r.
@@ -53,8 +57,10 @@ class Tests(NamedTuple):
     unresolved: Array  # the cost cannot show that step's gain, so it is taken on trust
     stationary: Array  # close enough to pass, should no step succeed
     level: Array  # the gradient vanishes, although the model may promise much
-    insensitive: Array  # for each unknown
+    movable: Array  # for each unknown: it is free, or on a bound that nothing presses it against
+    insensitive: Array  # likewise
     unmoved: Array  # likewise: its gradient has vanished all the way, as it does by symmetry
+    symmetric: Array  # one of those has an effect, so the start may have been symmetric
     doubtful: Array  # a stop here could be a saddle or a plateau
     lost_rank: Array  # J has a wider null space than it once had, or is about to
     least_gain: Array  # a trial must lower the sum of squares by more
@@ -75,14 +81,19 @@ def assess(setup: Setup, sub: Subproblem, state: State, hints: Hints) -> Tests:
     xp, eps, settings, linear = sub.xp, sub.problem.traits.eps, setup.settings, sub.linear
     newton, x, norm, noise = sub.newton, sub.point.x, sub.norm, linear.noise
     exact, scatter = noise >= _NOISY_COST * norm**2, linear.scatter
-    insensitive = sub.free & ~exact & (sub.columns <= INSENSITIVE * eps**0.5 * linear.norms(norm))
-    slopes = xp.where(sub.free, abs(linear.gradient) / linear.columns, 0)
-    unmoved = (abs(x - setup.x0) <= _UNCHANGED * eps * sub.scale) & sub.free
-    unmoved &= slopes <= _UNCHANGED * eps * norm
+    slopes, movable, box = abs(linear.gradient) / linear.columns, sub.free, sub.problem.box
+    if box is not None:
+        movable = movable | bounds.unpressed(box, slopes, _UNCHANGED * eps * scatter)
+        slopes = xp.where(sub.free, slopes, 0)
+    insensitive = movable & ~exact & (sub.columns <= INSENSITIVE * eps**0.5 * linear.norms(norm))
+    unmoved = movable & _unmoved(sub, setup.x0, slopes)
     own_eps = float(np.finfo(x.dtype).eps)  # the unknowns may be finer than the model's output
     moves = sub.free & ~(abs(newton.step * sub.scale) <= own_eps * (abs(x) + eps * sub.size))
-    steepest, moving, suspect = xp.maxima(
-        xp.where(insensitive | ~(slopes < np.inf), 0, slopes), moves, insensitive | unmoved
+    steepest, moving, dead, symmetric = xp.maxima(
+        xp.where(insensitive | ~(slopes < np.inf), 0, slopes),
+        moves,
+        insensitive,
+        unmoved & ~insensitive,
     )
 
     # A column too small for the factorisation to see must not pass for a solved one.
@@ -91,7 +102,7 @@ def assess(setup: Setup, sub: Subproblem, state: State, hints: Hints) -> Tests:
     converged = (projected <= settings.rtol * scatter) | newton.recedes
     rounded = seen & (~moving | newton.noise_only)
     unresolved, shrinking = projected**2 <= cost_rounding(settings, sub), projected < before
-    doubtful = (suspect | newton.deficient) & ~exact
+    doubtful = (dead | symmetric | newton.deficient) & ~exact
     # Where convergence is this fast, another Jacobian would only confirm it.
     fast = (before <= _SETTLED * scatter) & (projected**2 <= settings.rtol * scatter * before / 2)
     # While atol is not met, steps at the rounding unit go on for as long as they pay.
@@ -129,12 +140,23 @@ def assess(setup: Setup, sub: Subproblem, state: State, hints: Hints) -> Tests:
         unresolved=(unresolved & shrinking) | last,
         stationary=stationary,
         level=level,
+        movable=movable,
         insensitive=insensitive,
         unmoved=unmoved,
+        symmetric=symmetric,
         doubtful=doubtful,
         lost_rank=(doubtful & (nullity > state.least_nullity)) | forgoes,
         least_gain=xp.where(level & doubtful & (projected < _SMALL_GAIN * scatter), noise, 0),
     )
+
+
+def _unmoved(sub: Subproblem, x0: Array, slopes: Array) -> Array:
+    """The unknowns that only rounding has moved from their start, and that have no slope."""
+    xp, travelled = sub.xp, abs(sub.point.x - x0) * sub.per_scale
+    remaining = sub.newton.projected / (sub.columns * (sub.scale * sub.per_size))
+    rounding, most = _UNCHANGED * sub.problem.traits.eps, _DRIFT_SHARE * xp.max(travelled)
+    drift = xp.fmin(_DRIFT_STEPS * remaining, most)
+    return (travelled <= rounding + drift) & (slopes <= (rounding + most) * sub.norm)
 
 
 def cost_rounding(settings: Settings, sub: Subproblem) -> Array:

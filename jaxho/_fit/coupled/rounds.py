@@ -177,6 +177,8 @@ def _screen(setup: Setup, final: FinalPoint) -> tuple[Array, Array]:
     assert isinstance(linear, SchurLinear)
     xp, parts, eps = namespace(size), linear.parts, problem.traits.eps
     free = ~bounds.blocked(problem.box, point.x, -linear.gradient)
+    if problem.box is not None:
+        free |= bounds.unpressed(problem.box, abs(linear.gradient), 0)
     inverse = linear.factor(xp.where(free, xp.reciprocal(linear.columns), 0))
     projected, columns, free = (
         parts.split(array)[1] for array in (inverse.projected_residual, linear.columns, free)
