@@ -51,6 +51,7 @@ class Newton(NamedTuple):
     deficient: Any = YES  # J may have a null space
     nullity: Any = np.float32(0)  # the dimension of that space, give or take a constant
     faint: Any = np.float32(0)  # further directions that rounding may have kept out of it
+    absent: Any = np.float32(0)  # columns that are held or zero, and that neither count includes
     recedes: Any = NO  # the minimum is at infinity, and its cost as good as reached
     root: Any = None  # a small matrix R with RᵀR = JᵀJ, if the factorisation has one
 

@@ -75,6 +75,7 @@ class State(NamedTuple):
     control: Control
     projected: Array  # the norm of the projected residual before the last step
     least_nullity: Array  # see `stopping.least_nullity`
+    absent: Array  # as in `Newton`, at the last step
     idle: Array  # steps in a row that gained next to nothing
     secant: Secant | None
     memory: Any  # the lineariser's

@@ -145,7 +145,7 @@ def assess(setup: Setup, sub: Subproblem, state: State, hints: Hints) -> Tests:
         unmoved=unmoved,
         symmetric=symmetric,
         doubtful=doubtful,
-        lost_rank=(doubtful & (nullity > state.least_nullity)) | forgoes,
+        lost_rank=(doubtful & (nullity > _known_nullity(sub, state))) | forgoes,
         least_gain=xp.where(level & doubtful & (projected < _SMALL_GAIN * scatter), noise, 0),
     )
 
@@ -210,7 +210,12 @@ def terms_have_merged(sub: Subproblem) -> Array:
     return diverges & xp.any(twins & (ratios < 0)) & (xp.sum(twins, dtype=x.dtype) >= 4)
 
 
-def least_nullity(sub: Subproblem, before: Array, reduction: Array) -> Array:
+def _known_nullity(sub: Subproblem, state: State) -> Array:
+    """`least_nullity` so far. It is no loss if a column that was absent proves redundant."""
+    return state.least_nullity + sub.xp.maximum(state.absent - sub.newton.absent, 0)
+
+
+def least_nullity(sub: Subproblem, state: State, reduction: Array) -> Array:
     """The nullity of J that a stop may have without counting as a plateau.
 
     A step that gains much and loses rank has leapt over what the lost direction had to offer. One
@@ -219,7 +224,7 @@ def least_nullity(sub: Subproblem, before: Array, reduction: Array) -> Array:
     still promises much, as when a hyperbola becomes a line; or most directions go, as when a peak
     becomes a constant; or the data drop out of reach, as when a peak shrinks between its points.
     """
-    xp, newton = sub.xp, sub.newton
+    xp, newton, before = sub.xp, sub.newton, _known_nullity(sub, state)
     cost = sub.linear.scatter**2
     levelled = (reduction < _LEVELLED * cost) & (newton.projected**2 < _FORGONE * cost)
     levelled = xp.skip_unless(levelled, lambda: levelled & ~sub.linear.has_spike(), levelled)

@@ -53,12 +53,14 @@ class Spectral(NamedTuple):
         def ranks() -> tuple[Any, ...]:
             kept, weak, lost = stacks.resolved(values, right, columns, eps)
             faint = kept & (values <= FAINT * eps * largest)
-            counts = xp.sums(*(flags.astype(values.dtype) for flags in (weak, lost, faint)))
+            kinds = weak, lost, faint, ~kept & ~lost
+            counts = xp.sums(*(flags.astype(values.dtype) for flags in kinds))
             return kept, xp.min(xp.where(kept, values, largest)), *counts
 
         # No vector mixes more than all columns. One of zeros may have a stand-in among the values.
         clear = xp.minimum(least, xp.min(columns)) > stacks.WEAK * eps**0.5 * xp.sum(columns)
-        kept, least, weak, lost, faint = xp.skip_unless(~clear, ranks, (YES, least, *[none] * 3))
+        full = YES, least, *[none] * 4
+        kept, least, weak, lost, faint, absent = xp.skip_unless(~clear, ranks, full)
         projected = xp.where(kept, xp.matvec(left, residual), 0)
         noise = xp.matvec(abs(left), row_noise)
         signals = (abs(projected) > noise).astype(values.dtype)
@@ -73,6 +75,7 @@ class Spectral(NamedTuple):
             deficient=(weak > 0) | (len(values) < len(columns)),
             nullity=lost - excused,
             faint=faint,
+            absent=absent,
             root=values[:, None] * right,
         )
         values = xp.where(kept, values, 0)

@@ -41,6 +41,7 @@ class Elimination(NamedTuple):
     roundings: Array
     deficient: Array  # as in `Newton`
     nullity: Array  # of the shared unknowns alone
+    absent: Array  # likewise
 
     @classmethod
     def of(
@@ -68,7 +69,8 @@ class Elimination(NamedTuple):
         max_eigenvalue = xp.max(parts.join(lengths**2 / parts.blocks, own.values**2))
         coupling = coupling.reshape(parts.shared, *own.values.shape)
         floor = block_damping * stacks.most(own.values) ** 2
-        rank = xp.any(weak) | xp.any(own_weak), xp.sum(lost, dtype=weights.dtype)
+        counts = (xp.sum(flags, dtype=weights.dtype) for flags in (lost, lengths == 0))
+        rank = xp.any(weak) | xp.any(own_weak), *counts
         found = cls(
             own, shared, coupling, floor, weights, weights, max_eigenvalue, roundings, *rank
         )
@@ -156,6 +158,7 @@ class Elimination(NamedTuple):
             rounding=rounding,
             deficient=self.deficient,
             nullity=self.nullity,
+            absent=self.absent,
         )
 
     def null_part(self, step: Array, floor: Array) -> Array:

@@ -1,5 +1,7 @@
 """Saddles, plateaus, singular roots and large residuals, on both drivers and in a batch."""
 
+import itertools
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ import jaxho
 import jaxho.scipy
 from benchmarks.problems import beamline, singular, starts, valley
 from jaxho import Status
+from tests.cases import WIGGLE, X
 
 TIMES = np.linspace(0, 8, 60)
 TWO_DECAYS = starts.decays([5, 3, 2, 0.3], TIMES, np)
@@ -79,6 +82,32 @@ def test_overlapping_peaks_are_not_flung_into_a_valley_at_infinity():
 def test_a_redundancy_beside_a_residual_out_of_reach_is_a_success(residual, start):
     sol = jaxho.solve(residual, np.array(start))
     assert sol.success and sol.x[-2:].sum() == pytest.approx(2)
+
+
+REDUNDANT = {
+    "product": lambda p, x: p[0] * p[1] * x + p[2],
+    "delay": lambda p, x: p[0] * jnp.exp(-p[1] * (x - p[2])),
+}
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("bounds", [None, (0, None)])
+@pytest.mark.parametrize("name", REDUNDANT)
+def test_a_redundancy_that_a_zero_start_hides_is_a_success(name, bounds, dtype):
+    y = dtype(REDUNDANT[name]([2, 0.7, 0.5], X) + WIGGLE)
+    for start in itertools.product([0, 1, 5], repeat=3):
+        fit = jaxho.fit(REDUNDANT[name], dtype(X), y, dtype(start), bounds=bounds, jit=False)
+        assert fit.success and fit.chi2 <= 1.001 * WIGGLE @ WIGGLE and np.isinf(fit.stderr[0])
+
+
+def test_so_is_one_among_shared_parameters():
+    def model(p, x):
+        return p["a"] * p["b"] * x + p["c"]
+
+    ys = np.stack([2 * X + WIGGLE + offset for offset in range(3)])
+    fits = jaxho.fit_many(model, X, ys, {"a": 0.0, "b": 1.0, "c": 0.0}, shared=["a", "b"])
+    assert fits.success.all()
+    np.testing.assert_allclose(fits.params["a"] * fits.params["b"], 2, rtol=1e-6)
 
 
 def test_a_start_on_a_maximum_moves_although_the_jacobian_has_full_rank():
