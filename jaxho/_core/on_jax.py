@@ -169,14 +169,14 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def gram(rows: Array) -> Array:
-    """`rows @ rows.T`. For a few long rows, a CPU is twice as fast one row at a time."""
+def gram(rows: Array, in_batch: bool = False) -> Array:
+    """`rows @ rows.T`. For a few long rows alone, a CPU is twice as fast one row at a time."""
     on_cpu = jax.default_backend() == "cpu"
     if _is_long(rows, 1):
         padded = jnp.pad(rows, ((0, 0), (0, -rows.shape[1] % _LONG_SUM)))
         blocks = padded.reshape(len(rows), -1, _LONG_SUM).swapaxes(0, 1)
         return jnp.sum(lax.map(gram, blocks) if on_cpu else jax.vmap(gram)(blocks), axis=0)
-    if on_cpu and len(rows) <= FUSED_WIDTH and rows.size > MAX_ENTRIES:
+    if on_cpu and not in_batch and len(rows) <= FUSED_WIDTH and rows.size > MAX_ENTRIES:
         return lax.map(lambda row: matmul(rows, row), rows)
     return matmul(rows, rows.T)
 

@@ -229,7 +229,7 @@ def put(array: Any, index: Any, value: Any) -> Any:
     return array
 
 
-def gram(rows: Any) -> Any:
+def gram(rows: Any, in_batch: bool = False) -> Any:
     return matmul(rows, rows.T)
 
 

@@ -63,7 +63,7 @@ def _inner_products(matrix: Array, vector: Array) -> tuple[Array, Array, Array]:
     xp, count = namespace(matrix), matrix.shape[1]
     if not xp.traced or count > UNROLLED:
         rows = xp.barrier(xp.concatenate([matrix.T, vector[None]]))
-        products, reach = xp.gram(rows), xp.sum(abs(rows[:count]), axis=0)
+        products, reach = xp.gram(rows, in_batch=True), xp.sum(abs(rows[:count]), axis=0)
         square = xp.sum(xp.minimum(abs(vector), reach) ** 2)
         return products[:count, :count], products[count, :count], square
     pairs = [(i, j) for i in range(count + 1) for j in range(min(i + 1, count))]
