@@ -188,12 +188,12 @@ def loop() -> None:
     print_table(["`fit`", "ms"], in_new_process(_loop))
 
 
-def tracking() -> None:
-    """A `scan` over 500 frames of a drifting peak. Each fit starts from the last, at rtol=1e-6."""
-    x, phase = np.linspace(0, 10, 64), np.linspace(0, 2 * np.pi, 500)[:, None]
+def _track(turns: float, noise: float, dtype: type, rtol: float) -> None:
+    """Fit 500 frames of a peak that drifts round a circle, each from the last fit."""
+    x, phase = np.linspace(0, 10, 64), np.linspace(0, 2 * np.pi * turns, 500)[:, None]
     truths = 3 + np.cos(phase), 5 + 2 * np.sin(phase), 1 + np.sin(2 * phase) / 4, 1
-    frames = np.random.default_rng(0).normal(batches.peak(truths, x, np), 0.05)
-    start, frames = jnp.array([4.0, 5, 1, 1]), jnp.asarray(frames)
+    frames = np.random.default_rng(0).normal(batches.peak(truths, x, np), noise)
+    x, start, frames = dtype(x), jnp.array([4, 5, 1, 1], dtype), jnp.asarray(frames, dtype)
 
     def residual(p: Any, y: Any) -> Any:
         return batches.peak(p, x) - y
@@ -202,14 +202,14 @@ def tracking() -> None:
         scan = jax.jit(lambda frames: jax.lax.scan(lambda p, y: (one(p, y),) * 2, start, frames)[1])
         return functools.partial(scan, frames)
 
-    peer = peers.optimistix_lm(residual, 1e-6, 256, jit=False)
+    peer = peers.optimistix_lm(residual, rtol, 256, jit=False)
     runs = {
         "peer": track(lambda p, y: peer(p, y)[0]),
-        "fit": track(lambda p, y: jaxho.fit(batches.peak, x, y, p, rtol=1e-6).params),
-        "solve": track(lambda p, y: jaxho.solve(residual, p, (y,), rtol=1e-6).x),
+        "fit": track(lambda p, y: jaxho.fit(batches.peak, x, y, p, rtol=rtol).params),
+        "solve": track(lambda p, y: jaxho.solve(residual, p, (y,), rtol=rtol).x),
     }
     for run in runs.values():
-        np.testing.assert_allclose(run(), runs["peer"](), atol=1e-5)
+        np.testing.assert_allclose(run(), runs["peer"](), atol=10 * rtol)
     each = {name: 1e6 * seconds / len(frames) for name, seconds in race(runs, 20).items()}
     other = each.pop("peer")
     print_table(
@@ -218,6 +218,17 @@ def tracking() -> None:
     )
 
 
+def tracking() -> None:
+    """A `scan` over 500 frames of a drifting peak. Each fit starts from the last, at rtol=1e-6."""
+    _track(turns=1, noise=0.05, dtype=np.float64, rtol=1e-6)
+
+
+def steady() -> None:
+    """The same in float32 at rtol=1e-4, for a peak that stands still in a tenth of the noise."""
+    with jax.enable_x64(False):
+        _track(turns=0, noise=0.005, dtype=np.float32, rtol=1e-4)
+
+
 if __name__ == "__main__":
-    parts = eager, compiled, integrators, loop, tracking
+    parts = eager, compiled, integrators, loop, tracking, steady
     main(__doc__, {part.__name__: part for part in parts})
