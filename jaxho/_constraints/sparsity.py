@@ -51,7 +51,7 @@ def _probe(limits: Limits, x0: Array, box: Box | None) -> Any:
         move: Any = (_MOVE * random.uniform(0.5, 1, count) * np.where(x == 0, 1, abs(x))).astype(
             x.dtype
         )
-        return bounds.clip(box, x + np.where(bounds.blocked(box, x, move), -move, move))
+        return bounds.clip(box, x + bounds.inward(box, x, move))
 
     function, base = jax.tree.map(known, limits.function), nudged(bounds.clip(box, known(x0)))
     values, moved = function(base), nudged(base)

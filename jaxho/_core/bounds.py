@@ -41,6 +41,11 @@ def blocked(box: Box | None, x: Array, direction: Array) -> Array:
     return ((x <= box.lower) & (direction <= 0)) | ((x >= box.upper) & (direction >= 0))
 
 
+def inward(box: Box | None, x: Array, step: Array) -> Array:
+    """`step`, turned round for each unknown that it would push through the bound it sits on."""
+    return step if box is None else namespace(step).where(blocked(box, x, step), -step, step)
+
+
 def unpressed(box: Box, slopes: Array, least: Array | float) -> Array:
     """Which unknowns have room, and no more slope than this, so that a bound may hide a saddle."""
     return ~(slopes > least) & (box.lower < box.upper)

@@ -173,8 +173,7 @@ def probe(sub: Subproblem, tests: Tests, index: Array, before: Findings, least: 
     line = stretch * direction * lengths
     across = _across_infinity(x * sub.per_scale, rates / fastest, abs(share), seed > 0)
     wander = xp.where(kind == _ACROSS, across, _along(line, before, kind))
-    if sub.problem.box is not None:  # or one unknown on its bound would cut the step to nothing
-        wander = xp.where(bounds.blocked(sub.problem.box, x, wander), -wander, wander)
+    wander = bounds.inward(sub.problem.box, x, wander)  # or a bound would cut the step to nothing
     checks = (kind == _CHECK) & ~dead & ~sub.newton.deficient & (tests.converged | tests.stationary)
     tolerance = _FORETOLD * sub.inverse.min_eigenvalue * (stretch * longest) ** 2
     return Probe(

@@ -144,12 +144,11 @@ def _by_differences(
     """The entries, checked against the difference along a random direction."""
     x, output, eps = point.x, point.output, problem.traits.eps
     assert output is not None
-    xp = namespace(x)
     coloured = ColouredDifferences(**vars(rule), colouring=colouring)
     measure = coloured if isinstance(rule, CheckedDifferences) else coloured.unchecked
     jacobian = measure(problem, point, size)
     move = eps**0.5 * size * _random_direction(point)
-    move = xp.where(bounds.blocked(problem.box, x, move), -move, move)
+    move = bounds.inward(problem.box, x, move)
     move = bounds.clip(problem.box, x + move) - x
 
     def along(move: Array) -> Array:
