@@ -120,7 +120,7 @@ class HostFunction:
             lanes = np.shape(marker)
             points = np.array(point).view(dtype).reshape(math.prod(lanes), -1)
             given = [
-                np.array(value).view(kind).reshape(-1, *shape)
+                np.array(value).ravel().view(kind).reshape(math.prod(lanes), *shape)
                 for value, (shape, kind) in zip(values, extras, strict=True)
             ]
             with jax.enable_x64(dtype == np.float64):

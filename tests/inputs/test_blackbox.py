@@ -101,6 +101,18 @@ def test_inside_jit_and_vmap_with_traced_arguments():
         jax.grad(lambda y: jaxho.solve(box, START, (y,)).cost)(Y)
 
 
+def test_traced_arguments_of_any_type_arrive_whole():
+    given = [np.array([[1 + 2j, 3.5j]]), np.complex64(1j), np.array([True, False]), np.int64(2**40)]
+    given += [np.zeros((0, 2)), np.float16(0.5)]
+
+    def shifted(p, *arguments):
+        np.testing.assert_equal(list(arguments), given)
+        return p - 1
+
+    solve = jax.jit(lambda *args: jaxho.solve(BlackBox(shifted, like=0.0), 0.0, args).x)
+    assert solve(*given) == pytest.approx(1)
+
+
 def test_a_fit_has_the_errors_and_bands_of_the_same_model_in_jax():
     outside, inside = (jaxho.fit(m, X, Y + WIGGLE, START) for m in (BlackBox(numpy_decay), decay))
     np.testing.assert_allclose(outside.params, inside.params, rtol=1e-8)
