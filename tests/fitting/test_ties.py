@@ -202,3 +202,12 @@ def test_bounds_by_name():
 def test_bad_ties_and_bounds_are_named(options, error, words):
     with pytest.raises(error, match=words):
         jaxho.fit(PAIR, X, Y, TRUTH, **options)
+
+
+def test_the_curves_of_a_global_fit_take_the_order_that_the_ties_need():
+    ys = np.stack([Y, 2 * Y, np.full_like(Y, np.nan)])
+    tied = {"b_centre": lambda p: p["a_centre"] - 2.5}
+    fits = jaxho.fit_many(PAIR, X, ys, tied=tied, shared=["a_centre"])
+    assert fits.success.tolist() == [True, True, False]
+    np.testing.assert_allclose(fits.params["a_centre"][:2], 6.5, atol=0.03)
+    np.testing.assert_allclose(fits.params["b_height"][:2], [3, 6], rtol=0.03)

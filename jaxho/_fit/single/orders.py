@@ -92,8 +92,8 @@ def rank_orders(
     xp = namespace_of_tree((tries, misfits))
     misfits = xp.where(xp.isnan(misfits), np.inf, misfits)
     if together:
-        usable = xp.any(xp.isfinite(misfits), axis=1, keepdims=True)
-        misfits = xp.sum(xp.where(usable, misfits, 0), axis=0, keepdims=True)
+        usable = xp.any(xp.isfinite(misfits), axis=1)
+        misfits = xp.sum(xp.where(usable[:, None], misfits, 0), axis=0)[None]
     ranks = xp.argsort(misfits, axis=-1, stable=True)[..., :_MAX_FITTED, None]
     tries = xp.take_along_axis(tries, ranks, axis=-2)
     best = {name: tries[..., 0, k] for k, name in enumerate(names)}
