@@ -95,14 +95,23 @@ def _normalised(vector: Array) -> tuple[Array, Array]:
     return vector / unit * xp.reciprocal(length), unit * length
 
 
-def _smoothed(diagonal: Array) -> Array:
-    """A noisy `diagonal` over its geometric mean, moved towards 1. Zeros become 1."""
+def _smoothed(diagonal: Array, scale: Array) -> Array:
+    """A noisy `diagonal` for steps in multiples of `scale`, without its noise. Zeros become 1.
+
+    The true one is often even: for those steps, or else in the caller's units, as for the pixels
+    of an image. What little it departs from the more even of the two is taken for noise.
+    """
     live = diagonal > 0
-    logs = jnp.log(jnp.where(live, diagonal, 1))
-    logs = jnp.where(
-        live, logs - jnp.sum(logs) / jnp.maximum(jnp.sum(live, dtype=logs.dtype), 1), 0
-    )
-    return jnp.exp(logs - jnp.clip(logs, -math.log(_ESTIMATE_SPREAD), math.log(_ESTIMATE_SPREAD)))
+
+    def departures(values: Array) -> Array:
+        logs = jnp.log(jnp.where(live, values, 1))
+        mean = jnp.sum(logs) / jnp.maximum(jnp.sum(live, dtype=logs.dtype), 1)
+        return jnp.where(live, logs - mean, 0)
+
+    scaled = departures(diagonal)
+    plain = scaled - 2 * departures(scale)
+    logs, most = jnp.where(norm(plain) < norm(scaled), plain, scaled), math.log(_ESTIMATE_SPREAD)
+    return jnp.exp(scaled - jnp.clip(logs, -most, most))
 
 
 def _compare(before: Array, after: Array, unit: Array) -> tuple[Array, Array]:
@@ -157,7 +166,7 @@ class _Operator(NamedTuple):
         # Each unknown is damped by at least the rounding of its own column, not of the largest.
         penalty = jnp.maximum(damping[0], self.problem.traits.eps * squares)
         right, length = _normalised(projected)
-        diagonal = _smoothed(jnp.where(squares > 0, squares + penalty, 0))
+        diagonal = _smoothed(jnp.where(squares > 0, squares + penalty, 0), weights * self.size)
         step, _ = conjugate_gradients(
             lambda step: weights * pull(push(weights * step)) + penalty * step,
             lambda residual: residual / diagonal,
