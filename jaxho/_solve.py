@@ -24,6 +24,7 @@ from jaxho._constraints import kkt, rounds
 from jaxho._constraints.constraint import list_constraints, read_limits
 from jaxho._constraints.ending import Ending, blank, final_of
 from jaxho._constraints.penalty import Constraints, constrain
+from jaxho._constraints.sparsity import with_given_rows
 from jaxho._core import bounds as box
 from jaxho._core.arrays import without_compiling
 from jaxho._core.corrections import Correction
@@ -159,10 +160,10 @@ def solve(
     function = _without(others, residual)
     options = options._replace(derivative=others.hidden_from(options.derivative))
     residual = part_of(function, 0) if has_aux else function
-    task, workload = make_task(residual, x0, args, read_bounds(bounds), options, held)
+    bounds, constraints = read_bounds(bounds), list_constraints(constraints)
+    task, workload = make_task(residual, x0, args, bounds, options, held, bool(constraints))
     job: Any = _Solve(task, options.choices.watch)
-    setup, constraints = task.setup, list_constraints(constraints)
-    starts = others.remove(starts)
+    setup, starts = task.setup, others.remove(starts)
     starts = list(map(others.remove, starts)) if isinstance(starts, list) else starts
     starts = read_starts(
         starts, task.unknowns, setup.method, setup.problem.traits, task.parameters.take
@@ -171,6 +172,7 @@ def solve(
         adapt = functools.partial(_without, others)
         limits = read_limits(constraints, task.unknowns, x0, runs_on_numpy(residual), adapt)
         limits, rows = limits.of_free(task.parameters, task.start), task.residuals.size
+        limits = with_given_rows(limits, options.choices.source, rows, task.parameters.free)
         job = _Constrained(task, job.watch, constrain(setup, limits, task.choices, rows))
         workload = workload._replace(opaque=workload.opaque or limits.traits.opaque)
         starts = starts and starts._replace(scout=None)  # scouts know of no constraints

@@ -79,6 +79,7 @@ def make_task(
     bounds: Any,
     options: Options,
     fixed: tuple[bool, ...] | None = None,
+    constrained: bool = False,
 ) -> tuple[Task, Workload]:
     """Take a snapshot of `residual(x, *args)` and set up its solve for the entries not `fixed`."""
     unknowns = Layout.of(x0, working_dtype(x0, on_numpy=runs_on_numpy(residual)))
@@ -102,6 +103,7 @@ def make_task(
     )
     choices, shape = options.choices, (flat.output.size, int(parameters.free.sum()))
     if isinstance(source := choices.source, Sparse):
+        source = source.first_rows(shape[0]) if constrained else source
         source = source if fixed is None else source.for_fit(shape[0], parameters.free, ())
         if options.loss_axes is not None:
             source.check_shape(shape)

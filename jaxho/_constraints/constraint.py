@@ -74,6 +74,7 @@ class Limits:
     upper: Array
     layouts: tuple[Layout, ...] = static()
     traits: Traits = static()
+    pattern: Pattern | None = static(default=None)  # in the free unknowns, if the caller gave one
 
     @property
     def sides(self) -> tuple[Array, Array]:

@@ -55,7 +55,7 @@ def constrain(setup: Setup, limits: Limits, choices: Choices, rows: int) -> Cons
     """
     source, problem = choices.source, setup.problem
     if isinstance(source, Sparse):
-        source = with_constraint_rows(source, rows, limits, setup.x0, problem.box)
+        source = with_constraint_rows(source, limits, setup.x0, problem.box)
     shape, traits = (rows + limits.lower.size, setup.x0.size), joint(problem.traits, limits.traits)
     method = choose_method(dataclasses.replace(choices, source=source), traits, shape, lean=True)
     dense = not isinstance(source, Sparse) and source != "matrix-free"

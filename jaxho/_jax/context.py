@@ -26,9 +26,9 @@ with jax.core.eval_context():  # this module may be imported inside a transforma
     _UNTRANSFORMED = get_opaque_trace_state()
 
 
-def static() -> Any:
+def static(**options: Any) -> Any:
     """A dataclass field that is part of a pytree's structure, not one of its leaves."""
-    return dataclasses.field(metadata={"static": True})
+    return dataclasses.field(metadata={"static": True}, **options)
 
 
 def is_traced(tree: Any) -> bool:

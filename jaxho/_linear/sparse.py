@@ -69,6 +69,10 @@ class Sparse:
                 "each residual and a column for each unknown. A complex value counts twice."
             )
 
+    def first_rows(self, rows: int) -> "Sparse":
+        """Without any further rows, which are those of the constraints."""
+        return Sparse(self.pattern.matrix()[:rows], self.source)
+
     def for_fit(self, rows: int, free: np.ndarray, priors: Sequence[int]) -> "Sparse":
         """With a further row for each unknown in `priors`, and only the `free` columns."""
         from scipy import sparse

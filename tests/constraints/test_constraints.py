@@ -153,6 +153,38 @@ def test_a_large_sparse_problem():
     np.testing.assert_allclose(sol.multipliers[0], (lengths - 1) / 2, atol=1e-6)
 
 
+@pytest.mark.parametrize("wrap", [lambda function: function, jaxho.BlackBox])
+def test_the_pattern_keeps_a_term_that_starts_below_the_rounding_of_its_constraint(wrap):
+    start, wanted = np.float32([1, 1e-6, 1, 1e-6]), np.float32([0.6, 0.8, 1.6, 1.2])
+    circles = Constraint(wrap(lambda x: x[::2] ** 2 + x[1::2] ** 2), 1, 1)
+    pattern = jaxho.Sparse(np.eye(4))
+    sol = solve(lambda x: x - wanted, start, constraints=[circles], jacobian=pattern)
+    assert sol.success
+    np.testing.assert_allclose(sol.x, [0.6, 0.8, 0.8, 0.6], atol=3e-3)
+
+
+@pytest.mark.parametrize("fixed", [None, np.array([True, False, False, False])])
+def test_the_pattern_may_hold_the_rows_of_a_constraint_that_branches(fixed):
+    y, start = np.array([0.0, 1.0, 2.0, 4.0]), np.array([0.0, 1.0, 0.0, 0.0])
+    highest = Constraint(jnp.max, upper=3)  # at the start it reads only the second unknown
+    options = {"constraints": [highest], "fixed": fixed}
+    whole = jaxho.Sparse(np.vstack([np.eye(4), np.ones(4)]))
+    sol = solve(lambda x: x - y, start, jacobian=whole, **options)
+    fit = jaxho.fit(lambda p, x: p, None, y, start, jacobian=whole, **options)
+    assert sol.success and fit.success
+    np.testing.assert_allclose([sol.x, fit.params], [[0, 1, 2, 3]] * 2, atol=1e-9)
+    with pytest.raises(ValueError, match=r"shape \(6, 4\). Make it \(5, 4\)"):
+        solve(lambda x: x - y, start, jacobian=jaxho.Sparse(np.ones((6, 4))), **options)
+
+
+def test_many_constraints_without_a_matrix():
+    y = np.random.default_rng(0).normal(size=1500)
+    pairs = Constraint(lambda x: x[::2] - x[1::2], 0, 0)
+    sol = solve(lambda x: x - y, 0 * y, constraints=[pairs], jacobian="matrix-free")
+    assert sol.success and sol.steps < 50
+    np.testing.assert_allclose(sol.x, np.repeat((y[::2] + y[1::2]) / 2, 2), atol=1e-10)
+
+
 def test_fractions_with_bounds_a_fixed_entry_and_a_pytree():
     start = {"a": np.full(3, 0.1), "b": 0.25, "name": "mix"}
     total = Constraint(lambda x: {"sum": x["a"].sum() + x["b"]}, 1, {"sum": 1})

@@ -21,6 +21,7 @@ from jaxho._arguments.options import Choices, Options
 from jaxho._arguments.residuals import runs_on_numpy
 from jaxho._arguments.unknowns import Parameters
 from jaxho._constraints.constraint import Limits, joint, read_limits
+from jaxho._constraints.sparsity import with_given_rows
 from jaxho._core.arrays import namespace_of_tree
 from jaxho._core.problem import Traits
 from jaxho._core.state import Method, Settings
@@ -149,7 +150,11 @@ def make_plan(request: Request, inputs: Inputs, options: Options) -> Plan:
             raise ValueError("A covariance matrix makes the Jacobian dense. Leave Sparse out.")
         if options.loss_axes is not None:
             raise ValueError("In a fit, loss_axis cannot be combined with Sparse. Use solve.")
-        source = choices.source.for_fit(flat.output.size, parameters.free, spec.priors)
+        source, rows = choices.source, flat.output.size
+        if limits is not None:
+            limits = with_given_rows(limits, source, rows, parameters.free)
+            source = source.first_rows(rows)
+        source = source.for_fit(rows, parameters.free, spec.priors)
         choices = dataclasses.replace(choices, source=source)
     method = choose_method(choices, flat.traits, shape, lean)
     method = method if height is None else method._replace(lineariser=Tall(), quick=None)
