@@ -200,3 +200,23 @@ def test_a_float32_polynomial_far_from_zero_is_right_or_fails(offset, degree):
 def test_a_guess_refuses_an_unknown_noise():
     with pytest.raises(ValueError, match="not 'Poisson'"):
         Gaussian().guess(np.arange(5.0), np.ones(5), noise="Poisson")
+
+
+@pytest.mark.parametrize("shared", [["a_width"], ["a_width", "b_width"]])
+def test_noise_does_not_decide_which_of_two_equally_wide_peaks_is_which(shared):
+    drift = np.linspace(0, 2, 8)[:, None]
+    clean = bell(HUNDRED, 3, 2 + drift, 0.5) + bell(HUNDRED, 2, 6 + drift, 0.5)
+    ys = np.random.default_rng(0).normal(clean, 0.1)
+    found = jaxho.fit_many(Gaussian("a") + Gaussian("b"), HUNDRED, ys, shared=shared).params
+    np.testing.assert_allclose(found["a_centre"], 2 + drift[:, 0], atol=0.1)
+
+
+def test_but_shared_widths_follow_two_unlike_peaks_that_cross():
+    narrow = np.linspace(2, 8, 6)[:, None]
+    clean = bell(HUNDRED, 3, narrow, 0.25) + bell(HUNDRED, 2, 10 - narrow, 0.6)
+    ys = np.random.default_rng(0).normal(clean, 0.1)
+    found = jaxho.fit_many(
+        Gaussian("a") + Gaussian("b"), HUNDRED, ys, shared=["a_width", "b_width"]
+    ).params
+    name = "a" if np.mean(found["a_width"]) < 0.4 else "b"
+    np.testing.assert_allclose(found[f"{name}_centre"], narrow[:, 0], atol=0.1)

@@ -15,7 +15,6 @@ from jaxho._core import on_jax, on_numpy
 from jaxho._core.arrays import namespace_of_tree
 from jaxho._fit.reading import named
 from jaxho._fit.reading.inputs import Inputs, merge, split_batch
-from jaxho._fit.reading.noise import deviations
 from jaxho._fit.reading.priors import priors_by_name
 from jaxho._fit.reading.ties import Ties
 from jaxho._fit.reading.values import has_entries, widen_integers
@@ -110,9 +109,7 @@ def _with_shared_start(
 
     def misfit(values: dict[str, Any], row: Inputs) -> Any:
         one = merge(row, shared)
-        misses = abs(model(holding(one._replace(p0=one.p0 | values)), one.x) - one.y)
-        misses = misses if one.sigma is None else misses / deviations(one.sigma, one.y)
-        return xp.nansum(misses if guess.loss else misses**2)
+        return guess.misfit(holding(one._replace(p0=one.p0 | values)), one)
 
     with np.errstate(all="ignore"):
         rows, counts = _sample_curves(xp, own, shared)
@@ -120,7 +117,7 @@ def _with_shared_start(
         misfits = in_turn(xp, lambda p: in_turn(xp, functools.partial(misfit, p), rows), proposals)
     totals = xp.sum(misfits * (counts**0.5 if guess.loss else counts), axis=1)
     best = {key: values[xp.argmin(totals)] for key, values in proposals.items()}
-    return holding, inputs._replace(p0=inputs.p0 | best)
+    return dataclasses.replace(holding, common=tuple(common)), inputs._replace(p0=inputs.p0 | best)
 
 
 def _sample_curves(xp: Any, own: Inputs, shared: Inputs) -> tuple[Inputs, np.ndarray]:

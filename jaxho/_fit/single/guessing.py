@@ -12,8 +12,10 @@ from jax import lax
 from jax.tree_util import Partial
 
 from jaxho._core import on_numpy
+from jaxho._core.arrays import namespace_of_tree
 from jaxho._fit.reading.inputs import Inputs, merge, split_batch
-from jaxho._fit.reading.named import NamedModel
+from jaxho._fit.reading.named import NamedModel, read_limits
+from jaxho._fit.reading.noise import deviations
 from jaxho._fit.reading.values import widen_integers
 from jaxho._jax.context import is_traced
 from jaxho._jax.programs import call_compiled
@@ -31,6 +33,8 @@ _ACCELERATOR_CHUNK_VALUES = 2**18
 _STEPS_IN_GUESS = 2
 # From this many curves on, a sample shows whether a program for the clear peaks alone would pay.
 _LARGE_BATCH, _SAMPLED_CURVES = 512, 12
+# Data tell two orders apart if their χ² differ by this many variances, which is five deviations.
+_CLEARLY_WORSE = 25
 _UNTRACEABLE = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
 
@@ -41,12 +45,35 @@ class Guess:
     noise: str
     loss: str | None
     hasty: bool = False  # give NaNs rather than refine anything
+    common: tuple[str, ...] = ()  # the parameters that all curves share, which the start gives
 
     def __call__(self, inputs: Inputs) -> dict[str, Any]:
         x, y, sigma, p0, bounds, priors = inputs[:6]
         options = {"fixed": self.fixed, "noise": self.noise, "loss": self.loss}
         guess = self.model._guess_in_haste if self.hasty else self.model.guess
-        return guess(x, y, p0, sigma=sigma, bounds=bounds, priors=priors, **options)
+        start = guess(x, y, p0, sigma=sigma, bounds=bounds, priors=priors, **options)
+        return self._in_order(start, inputs) if self.common else start
+
+    def misfit(self, params: dict[str, Any], inputs: Inputs) -> Any:
+        """The sum of the squared weighted residuals; with a loss, of their magnitudes."""
+        misses = abs(self.model(params, inputs.x) - inputs.y)
+        misses = misses if inputs.sigma is None else misses / deviations(inputs.sigma, inputs.y)
+        return namespace_of_tree(misses).nansum(misses if self.loss else misses**2)
+
+    def _in_order(self, start: dict[str, Any], inputs: Inputs) -> dict[str, Any]:
+        """`start`, with like terms in their standard order unless the shared values forbid that.
+
+        Between two peaks that share nearly equal widths, noise would choose anew in each curve.
+        """
+        named = [key for key in (*inputs.p0, *(inputs.priors or ())) if key not in self.common]
+        limits = read_limits(self.model.parameters, inputs.bounds)
+        with np.errstate(all="ignore"):
+            moved = self.model.standardise(start, limits, named, named)
+            ordered = {key: start[key] if key in self.common else moved[key][0] for key in start}
+            least = self.misfit(start, inputs) * (1 + _CLEARLY_WORSE / inputs.y.size)
+            as_good = self.misfit(ordered, inputs) <= least
+        xp = namespace_of_tree(as_good)
+        return {key: xp.where(as_good, ordered[key], start[key]) for key in start}
 
     def may_be_hasty(self, inputs: Inputs) -> bool:
         """Whether a lone peak is sought, and nothing is said that a hasty guess could miss."""
