@@ -11,21 +11,18 @@ from jaxho.models._model import Component, Symmetry
 from jaxho.models._samples import Samples, highest_lines, positive
 
 # The decays to try run from this many e-foldings over the range to one over the first few points.
-_SLOWEST = 0.3
-_DECAYS = np.linspace(0, 1, 16)
-_GROWTHS = np.array([0.3, 1, 2, 4, 8, 16, 32])
+_SLOWEST, _DECAYS = 0.3, 16
+_GROWTHS = 0.3, 1, 2, 4, 8, 16, 32
 # Gentle steps are tried all over the data, and ever steeper ones where the level changes most.
-_GENTLE_PLACES = np.tile(np.linspace(0, 1, 7), 2)
-_GENTLE_RATES = np.repeat([6.0, 20.0], 7)
-_STEEPNESS = np.linspace(0, 1, 6)
+_GENTLE_PLACES, _GENTLE_RATES, _STEEP_RATES = 7, (6.0, 20.0), 6
 # No gentle power is a whole number, which a polynomial beside it could imitate.
-_EXPONENTS = np.arange(-4.25, 4.5, 0.5)
-_STEEP, _LADDER = 5.5, np.linspace(0, 1, 8)
+_EXPONENTS = -4.25, 4.5, 0.5  # from, up to and by
+_STEEP, _STEEP_EXPONENTS = 5.5, 8
 # A periodogram is taken under each of these envelopes, in e-foldings over the range.
 _ENVELOPES = (-3.0, 0.0, 3.0, 10.0, 40.0)
 # A background hides so few cycles from a periodogram, so they are always tried.
-_FEW_CYCLES = np.tile([0.4, 0.8, 1.3], 2)
-_FEW_DECAYS = np.repeat([0.5, 4.0], 3)
+_FEW_CYCLES = (0.4, 0.8, 1.3) * 2
+_FEW_DECAYS = (0.5,) * 3 + (4.0,) * 3
 # Below this z, these series of expm1(z) / z and log1p(z) / z are exact to rounding.
 _SERIES_RANGE = 0.01
 _EXPM1_RATIO = tuple(1 / math.factorial(k + 1) for k in range(7))
@@ -77,8 +74,8 @@ class Exponential(Component):
     def candidates(self, xp: Any, data: Samples) -> dict[str, Any]:
         early = data.x[min(2, len(data.x) - 1)] - data.low
         fastest = data.span / xp.where(early > 0, early, data.spacing)
-        decays = _SLOWEST * (fastest / _SLOWEST) ** _DECAYS
-        return {"rate": xp.concatenate([decays, -_GROWTHS]) / data.span}
+        decays = _SLOWEST * (fastest / _SLOWEST) ** np.linspace(0, 1, _DECAYS)
+        return {"rate": xp.concatenate([decays, -np.array(_GROWTHS)]) / data.span}
 
     def scales(self, params: dict[str, Any], span: Any) -> dict[str, Any]:
         return {"rate": abs(params["rate"]) + 1 / span}
@@ -111,9 +108,10 @@ class Logistic(Component):
         edge = (data.x[at] + data.x[xp.minimum(at + 1, last)]) / 2
         gap = data.x[xp.minimum(at + 2, last)] - data.x[xp.maximum(at - 1, 0)]
         steepest = 4 * data.span / xp.where(gap > 0, gap, data.spacing)
-        steep = _GENTLE_RATES[0] * (steepest / _GENTLE_RATES[0]) ** _STEEPNESS
-        centres = xp.concatenate([low + span * _GENTLE_PLACES, edge + 0 * steep])
-        rates = xp.concatenate([_GENTLE_RATES, steep]) / data.span
+        steep = _GENTLE_RATES[0] * (steepest / _GENTLE_RATES[0]) ** np.linspace(0, 1, _STEEP_RATES)
+        places = np.tile(np.linspace(0, 1, _GENTLE_PLACES), len(_GENTLE_RATES))
+        centres = xp.concatenate([low + span * places, edge + 0 * steep])
+        rates = xp.concatenate([np.repeat(_GENTLE_RATES, _GENTLE_PLACES), steep]) / data.span
         return {"centre": centres, "rate": xp.stack([rates, -rates])}
 
     def scales(self, params: dict[str, Any], span: Any) -> dict[str, Any]:
@@ -148,8 +146,8 @@ class PowerLaw(Component):
     def candidates(self, xp: Any, data: Samples) -> dict[str, Any]:
         """Gentle powers, and ever steeper ones until only the last point is left."""
         steepest = xp.maximum(abs(data.low + data.span) / data.spacing, 2 * _STEEP)
-        steep = _STEEP * (steepest / _STEEP) ** _LADDER
-        return {"exponent": xp.concatenate([_EXPONENTS, steep, -steep])}
+        steep = _STEEP * (steepest / _STEEP) ** np.linspace(0, 1, _STEEP_EXPONENTS)
+        return {"exponent": xp.concatenate([np.arange(*_EXPONENTS), steep, -steep])}
 
     def scales(self, params: dict[str, Any], span: Any) -> dict[str, Any]:
         return {"exponent": 1 + abs(params["exponent"]) / 4}
@@ -182,11 +180,11 @@ class DampedSine(Component):
         rates = xp.clip(rates, *data.limits.get("rate", (-np.inf, np.inf)))
         frequency, angle = highest_lines(xp, data, rates)
         rate = xp.broadcast_to(rates[:, None], frequency.shape).ravel()
-        frequency = xp.concatenate([frequency.ravel(), _FEW_CYCLES / data.span])
-        angle = xp.concatenate([angle.ravel(), 0 * _FEW_CYCLES])
+        frequency = xp.concatenate([frequency.ravel(), np.array(_FEW_CYCLES) / data.span])
+        angle = xp.concatenate([angle.ravel(), np.zeros(len(_FEW_CYCLES))])
         return {
             "frequency": frequency,
-            "rate": xp.concatenate([rate, _FEW_DECAYS / data.span]),
+            "rate": xp.concatenate([rate, np.array(_FEW_DECAYS) / data.span]),
             "phase": angle + math.pi / 2 - 2 * math.pi * frequency * data.low,
         }
 

@@ -17,8 +17,8 @@ _WINDOW_RATIO = 1.7
 # The window that best matches a Gaussian covers this many standard deviations.
 _WIDTHS_IN_WINDOW = 2.8
 # A background can hide a peak that fills the range, so these are always tried, as shares of it.
-_BROAD_CENTRES = np.tile([0.0, 0.25, 0.5, 0.75, 1.0], 2)
-_BROAD_WIDTHS = np.repeat([0.15, 0.3], 5)
+_BROAD_CENTRES = (0.0, 0.25, 0.5, 0.75, 1.0) * 2
+_BROAD_WIDTHS = (0.15,) * 5 + (0.3,) * 5
 # A spot's widths are tried from one pixel up, doubling while this many of them fit in the frame.
 _WIDTHS_IN_FRAME = 3
 # Wider spots are looked for in cells of this many widths, where noise averages out.
@@ -52,8 +52,8 @@ class Peak(Component):
         widths = xp.where(right > left, right - left, data.spacing) / _WIDTHS_IN_WINDOW
         low, span = data.within(xp, "centre")
         return {
-            "centre": xp.concatenate([(left + right) / 2, low + span * _BROAD_CENTRES]),
-            "width": xp.concatenate([widths, span * _BROAD_WIDTHS]),
+            "centre": xp.concatenate([(left + right) / 2, low + span * np.array(_BROAD_CENTRES)]),
+            "width": xp.concatenate([widths, span * np.array(_BROAD_WIDTHS)]),
         }
 
     def scales(self, params: dict[str, Any], span: Any) -> dict[str, Any]:

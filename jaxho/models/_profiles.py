@@ -18,8 +18,8 @@ _FWHM_PASSES = 10
 # Where gamma / width is below this power of the rounding unit, a cubic in it is exact enough.
 _CLOSE_POWER = 0.2
 # The skews to try, and the tails in widths. At zero either only repeats a shift of the centre.
-_SKEWS = np.array([[-2.5], [2.5]])
-_TAILS = np.array([[-4.0], [-1.3], [1.3], [4.0]])
+_SKEWS = -2.5, 2.5
+_TAILS = -4.0, -1.3, 1.3, 4.0
 # A lopsided peak of unit size has its maximum and its half maxima well within this distance.
 _BRACKET = 3.0
 
@@ -77,10 +77,10 @@ class SkewGaussian(Peak):
 
     def candidates(self, xp: Any, data: Samples) -> dict[str, Any]:
         """Leaning either way, with the mean and the variance of a symmetric candidate."""
-        found = super().candidates(xp, data)
-        mean = math.sqrt(2 / math.pi) * _SKEWS / np.hypot(1, _SKEWS)
+        found, skews = super().candidates(xp, data), np.array(_SKEWS)[:, None]
+        mean = math.sqrt(2 / math.pi) * skews / np.hypot(1, skews)
         width = found["width"] / np.sqrt(1 - mean**2)
-        return {"centre": found["centre"] - mean * width, "width": width, "skew": _SKEWS}
+        return {"centre": found["centre"] - mean * width, "width": width, "skew": skews}
 
     def scales(self, params: dict[str, Any], span: Any) -> dict[str, Any]:
         return {"centre": params["width"], "skew": 1 + abs(params["skew"]) / 4}
@@ -117,9 +117,9 @@ class ExGaussian(Peak):
 
     def candidates(self, xp: Any, data: Samples) -> dict[str, Any]:
         """With a short and a long tail on either side."""
-        found = super().candidates(xp, data)
-        width = found["width"] / np.sqrt(1 + _TAILS**2 / 2)
-        tail = _TAILS * width
+        found, tails = super().candidates(xp, data), np.array(_TAILS)[:, None]
+        width = found["width"] / np.sqrt(1 + tails**2 / 2)
+        tail = tails * width
         return {"centre": found["centre"] - 0.7 * tail, "width": width, "tail": tail}
 
     def scales(self, params: dict[str, Any], span: Any) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """`fit` and `fit_many` with a model that guesses."""
 
+import sys
 from unittest import mock
 
 import jax
@@ -255,3 +256,19 @@ def test_a_large_batch_refines_only_the_peaks_that_are_not_clear():
     assert np.all(found["height"] > 0.7)
     for k in range(3):
         assert {key: value[k] for key, value in found.items()} == model.guess(X, ys[k])
+
+
+def test_a_guess_is_traced_in_both_precisions_by_one_process():
+    def guess(y):
+        return (Gaussian() + FLAT).guess(X, y)
+
+    kept = [jax.make_jaxpr(guess)(Y)]  # as a compiled program does, it keeps its constants alive
+    with jax.enable_x64(False):
+        kept.append(jax.make_jaxpr(guess)(Y))
+    assert ["f64" in str(program) for program in kept] == [True, False]
+
+
+def test_and_so_no_curve_has_an_array_whose_first_precision_jax_could_keep():
+    owners = {sys.modules[kind.__module__] for kind in (Gaussian, Exponential, Voigt, Component)}
+    values = [value for module in owners for value in vars(module).values()]
+    assert len(owners) >= 3 and not any(isinstance(value, np.ndarray) for value in values)
