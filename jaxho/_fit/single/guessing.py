@@ -33,8 +33,9 @@ _ACCELERATOR_CHUNK_VALUES = 2**18
 _STEPS_IN_GUESS = 2
 # From this many curves on, a sample shows whether a program for the clear peaks alone would pay.
 _LARGE_BATCH, _SAMPLED_CURVES = 512, 12
-# Data tell two orders apart if their χ² differ by this many variances, which is five deviations.
-_CLEARLY_WORSE = 25
+# Two orders are told apart if their χ² differ by this many variances. Both the curve and the shared
+# values, which come from one other curve, have noise.
+_CLEARLY_WORSE = 50
 _UNTRACEABLE = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
 
