@@ -105,6 +105,9 @@ def fit(
     spec, jit = read_spec(absolute_sigma, noise, nan_policy, pointwise, mesh), read_jit(jit)
     with numeric_columns(x) as x:
         given, spec = read_data(Inputs(x, y, sigma, p0, bounds, priors), spec)
+        curves, scale = spec.form.curves, options.loss_scale
+        if curves and (isinstance(scale, Mapping) or curves.parts(scale)):
+            options = options._replace(loss_scale=curves.join(scale, "loss_scale"))
         start = complete_start(model, given, fixed, tied, spec, options)
         if starts is not None or sigma_x is not None:
             start = start._replace(others=None)

@@ -132,6 +132,27 @@ def test_curves_in_a_tuple_make_one_joint_fit(model):
     assert [part.shape for part in fit.predict((X[:2], X[:3]))] == [(2,), (3,)]
 
 
+@pytest.mark.parametrize("hold", [tuple, lambda parts: dict(zip("ba", parts, strict=True))])
+def test_each_joint_curve_may_have_its_own_loss_scale_and_jacobian(hold):
+    x, y, scales = np.concatenate(XS[:2]), np.concatenate(YS[:2]), [0.002, 0.003 * (1 + XS[1])]
+    joined = np.r_[np.full(15, scales[0]), scales[1]]
+    expected = jaxho.fit(decay, x, y, START, loss="huber", loss_scale=joined)
+    options = {"loss": "huber", "loss_scale": hold(scales)}
+    slopes = jax.jacfwd(decay)
+
+    def nested(p, x):
+        return jax.tree.map(lambda part: slopes(p, part), x)
+
+    for jacobian in ("auto", nested, slopes, lambda p, _: slopes(p, x)):
+        fit = jaxho.fit(decay, hold(XS[:2]), hold(YS[:2]), START, jacobian=jacobian, **options)
+        assert_same(fit, expected)
+
+
+def test_a_batch_says_what_to_do_with_a_dict_of_curves():
+    with pytest.raises(TypeError, match="pass a list"):
+        jaxho.fit_many(decay, X, {"a": Y, "b": Y}, START)
+
+
 def test_joint_curves_are_drawn_against_their_own_x():
     fit = jaxho.fit(pair, (XS[0], XS[1] + 1), (YS[0], YS[1] / 2), START, sigma=(0.1, 0.2))
     top = fit.plot().axes[0]

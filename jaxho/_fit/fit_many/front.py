@@ -119,6 +119,11 @@ def fit_many(
         raise TypeError(
             "fit_many needs a model that JAX can trace. Call fit on a BlackBox in a loop."
         )
+    if isinstance(ys, Mapping):
+        raise TypeError(
+            "ys cannot be a dict or a Dataset. For a fit to each entry, pass a list of them. To "
+            "give each fit several curves, join them along one axis, and the model's too."
+        )
     constraints = list_constraints(constraints)
     if any(isinstance(function_of(given), BlackBox) for given in constraints):
         raise TypeError("fit_many needs constraints that JAX can trace. Call fit in a loop.")

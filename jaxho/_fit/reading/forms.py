@@ -59,7 +59,7 @@ class Curves:
             ]
         )
 
-    def join(self, value: Any, name: str) -> Any:
+    def join(self, value: Any, name: str = "the model's result") -> Any:
         """One vector, from a scalar or an array for each curve."""
         parts = self.parts(value)
         if parts is None:
@@ -73,6 +73,26 @@ class Curves:
             raise ValueError(f"The curves have shapes {self.shapes} in y, but {found} in {name}.")
         pairs = zip(parts, self.shapes, strict=True)
         return xp.concatenate([xp.broadcast_to(part, shape).ravel() for part, shape in pairs])
+
+    def join_rows(self, jacobian: Any) -> Any:
+        """The Jacobian of that vector, from one for each curve. Any other stays as it is."""
+        parts = self.parts(jacobian)
+        if parts is None or any(
+            np.shape(leaf)[: len(shape)] != shape
+            for part, shape in zip(parts, self.shapes, strict=True)
+            for leaf in jax.tree.leaves(part)
+        ):
+            return jacobian
+
+        def joined(*blocks: Any) -> Any:
+            pairs = zip(blocks, self.shapes, strict=True)
+            rows = [block.reshape(-1, *block.shape[len(shape) :]) for block, shape in pairs]
+            return namespace_of_tree(rows).concatenate(rows)
+
+        return jax.tree.map(joined, *parts)
+
+
+Join = Callable[[Curves, Any], Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,14 +127,14 @@ class Form:
         special = any(kind.columns or "i" in kind.letters for kind in kinds)
         return cls(kinds if special else (), curves)
 
-    def adapt(self, function: Any, joined: bool = True) -> Any:
-        """`function(params, x)` for x as plain arrays. Its curves come `joined` or apart."""
+    def adapt(self, function: Any, join: Join | None = Curves.join) -> Any:
+        """`function(params, x)` for x as plain arrays. Without a `join`, its curves stay apart."""
         if function is None or self == Form():
             return function
         if isinstance(function, BlackBox):
-            call = functools.partial(_Caller(self, joined), function.function)
+            call = functools.partial(_Caller(self, join), function.function)
             return dataclasses.replace(function, function=call)
-        return Partial(_Caller(self, joined), function)
+        return Partial(_Caller(self, join), function)
 
 
 def integers_passed(adapted: Any) -> list[np.ndarray] | None:
@@ -137,8 +157,8 @@ class _Choice(NamedTuple):
 class _Caller:
     """Finds the plainest form that a model accepts, on its first call."""
 
-    def __init__(self, form: Form, joined: bool) -> None:
-        self.form, self.joined = form, joined
+    def __init__(self, form: Form, join: Join | None) -> None:
+        self.form, self.join = form, join
         self.choice: _Choice | None = None
 
     def __call__(self, function: Callable[..., Any], params: Any, x: Any) -> Any:
@@ -203,7 +223,7 @@ class _Caller:
             result = curves.collect([function(params, part) for part in curves.parts(x) or ()])
         else:
             result = function(params, x)
-        return curves.join(result, "the model's result") if self.joined else result
+        return result if self.join is None else self.join(curves, result)
 
     def _restore(self, choice: _Choice, x: Any) -> Any:
         leaves, structure = jax.tree.flatten(x)

@@ -25,7 +25,7 @@ from jaxho._constraints.sparsity import with_given_rows
 from jaxho._core.arrays import namespace_of_tree
 from jaxho._core.problem import Traits
 from jaxho._core.state import Method, Settings
-from jaxho._fit.reading.forms import explain_signature, integers_passed
+from jaxho._fit.reading.forms import Curves, explain_signature, integers_passed
 from jaxho._fit.reading.inputs import Inputs, Request, Spec
 from jaxho._fit.reading.labels import check_labels
 from jaxho._fit.reading.noise import is_covariance, may_be_infinite, whiten
@@ -107,7 +107,8 @@ def make_plan(request: Request, inputs: Inputs, options: Options) -> Plan:
     )
     x, y, sigma = inputs[:3]
     signature = explain_signature(model)
-    model, derivative = spec.form.adapt(model), spec.form.adapt(options.derivative, joined=False)
+    model = spec.form.adapt(model)
+    derivative = spec.form.adapt(options.derivative, Curves.join_rows)
     dtype = working_dtype(y, inputs.p0, on_numpy=runs_on_numpy(model))
     parameters = Parameters(Layout.of(inputs.p0, dtype), spec.fixed)
     layout, unknowns = parameters.layout, int(parameters.free.sum())

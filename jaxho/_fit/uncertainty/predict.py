@@ -56,7 +56,7 @@ def predict(fit: Estimates, x: Any, interval: str | None, level: float, sigma: A
 def _predict(fit: Estimates, x: Any, interval: str | None, level: float, sigma: Any) -> Any:
     spec = fit._request.spec
     form = spec.form if x is None else Form.of(x, spec.form.curves)
-    model = form.adapt(fit._request.model, joined=False)
+    model = form.adapt(fit._request.model, join=None)
     if interval == "prediction" and not spec.poisson:
         sigma = _own_sigma(fit, at_data=x is None) if sigma is None else _read_sigma(sigma, form)
     x = fit._data[0] if x is None else widen_integers(read_predictors(x))
