@@ -95,6 +95,8 @@ def test_labels_follow_indexing():
         xr.testing.assert_identical(fits[index].to_xarray(), maps.isel(picked))
     assert fits[WANTED].to_dataframe().equals(fits.to_dataframe()[WANTED.ravel()])
     assert fits[WANTED].to_xarray().depth.values.tolist() == (2 * HEIGHTS)[WANTED].tolist()
+    for nothing in (np.zeros((2, 3), bool), slice(0), (slice(None), slice(0))):
+        assert fits[nothing].to_dataframe().empty and not fits[nothing].to_xarray().chi2.size
     stacked = LABELLED.stack(pixel=("row", "column"))
     flat = jaxho.fit_many(decay, T, stacked, START, axis="t").to_xarray()
     xr.testing.assert_allclose(flat.unstack().chi2, maps.chi2)

@@ -110,6 +110,7 @@ def _labels(fit: Estimates, count: bool = True) -> tuple[list[Any], list[Coordin
     for entry in sorted(coordinates, key=lambda entry: entry.axes):
         axes = [k for k, a in enumerate(origins) if a in entry.axes]
         axes = sorted(set(axes).union(*(varies[a] for a in entry.axes)))
+        axes = sorted({*axes, *(k for k, size in enumerate(batch) if size == 0)})
         one = tuple(slice(None) if k in axes else 0 for k in range(len(batch)))
         index: list[Any] = [np.asarray(at[a])[one] for a in entry.axes]
         values = entry.values[*index, ...]
