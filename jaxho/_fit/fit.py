@@ -16,6 +16,7 @@ from jaxho._fit.reading.values import numeric_columns, widen_integers
 from jaxho._fit.result import Fit
 from jaxho._fit.single import faults
 from jaxho._fit.single.estimates import Numbers
+from jaxho._fit.single.gaps import without_spoilt
 from jaxho._fit.single.job import FitJob, read_fit_starts
 from jaxho._fit.single.mixed import run_with_priors
 from jaxho._fit.single.plan import make_plan
@@ -121,6 +122,7 @@ def fit(
             inputs, jit = devices.adopt(mesh, inputs), jit is not False
         request = Request(model, spec, *options[:2], start.ties, constraints=constraints)
         plan = make_plan(request, inputs, options)
+    inputs = without_spoilt(request, inputs, plan.data.dtype, None)
     if plan.limits is not None:
         inputs = inputs._replace(sides=plan.limits.sides)
     if spec.uncertain is not None:

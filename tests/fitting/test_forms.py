@@ -1,6 +1,7 @@
 """Data as people hold them: labels, tables, dates and several curves."""
 
 import datetime
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -192,3 +193,40 @@ def test_a_batch_refuses_padding_that_would_change_the_model():
         jaxho.fit_many(decay, XS[2], YS, np.ones((3, 2)))
     with pytest.raises(ValueError, match=r"x\[0\] has shape \(40,\), but ys\[0\] has 15"):
         jaxho.fit_many(decay, XS[::-1], YS, np.ones((3, 2)))
+
+
+def mixed(p, x):
+    """Each column of the result depends on both columns of x."""
+    return x @ (p * np.array([[1.0, 2.0], [-1.0, 3.0]])) + x**2
+
+
+@pytest.mark.parametrize("route", ["eager", "jit", "black box", "errors in x", "batch", "own x"])
+def test_a_missing_predictor_takes_along_all_the_values_that_read_it(route):
+    random = np.random.default_rng(0)
+    x = random.uniform(0, 3, (12, 2))
+    y, options = random.normal(mixed(np.array([3, 0.7]), x), 0.1), {"nan_policy": "omit"}
+    options |= {"sigma_x": 0.01, "pointwise": True} if route == "errors in x" else {}
+    expected = jaxho.fit(mixed, np.delete(x, 2, 0), np.delete(y, 2, 0), START, **options)
+    whole, x[2, 0] = x.copy(), np.nan
+    if route in ("batch", "own x"):
+        x, per_fit = (np.stack([whole, x]), ["x"]) if route == "own x" else (x, [])
+        fits = jaxho.fit_many(
+            mixed, x, np.stack([y, y]), np.ones((2, 2)), per_fit=per_fit, **options
+        )
+        assert fits.dof[0] == (22 if per_fit else 20)
+        fit = fits[1]
+    else:
+        model = jaxho.BlackBox(mixed) if route == "black box" else mixed
+        run = functools.partial(jaxho.fit, model, y=y, p0=START, **options)
+        fit = (jax.jit(run) if route == "jit" else run)(x)
+    assert_same(fit, expected, rtol=1e-6)
+
+
+def test_and_all_later_sums_but_not_all_that_it_merely_normalises():
+    x = np.where(np.arange(21) == 15, np.nan, X)
+    sums = jaxho.fit(
+        lambda p, x: jnp.cumsum(decay(p, x)), x, np.cumsum(Y), START, nan_policy="omit"
+    )
+    scaled = jaxho.fit(lambda p, x: decay(p, 4 * x / x.max()), x, Y, (1, 1.0), nan_policy="omit")
+    assert (sums.dof, scaled.dof) == (13, 18)
+    np.testing.assert_allclose([sums.params, scaled.params], [[3, 0.7]] * 2, rtol=1e-9)

@@ -28,6 +28,7 @@ from jaxho._fit.reading.priors import read_priors
 from jaxho._fit.reading.values import read_array
 from jaxho._fit.result import Fit
 from jaxho._fit.single.estimates import Numbers
+from jaxho._fit.single.gaps import without_spoilt
 from jaxho._fit.single.job import read_fit_starts
 from jaxho._fit.single.mixed import run_with_priors
 from jaxho._fit.single.plan import Plan, make_plan, share_covariance
@@ -74,6 +75,7 @@ def prepare(
     if plan.limits is not None:
         common = common._replace(sides=plan.limits.sides)
     check_padding(request, inputs, block.lengths)
+    inputs = without_spoilt(request, inputs, plan.data.dtype, per_fit)
     _check_history(plan, options.choices.watch.history_length, in_all_blocks)
     starts = read_fit_starts(start.others or block.starts, plan, total)
     if starts is not None and spec.shared:
