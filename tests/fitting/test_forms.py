@@ -186,6 +186,20 @@ def test_a_batch_of_unequal_lengths_gives_the_single_fits():
     assert fits.solution.status[3:].tolist() == [Status.INVALID_DATA, Status.TOO_FEW_POINTS]
 
 
+@pytest.mark.parametrize("form", ["dict of lists", "tuple of lists", "list of dicts"])
+def test_and_takes_several_predictors_and_a_covariance_matrix_for_each(form):
+    gains = [1 + x / 100 for x in XS]
+    each = [{0: x, 1: gain} for x, gain in zip(XS, gains, strict=True)]
+    xs = {"dict of lists": {0: XS, 1: gains}, "tuple of lists": (XS, gains), "list of dicts": each}
+    matrices = [np.exp(-abs(x - x[:, None])) for x in XS]
+
+    def model(p, x):
+        return decay(p, x[0]) * x[1]
+
+    fits = jaxho.fit_many(model, xs[form], YS, np.ones((3, 2)), sigma=matrices, rtol=1e-10)
+    assert_same(fits[0], jaxho.fit(model, each[0], YS[0], START, sigma=matrices[0]))
+
+
 def test_a_batch_refuses_padding_that_would_change_the_model():
     with pytest.raises(ValueError, match="depends on the other points"):
         jaxho.fit_many(lambda p, x: decay(p, x - x.mean()), XS, YS, np.zeros((3, 2)))

@@ -243,3 +243,28 @@ def test_bad_arguments(arguments, message):
 def test_a_failed_fit_is_refused():
     with pytest.raises(ValueError, match="converged"):
         fit_demand(max_steps=1).interval()
+
+
+@pytest.mark.parametrize(
+    ("y", "options"),
+    [
+        (np.random.default_rng(0).poisson(100 * Y), {"noise": "poisson"}),
+        (
+            np.where(X == 1, np.nan, Y + (NOISY - Y) / 10),
+            {"sigma": CORRELATED / 100, "absolute_sigma": True, "nan_policy": "omit"},
+        ),
+    ],
+    ids=["counts", "correlated"],
+)
+def test_a_bootstrap_simulates_the_noise_of_the_fit(y, options):
+    fit = fit_decay(y, **options)
+    found, linear = fit.interval(0.8, "bootstrap", samples=200), fit.interval(0.8, "linear")
+    np.testing.assert_allclose(np.diff(found, axis=0), np.diff(linear, axis=0), rtol=0.2)
+
+
+def test_each_interval_of_a_batch_keeps_to_its_own_bounds():
+    tops = np.array([[9, 0.75], [9, 2]])
+    options = {"bounds": (0, tops), "per_fit": ["bounds"], **HOST}
+    fits = jaxho.fit_many(decay, X, np.stack([NOISY] * 2), np.full((2, 2), 0.5), **options)
+    upper = fits.interval(method="linear").upper[:, 1]
+    np.testing.assert_allclose(upper, [0.75, fit_decay().interval(method="linear").upper[1]], 1e-4)

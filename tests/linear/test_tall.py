@@ -8,7 +8,7 @@ import pytest
 import jaxho
 from benchmarks import structures
 from jaxho._linear import blocks
-from tests.cases import START, TRUTH, decay, numpy_decay
+from tests.cases import START, TRUTH, decay, numpy_decay, reverse_decay
 
 ROWS = 60_001
 X = np.linspace(0, 4, ROWS)
@@ -30,6 +30,11 @@ def test_weights_gaps_bounds_and_a_loss():
     options = {"sigma": 0.1 + X / 40, "nan_policy": "omit", "loss": "soft_l1"}
     fit = assert_same(decay, y, np.array([1.0, 0.1]), bounds=(0, [9, 0.69]), **options)
     assert fit.params[1] == 0.69 and fit.dof == ROWS - 61 - 2
+
+
+def test_corrections_by_autodiff_and_a_model_without_forward_mode():
+    assert_same(decay, Y, np.array([1.0, 3.0]), correction=jaxho.Autodiff(2), jit=False)
+    assert_same(reverse_decay, Y, START, jit=False)
 
 
 def test_threads_count_each_row_and_prior_once(monkeypatch):
