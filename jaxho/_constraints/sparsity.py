@@ -66,9 +66,8 @@ def _probe(limits: Limits, x0: Array, box: Box | None) -> Any:
 
     def responds(x: Any) -> Any:
         """A derivative shows a term that a difference would lose in the rounding of its value."""
-        if limits.traits.forward:
-            return on_numpy.call(_slopes, function, base, x - base) != 0
-        return function(x) != values
+        slopes = on_numpy.call(_slopes, function, base, x - base) if limits.traits.forward else 0
+        return (function(x) != values) | (slopes != 0)
 
     def responses(groups: np.ndarray) -> Any:
         points = (np.where(groups == group, moved, base) for group in range(groups.max() + 1))

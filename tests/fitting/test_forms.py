@@ -224,10 +224,9 @@ def test_a_missing_predictor_takes_along_all_the_values_that_read_it(route):
     whole, x[2, 0] = x.copy(), np.nan
     if route in ("batch", "own x"):
         x, per_fit = (np.stack([whole, x]), ["x"]) if route == "own x" else (x, [])
-        fits = jaxho.fit_many(
-            mixed, x, np.stack([y, y]), np.ones((2, 2)), per_fit=per_fit, **options
-        )
-        assert fits.dof[0] == (22 if per_fit else 20)
+        starts = np.array([[1 if per_fit else np.nan, 1], [1, 1]])  # a bad one harms no other
+        fits = jaxho.fit_many(mixed, x, np.stack([y, y]), starts, per_fit=per_fit, **options)
+        assert fits.dof[0] == 22 if per_fit else not fits.success[0]
         fit = fits[1]
     else:
         model = jaxho.BlackBox(mixed) if route == "black box" else mixed

@@ -44,8 +44,6 @@ def without_spoilt(
     x, y, p0 = xp.stop_gradient((inputs.x, inputs.y, inputs.p0))
     if per_fit is None:
         y, p0 = jax.tree.map(lambda leaf: xp.asarray(leaf)[None], (y, p0))
-    elif "x" not in per_fit:  # one fit stands for all
-        y, p0 = jax.tree.map(lambda leaf: leaf[:1], (y, p0))
     own, shared = split_batch(Inputs(x, y, None, p0, None), batched, ())
     if opaque:
         with np.errstate(all="ignore"):
