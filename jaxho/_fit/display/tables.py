@@ -106,11 +106,10 @@ def _labels(fit: Estimates, count: bool = True) -> tuple[list[Any], list[Coordin
     for a, (name, size) in enumerate(zip(labels.dims, labels.shape, strict=True)):
         if count and not any(entry.is_index and entry.axes == (a,) for entry in coordinates):
             coordinates.append(Coordinate(name, (a,), np.arange(size), True, {}))
-    selected = []
+    selected, empty = [], {k for k, size in enumerate(batch) if size == 0}
     for entry in sorted(coordinates, key=lambda entry: entry.axes):
         axes = [k for k, a in enumerate(origins) if a in entry.axes]
-        axes = sorted(set(axes).union(*(varies[a] for a in entry.axes)))
-        axes = sorted({*axes, *(k for k, size in enumerate(batch) if size == 0)})
+        axes = sorted(empty.union(axes, *(varies[a] for a in entry.axes)))
         one = tuple(slice(None) if k in axes else 0 for k in range(len(batch)))
         index: list[Any] = [np.asarray(at[a])[one] for a in entry.axes]
         values = entry.values[*index, ...]

@@ -26,8 +26,7 @@ def without_spoilt(
     Args:
         per_fit: None for one fit. For a batch, what has its axis besides y and the start.
     """
-    floats = [leaf for leaf in jax.tree.leaves(inputs.x) if leaf.dtype.kind in "fc"]
-    if not (request.spec.omit and any(is_traced(a) or np.isnan(a).any() for a in floats)):
+    if not (request.spec.omit and any(map(_may_hold_nan, jax.tree.leaves(inputs.x)))):
         return inputs
     opaque, model = isinstance(request.model, BlackBox), request.spec.form.adapt(request.tied_model)
     if opaque and is_traced(inputs[:4]):
@@ -53,3 +52,7 @@ def without_spoilt(
     if not (is_traced(lost) or lost.any()):  # so that a batch is not copied
         return inputs
     return inputs._replace(y=namespace_of_tree((lost, inputs.y)).where(lost, np.nan, inputs.y))
+
+
+def _may_hold_nan(leaf: Any) -> bool:
+    return leaf.dtype.kind in "fc" and (is_traced(leaf) or bool(np.isnan(leaf).any()))
