@@ -243,3 +243,46 @@ def test_and_all_later_sums_but_not_all_that_it_merely_normalises():
     scaled = jaxho.fit(lambda p, x: decay(p, 4 * x / x.max()), x, Y, (1, 1.0), nan_policy="omit")
     assert (sums.dof, scaled.dof) == (13, 18)
     np.testing.assert_allclose([sums.params, scaled.params], [[3, 0.7]] * 2, rtol=1e-9)
+
+
+@pytest.mark.parametrize("jitted", [False, True])
+@pytest.mark.parametrize("one_x", [False, True])
+def test_each_of_several_curves_loses_the_points_that_read_a_missing_predictor(one_x, jitted):
+    def model(p, x):
+        xs = dict.fromkeys(("sum", "scaled"), x) if one_x else x
+        scaled = 4 * xs["scaled"] / xs["scaled"].max()
+        return {"sum": jnp.cumsum(decay(p, xs["sum"])), "scaled": decay(p, scaled)}
+
+    x = np.where(np.arange(21) == 15, np.nan, X)
+    x = x if one_x else {"sum": x, "scaled": np.where(np.arange(21) == 3, np.nan, X)}
+    ys = {"sum": np.cumsum(Y), "scaled": Y}
+    run = functools.partial(jaxho.fit, model, y=ys, p0=(1, 1.0), nan_policy="omit")
+    fit = (jax.jit(run) if jitted else run)(x)
+    assert fit.dof == 15 + 20 - 2
+    np.testing.assert_allclose(fit.params, [3, 0.7], rtol=1e-9)
+
+
+def test_a_curve_keeps_its_missing_predictor_out_of_every_result():
+    xs = (np.where(np.arange(15) == 4, np.nan, XS[0]), XS[1])
+    short = (np.delete(XS[0], 4), XS[1]), (np.delete(YS[0], 4), YS[1])
+    expected = jaxho.fit(decay, *short, START, sigma=0.5)
+    sigmas = (np.where(np.isnan(xs[0]), np.inf, 0.5), 0.5)
+    for options in ({"nan_policy": "omit", "sigma": 0.5}, {"sigma": sigmas}):
+        fit = jaxho.fit(decay, xs, tuple(YS[:2]), START, **options)
+        assert_same(fit, expected)
+        np.testing.assert_allclose(fit.log_likelihood, expected.log_likelihood)
+        drawn = (f.interval(method="bootstrap", samples=40) for f in (fit, expected))
+        np.testing.assert_allclose(*drawn, rtol=1e-6)
+        assert len(fit.plot().axes) == 2
+
+
+def test_an_infinite_sigma_excuses_a_common_missing_predictor_only_in_every_curve():
+    def model(p, x):
+        return {"a": decay(p, x), "b": 2 * decay(p, x)}
+
+    x, ys = np.where(X == 1, np.nan, X), {"a": Y, "b": 2 * Y}
+    sigma = np.where(X == 1, np.inf, 1)
+    assert jaxho.fit(model, x, ys, START, sigma={"a": sigma, "b": sigma}).dof == 38
+    for sigmas in ({"a": sigma, "b": 1}, {"a": 1, "b": sigma}):
+        with pytest.raises(ValueError, match=r"x\[5\] is nan"):
+            jaxho.fit(model, x, ys, START, sigma=sigmas)

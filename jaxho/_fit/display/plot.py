@@ -48,7 +48,8 @@ class _Series(NamedTuple):
 def draw(fit: Estimates, level: float, components: bool) -> "Figure":
     """With one predictor, plot against it; with several, against the number of the point."""
     x, y, sigma = jax.tree.map(np.asarray, fit._data)
-    kept, curves = omit_missing(x, y, sigma)[1], fit._request.spec.form.curves
+    curves = fit._request.spec.form.curves
+    kept = omit_missing(x, y, sigma, curves=curves)[1]
 
     def apart(values: Any) -> list[Any]:
         if curves is None:

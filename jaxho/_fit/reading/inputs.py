@@ -14,7 +14,7 @@ from jaxho._arguments.unknowns import entries_named, read_flags
 from jaxho._core.arrays import namespace_of_tree
 from jaxho._fit.reading.coordinates import Labels
 from jaxho._fit.reading.forms import Curves, Form
-from jaxho._fit.reading.noise import is_covariance, omit_missing
+from jaxho._fit.reading.noise import is_covariance
 from jaxho._fit.reading.ties import Ties
 from jaxho._fit.reading.values import (
     has_entries,
@@ -176,12 +176,6 @@ def read_data(given: Inputs, spec: Spec) -> tuple[Inputs, Spec]:
         raise TypeError(
             "y mixes real and complex curves. Pass the real and imaginary parts as two curves."
         )
-    if spec.omit and (xs := curves.parts(x)) is not None:
-        xp = namespace_of_tree((xs, ys))
-        for i, part in enumerate(ys):
-            xs[i], kept = omit_missing(xs[i], xp.asarray(part), None)
-            ys[i] = xp.where(kept, part, np.nan)
-        x = jax.tree.unflatten(jax.tree.structure(x), jax.tree.leaves(curves.collect(xs)))
     y, sigma = curves.join(curves.collect(ys), "y"), _join_sigmas(sigma, curves)
     return Inputs(x, y, sigma, *given[3:]), dataclasses.replace(spec, pointwise=False)
 

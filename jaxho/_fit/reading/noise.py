@@ -12,6 +12,7 @@ from jaxho._arguments.losses import Loss
 from jaxho._core.arrays import namespace
 from jaxho._core.status import Status, first_of
 from jaxho._fit.reading.deviance import deviance
+from jaxho._fit.reading.forms import Curves
 from jaxho._jax.context import is_concrete, static
 
 # The mean of an empty bin is raised by this share of the mean count, or of one count if that is
@@ -287,7 +288,9 @@ def may_be_infinite(sigma: Any) -> bool:
     return not is_concrete(sigma) or bool(np.isinf(np.asarray(sigma)).any())
 
 
-def omit_missing(x: Any, y: Array, sigma: Array | None, nans: bool = True) -> tuple[Any, Array]:
+def omit_missing(
+    x: Any, y: Array, sigma: Array | None, nans: bool = True, curves: Curves | None = None
+) -> tuple[Any, Array]:
     """`x` without NaNs in the rows that are left out, and which entries of `y` to keep.
 
     Entries with an infinite sigma are left out and, if `nans`, so are those that have a NaN.
@@ -298,22 +301,39 @@ def omit_missing(x: Any, y: Array, sigma: Array | None, nans: bool = True) -> tu
         matrix = is_covariance(sigma, y.shape, y.size)
         spread = xp.diagonal(sigma).reshape(y.shape) if matrix else sigma
         missing = missing | (xp.isnan(spread) & nans) | ((spread.real == np.inf) & (sigma.ndim > 0))
-    leaves, structure = jax.tree.flatten(x)
+    x, missing = _fill(x, missing, nans)
+    if curves is None:
+        return x, ~missing
+    own, flags = curves.parts(x), curves.parts(curves.split(missing)) or []
+    pairs = zip(own or [x] * len(flags), flags, strict=True)
+    xs, flags = map(list, zip(*(_fill(*pair, nans) for pair in pairs), strict=True))
+    if own:
+        x = jax.tree.unflatten(jax.tree.structure(x), jax.tree.leaves(curves.collect(xs)))
+    else:  # a common NaN is filled for any curve if `nans`, and else only if all leave it out
+        x = xs[0]
+        for other in xs[1:]:
+            x = jax.tree.map(lambda a, b: xp.where(xp.isnan(a) == nans, b, a), x, other)
+    return x, ~curves.join(curves.collect(flags))
+
+
+def _fill(x: Any, missing: Array, nans: bool) -> tuple[Any, Array]:
+    """`x` with its largest values for the NaNs that are left out, and `missing` with their rows."""
+    xp, (leaves, structure) = namespace(missing), jax.tree.flatten(x)
     for i, leaf in enumerate(leaves):
-        axes = _row_axes(leaf.shape, y.shape)
+        axes = _row_axes(leaf.shape, missing.shape)
         if axes and leaf.dtype.kind in "fc":
             absent, others = xp.isnan(leaf), tuple(sorted(set(range(leaf.ndim)) - set(axes)))
             filler = xp.max(xp.where(absent, -np.inf, leaf.real), axis=axes, keepdims=True)
             if nans:
                 rows = xp.any(absent, axis=others)
-                missing = missing | rows.reshape(rows.shape + (1,) * (y.ndim - rows.ndim))
+                missing = missing | rows.reshape(rows.shape + (1,) * (missing.ndim - rows.ndim))
             else:
-                rows = xp.all(missing, axis=tuple(range(len(axes), y.ndim)))
+                rows = xp.all(missing, axis=tuple(range(len(axes), missing.ndim)))
                 absent = absent & xp.expand_dims(rows, others)
             leaves[i] = xp.where(
                 absent, xp.where(xp.isfinite(filler), filler, 1).astype(leaf.dtype), leaf
             )
-    return jax.tree.unflatten(structure, leaves), ~missing
+    return jax.tree.unflatten(structure, leaves), missing
 
 
 def _row_axes(shape: tuple[int, ...], data: tuple[int, ...]) -> tuple[int, ...]:

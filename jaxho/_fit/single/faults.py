@@ -35,7 +35,7 @@ def raise_for_data(status: Any, inputs: Inputs, plan: Plan) -> None:
     ending, spec = int(np.asarray(status)), plan.spec
     if Status.INFEASIBLE < ending <= Status.INVALID_DATA and not is_traced(inputs):
         x, y, sigma = jax.tree.map(np.asarray, (inputs.x, inputs.y, inputs.sigma))
-        x, kept = jax.tree.map(np.asarray, omit_missing(x, y, sigma, spec.omit))
+        x, kept = jax.tree.map(np.asarray, omit_missing(x, y, sigma, spec.omit, spec.form.curves))
         advice = Status(ending).message
         _blame("y", y, kept & (~np.isfinite(y) | (spec.poisson & (y.real < 0))), advice)
         for leaf in jax.tree.leaves(x):

@@ -21,7 +21,7 @@ def without_spoilt(
     """`inputs`, with a NaN in y wherever the model reads a NaN in x, if those are to be omitted.
 
     Shapes cannot tell: two columns of x may both enter each of two columns of y. If every value
-    reads it, as through the range of x, that is taken for a mere normalisation.
+    of a curve reads it, as through the range of x, that is taken for a mere normalisation.
 
     Args:
         per_fit: None for one fit. For a batch, what has its axis besides y and the start.
@@ -29,15 +29,18 @@ def without_spoilt(
     if not (request.spec.omit and any(map(_may_hold_nan, jax.tree.leaves(inputs.x)))):
         return inputs
     opaque, model = isinstance(request.model, BlackBox), request.spec.form.adapt(request.tied_model)
+    curves = request.spec.form.curves
     if opaque and is_traced(inputs[:4]):
         return inputs  # it is given the NaN itself, so the fit fails at its start
 
     def spoilt(own: Inputs, shared: Inputs) -> Any:
         x, y, _, p0 = as_floats(merge(own, shared)[:4], dtype)
         xp = namespace_of_tree(y)
-        filled, kept = omit_missing(x, xp.zeros_like(y), None)
+        filled, kept = omit_missing(x, xp.zeros_like(y), None, curves=curves)
         lost = xp.isnan(model(p0, x)) & ~xp.isnan(model(p0, filled))
-        return lost & kept & ~xp.all(lost | ~kept)
+        if curves is None:
+            return lost & kept & ~xp.all(lost | ~kept)
+        return lost & kept & ~curves.join(jax.tree.map(xp.all, curves.split(lost | ~kept)))
 
     xp, batched = namespace_of_tree(inputs[:4]), ("y", "p0", *(per_fit or ()))
     x, y, p0 = xp.stop_gradient((inputs.x, inputs.y, inputs.p0))

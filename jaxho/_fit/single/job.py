@@ -216,7 +216,7 @@ def _block(
     sigma = shared_sigma if sigma is None else sigma
     kept, share = None, plan.data.dtype.type(1)
     if plan.omits:
-        x, kept = omit_missing(x, y, sigma, plan.spec.omit)
+        x, kept = omit_missing(x, y, sigma, plan.spec.omit, plan.spec.form.curves)
     if fresh is not None:
         share = jnp.sum(fresh, dtype=plan.data.dtype) / plan.rows
         fresh = jnp.broadcast_to(fresh.reshape(-1, *(1,) * (y.ndim - 1)), y.shape)

@@ -67,7 +67,7 @@ def _simulate(
     plan, inputs = refits.plan, refits.inputs(0)
     x, y, sigma = as_floats((inputs.x, inputs.y, inputs.sigma), plan.data.dtype)
     layout = Layout.of(y, plan.data.dtype)
-    present = omit_missing(x, y, sigma, plan.spec.omit)[1]
+    present = omit_missing(x, y, sigma, plan.spec.omit, plan.spec.form.curves)[1]
     kept = layout.flatten(present, both_parts=True) > 0
     problem = FitJob(plan, inputs).setup().problem
     mean = layout.flatten(problem.run(_curve, plan.data, plan.parameters.take(params)))[kept]

@@ -124,7 +124,7 @@ def _terms(spec: Spec, dtype: np.dtype, data: Any, _: None) -> tuple[Any, Any]:
     x, y, sigma = as_floats(data, dtype)
     xp, unit = namespace(y), np.ones((), dtype)
     with np.errstate(all="ignore"):
-        x, kept = omit_missing(x, y, sigma, spec.omit)
+        x, kept = omit_missing(x, y, sigma, spec.omit, spec.form.curves)
         plain = Loss(unit, None)  # type: ignore[arg-type]
         noise = observe(x, y, sigma, kept, Layout.of(y, dtype), spec.poisson, plain)
         if spec.poisson:
