@@ -28,9 +28,8 @@ class Colouring:
         self.pattern, self.colours = pattern, colour(pattern)
         self.count = int(self.colours.max()) + 1
         check_colours(pattern, self.count)
-        self.places = (
-            self.colours[pattern.columns].astype(np.intp) * pattern.shape[0] + pattern.rows
-        )
+        # In int32, like every table here: JAX would keep one of int64 in the precision first met.
+        self.places = self.colours[pattern.columns] * np.int32(pattern.shape[0]) + pattern.rows
 
     @functools.cached_property
     def tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

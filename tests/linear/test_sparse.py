@@ -326,3 +326,14 @@ def test_a_column_whose_square_underflows_is_held():
     entries, ones = np.array([2, 1e-158]), np.ones(2)
     step, converged = equations.solve(0, entries, ones, 0.0, ones, np.finfo(float).eps, "full")
     assert converged and step == pytest.approx([-0.5, 0])
+
+
+def test_one_pattern_is_traced_in_both_precisions_by_one_process():
+    def solve(target):
+        sparse = jaxho.Sparse(np.eye(3, dtype=bool))
+        return jaxho.solve(lambda p: p**2 - target, jnp.ones(3), jacobian=sparse).x
+
+    kept = [jax.make_jaxpr(solve)(2.0)]  # as a compiled program does, it keeps its constants alive
+    with jax.enable_x64(False):
+        kept.append(jax.make_jaxpr(solve)(2.0))
+    assert [program.out_avals[0].dtype for program in kept] == [np.float64, np.float32]
