@@ -36,7 +36,7 @@ class LevenbergMarquardtState(NamedTuple):
         count: the updates so far.
         cost: ½‖residual‖² on the last batch, after the step.
         status: a `jaxho.Status` for the last batch: `UNFINISHED` while steps still help.
-        carried: the damping and scaling. Private.
+        carried: the scaling, the damping and what the last step had to gain. Private.
     """
 
     count: Array  # type: ignore[assignment]  # the name that Optax uses
@@ -96,7 +96,8 @@ def levenberg_marquardt(
             layout = Layout.of(params, dtype)
             typical = layout.unflatten(jnp.abs(layout.flatten(params)))
         zero, none = jnp.zeros((), dtype), jnp.int32(0)
-        return LevenbergMarquardtState(none, zero + jnp.inf, none, (typical, Control(zero, zero)))
+        carried = typical, Control(zero, zero), zero + jnp.inf
+        return LevenbergMarquardtState(none, zero + jnp.inf, none, carried)
 
     def update(
         updates: Any,
@@ -135,8 +136,9 @@ def _update(
     task: Task, before: LevenbergMarquardtState, params: Any
 ) -> tuple[Any, LevenbergMarquardtState]:
     setup, layout = detach(task.setup), task.unknowns
-    typical, control = jax.lax.stop_gradient(before.carried)
-    carried = layout.flatten(typical), Control(*(part.astype(layout.dtype) for part in control))
+    typical, *scalars = jax.lax.stop_gradient(before.carried)
+    scalars = jax.tree.map(lambda scalar: scalar.astype(layout.dtype), scalars)
+    carried: Any = layout.flatten(typical), *scalars
     if setup.problem.box is not None:
         lower, upper = (
             layout.flatten(_each_part(_representable, params, layout, bound, setup.x0))
@@ -144,17 +146,18 @@ def _update(
         )
         setup = setup._replace(problem=dataclasses.replace(setup.problem, box=Box(lower, upper)))  # type: ignore[type-var]
     setup = setup._replace(method=setup.method._replace(secants=False))  # the data may change
-    state = iteration.start(setup)._replace(typical=carried[0], control=carried[1])
+    state = iteration.start(setup)
+    state = state._replace(typical=carried[0], control=carried[1], projected=carried[2])
     state = select(iteration.running(state), iteration.step(setup, state), state)
     state = iteration.finish(state)
     moved = state.steps > 0
     # A batch that allows no step says nothing of the damping that the next one needs.
-    typical, control = select(moved, (state.typical, state.control), carried)
+    typical, *scalars = select(moved, (state.typical, state.control, state.projected), carried)
     after = LevenbergMarquardtState(
         optax.safe_increment(before.count),
         state.point.norm**2 / 2,
         state.status,
-        (layout.unflatten(typical), control),
+        (layout.unflatten(typical), *scalars),
     )
     end, box = jnp.where(moved, state.point.x, setup.x0), setup.problem.box or ()
     return _each_part(_difference, params, layout, end, setup.x0, *box), after

@@ -111,3 +111,19 @@ def test_a_masked_parameter_that_the_residual_needs_is_explained(partition):
 
     with pytest.raises(TypeError, match=r"hide some parameters.*args"):
         optimiser.update(params, optimiser.init(params), params, residual_fn=residual)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_status_tells_when_only_rounding_is_left_and_the_updates_then_stop(dtype):
+    ys = dtype(np.random.default_rng(0).normal(Y + 1, 0.002, (60, X.size)))
+
+    def residual(p, y):
+        return decay(p, dtype(X)) + p[2] - y
+
+    def run(y):
+        return train(levenberg_marquardt(), residual, np.ones(3, dtype), (jnp.tile(y, (25, 1)),))
+
+    (params, state), path = jax.lax.map(run, ys)
+    assert np.all(state.status > 0) and np.all(path[:, -2] == params)
+    expected = [jaxho.solve(residual, np.ones(3), (np.float64(y),)).x for y in ys[:5]]
+    np.testing.assert_allclose(params[:5], expected, rtol=1e-5 if dtype == np.float32 else 1e-9)
