@@ -191,11 +191,11 @@ def call(
     """Compile `function`. The vectors in `each` may have leading axes, which go under `vmap`."""
     if LaneArray in map(type, (*arguments, *each)):
         return fuse(function, *arguments, *each)
-    trials = np.broadcast_shapes(*(vector.shape[:-1] for vector in each))
-    if not trials:
-        return jax.tree.map(
-            asarray, call_compiled(function, *arguments, *each, tuned=tuned, eager=True)
-        )
+    if not (leading := [vector.shape[:-1] for vector in each if vector.ndim > 1]):
+        results = call_compiled(function, *arguments, *each, tuned=tuned, eager=True)
+        leaves, structure = jax.tree_util.tree_flatten(results)
+        return structure.unflatten(map(asarray, leaves))
+    trials = np.broadcast_shapes(*leading)
     rows = [np.broadcast_to(v, (*trials, v.shape[-1])).reshape(-1, v.shape[-1]) for v in each]
     results = call_compiled(_mapped, function, arguments, rows, tuned=tuned, eager=True)
     return jax.tree.map(lambda leaf: np.asarray(leaf).reshape(trials + leaf.shape[1:]), results)
