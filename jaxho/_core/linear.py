@@ -160,11 +160,14 @@ class Linear(abc.ABC):
         before, after = self.point.norm / self.unit, point.norm / self.unit
         return Trial.of(point, (before - after) * (before + after), wanted)
 
-    def has_spike(self) -> Any:
-        """Whether an unknown reaches only some rows, and no more than there are unknowns."""
+    def has_spike(self, wanted: Array) -> Any:
+        """Whether an unknown reaches only some rows, and no more than there are unknowns.
+
+        This test and the next cost passes over J, so they may say no unless they are `wanted`.
+        """
         return NO
 
-    def reaches_few_rows(self) -> Any:
+    def reaches_few_rows(self, wanted: Array) -> Any:
         """Whether all unknowns together reach under half of the rows, and no more than one each."""
         return NO
 

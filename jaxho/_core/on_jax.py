@@ -166,6 +166,9 @@ def matmul(a: Array, b: Array) -> Array:
     """A product in full precision: accelerators round float32 operands by default."""
     if a.ndim == b.ndim == 2 and a.size * b.shape[1] <= FUSED_WIDTH**3:
         return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
+    if a.ndim == b.ndim == 2 and max(a.shape) <= _FUSED_PARTS:  # one pass, with no library
+        first, *rest = (a[:, k, None] * b[None, k] for k in range(len(b)))
+        return sum(rest, first)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 

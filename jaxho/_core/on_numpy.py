@@ -194,7 +194,7 @@ def call(
     if not (leading := [vector.shape[:-1] for vector in each if vector.ndim > 1]):
         results = call_compiled(function, *arguments, *each, tuned=tuned, eager=True)
         leaves, structure = jax.tree_util.tree_flatten(results)
-        return structure.unflatten(map(asarray, leaves))
+        return jax.tree_util.tree_unflatten(structure, map(asarray, leaves))
     trials = np.broadcast_shapes(*leading)
     rows = [np.broadcast_to(v, (*trials, v.shape[-1])).reshape(-1, v.shape[-1]) for v in each]
     results = call_compiled(_mapped, function, arguments, rows, tuned=tuned, eager=True)

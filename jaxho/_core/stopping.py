@@ -171,7 +171,7 @@ def verdict(sub: Subproblem, tests: Tests, moved: Array, plateau: Array, coarse:
     xp, stopped = sub.xp, ~moved | tests.last
     if stopped is NO:
         return tests.status
-    plateau |= xp.skip_unless(tests.doubtful, lambda: tests.doubtful & has_collapsed(sub), NO)
+    plateau |= xp.skip_unless(tests.doubtful, lambda: has_collapsed(sub, tests.doubtful), NO)
     passes = tests.converged | tests.stationary | tests.level | coarse
     return first_of(
         tests.status,
@@ -182,13 +182,13 @@ def verdict(sub: Subproblem, tests: Tests, moved: Array, plateau: Array, coarse:
     )
 
 
-def has_collapsed(sub: Subproblem) -> Array:
-    """Whether the model has shrunk onto a few points of the data, or cancels itself.
+def has_collapsed(sub: Subproblem, doubtful: Array) -> Array:
+    """Whether a `doubtful` model has shrunk onto a few points of the data, or cancels itself.
 
     A spike in one column would not do as the sign: most small systems of equations have one.
     """
-    shrunk = (sub.linear.scatter < _REACHED * sub.norm) & sub.linear.reaches_few_rows()
-    return shrunk | terms_have_merged(sub)
+    remote = doubtful & (sub.linear.scatter < _REACHED * sub.norm)
+    return (remote & sub.linear.reaches_few_rows(remote)) | (doubtful & terms_have_merged(sub))
 
 
 def terms_have_merged(sub: Subproblem) -> Array:
@@ -227,7 +227,7 @@ def least_nullity(sub: Subproblem, state: State, reduction: Array) -> Array:
     xp, newton, before = sub.xp, sub.newton, _known_nullity(sub, state)
     cost = sub.linear.scatter**2
     levelled = (reduction < _LEVELLED * cost) & (newton.projected**2 < _FORGONE * cost)
-    levelled = xp.skip_unless(levelled, lambda: levelled & ~sub.linear.has_spike(), levelled)
+    levelled &= ~sub.linear.has_spike(levelled)
     least = xp.minimum(before, newton.nullity + newton.faint)
     tolerated = xp.maximum(least, sub.point.x.size / 2)
     return xp.where(levelled & (newton.nullity <= before), tolerated, least)

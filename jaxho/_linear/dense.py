@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxho._core.arrays import YES, finite_or_zero, namespace, norm
+from jaxho._core.arrays import NO, YES, finite_or_zero, namespace, norm
 from jaxho._core.linear import ROUNDING_MARGIN, CovarianceRoot, Linear, Lineariser, Newton, Trial
 from jaxho._core.problem import Point, Problem, Rows, Traits
 from jaxho._jax.jacobians import VectorFunction
+from jaxho._jax.regions import MAX_ENTRIES
 from jaxho._linear import stacks
 from jaxho._linear.sources import Automatic, Jacobian, Source
 from jaxho._linear.svd import thin_svd
@@ -205,20 +206,33 @@ class SpectralLinear(DenseLinear):
         rest = self.reachable, self.row_noise, self.problem.traits.eps, self.idle_rows
         return Spectral.of(matrix, columns, *rest)
 
-    def has_spike(self) -> Array:
+    def has_spike(self, wanted: Array) -> Array:
         xp, (unknowns, rows) = self.xp, self.slopes.shape
-        counts = xp.sum(self._reached(), axis=1, dtype=self.columns.dtype)
-        return xp.any((counts > 0) & (counts <= min(unknowns, rows - 1)))
 
-    def reaches_few_rows(self) -> Array:
+        def test(reached: Array) -> Array:
+            counts = xp.sum(reached, axis=1, dtype=self.columns.dtype)
+            return xp.any((counts > 0) & (counts <= min(unknowns, rows - 1)))
+
+        return self._of_reached(test, wanted)
+
+    def reaches_few_rows(self, wanted: Array) -> Array:
         xp, (unknowns, rows) = self.xp, self.slopes.shape
-        count = xp.sum(xp.any(self._reached(), axis=0), dtype=self.columns.dtype)
-        return (count > 0) & (count <= min(unknowns, (rows - 1) // 2))
 
-    def _reached(self) -> Array:
-        """The entries of J that count in their column."""
-        slopes = abs(self.slopes)
-        return slopes > _COUNTS * self.xp.max(slopes, axis=1)[:, None]
+        def test(reached: Array) -> Array:
+            count = xp.sum(xp.any(reached, axis=0), dtype=self.columns.dtype)
+            return (count > 0) & (count <= min(unknowns, (rows - 1) // 2))
+
+        return self._of_reached(test, wanted)
+
+    def _of_reached(self, test: Callable[[Array], Array], wanted: Array) -> Array:
+        """A `test` of the entries that count in their column. Only a large J is worth a branch."""
+
+        def run() -> Array:
+            slopes = abs(self.slopes)
+            return test(slopes > _COUNTS * self.xp.max(slopes, axis=1)[:, None])
+
+        large = self.slopes.size > MAX_ENTRIES
+        return (self.xp.when if large else self.xp.skip_unless)(wanted, run, NO)
 
     def pull(self, other: Point) -> Array:
         return self.xp.matvec(self.slopes, self.problem.link(other.output) * (1 / self.unit))

@@ -80,8 +80,11 @@ class Automatic(Source):
             broken = (columns == j)[:, None] & ~xp.isfinite(known)
             return xp.where(broken, slopes[None, :], known), j + 1
 
-        turns = xp.where(xp.all(xp.isfinite(exact)), xp.int32(0), xp.int32(size.size))
-        slopes, _ = xp.while_loop(lambda carry: carry[1] < turns, repair, (exact, xp.int32(0)))
+        def is_broken(carry: tuple[Array, Array]) -> Array:
+            """A test outside the loop would make XLA compute J a second time."""
+            return (carry[1] < size.size) & ~xp.isfinite(xp.sum(carry[0]))
+
+        slopes, turns = xp.while_loop(is_broken, repair, (exact, xp.int32(0)))
         return Jacobian(output, slopes.T, 2 * turns)
 
 
