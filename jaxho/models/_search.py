@@ -212,7 +212,11 @@ class Search:
         axes = left.x if isinstance(left.x, tuple) else (left.x,)
         for name, axis in zip(leaf.part.nonlinear, axes, strict=False):
             if leaf.part.is_local and name.startswith("centre") and name in left.limits:
-                y = xp.where(xp.clip(axis, *left.limits[name]) == axis, y, 0)
+                outside, margin = abs(xp.clip(axis, *left.limits[name]) - axis), 0
+                if len(axes) == 2:  # limits between two rows of pixels must leave one to search
+                    half_pixel = (xp.max(axis) - xp.min(axis)) / (2 * left.size**0.5)
+                    margin = xp.min(outside) + half_pixel
+                y = xp.where(outside <= margin, y, 0)
         found = leaf.part.candidates(xp, left._replace(y=y))
         if set(found) != set(leaf.part.nonlinear):
             raise ValueError(

@@ -220,3 +220,15 @@ def test_but_shared_widths_follow_two_unlike_peaks_that_cross():
     ).params
     name = "a" if np.mean(found["a_width"]) < 0.4 else "b"
     np.testing.assert_allclose(found[f"{name}_centre"], narrow[:, 0], atol=0.1)
+
+
+@pytest.mark.parametrize("shape", [(9, 11), (4, 30)])
+@pytest.mark.parametrize("axis", ["centre_x", "centre_y"])
+@pytest.mark.parametrize("how", ["start", "bounds"])
+def test_a_spot_is_found_beside_one_centre_that_is_given_between_pixels(how, axis, shape):
+    x, model = np.indices(shape), Gaussian2D(circular=True) + FLAT
+    truth = {"height": 4, "centre_x": shape[0] - 2.5, "centre_y": 7.4, "width": 0.9, "c0": 1}
+    y, given = np.random.default_rng(0).normal(model(truth, x), 0.05), truth[axis]
+    bounds = {axis: (given - 0.2, given + 0.2)} if how == "bounds" else None
+    found = jaxho.fit(model, x, y, None if bounds else {axis: given}, bounds=bounds, jit=False)
+    assert found.success and found.params == pytest.approx(truth, abs=0.1)
