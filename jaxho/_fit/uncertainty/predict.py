@@ -26,7 +26,7 @@ from jaxho._fit.reading.values import numeric_columns, read_array, read_predicto
 from jaxho._fit.single.estimates import Estimates, Uncertainty
 from jaxho._fit.single.plan import as_floats, shapes_as_floats
 from jaxho._fit.uncertainty.propagation import central_slopes, spread
-from jaxho._jax.context import is_traced
+from jaxho._jax.context import is_traced, is_transformed
 from jaxho._jax.programs import call_compiled
 
 # Past this many degrees of freedom, the series for Student's t is exact to rounding.
@@ -67,14 +67,14 @@ def _predict(fit: Estimates, x: Any, interval: str | None, level: float, sigma: 
         return _each_curve(np.asarray, form, model(params, x))
     problem, data = _curve(fit, model, form, x)
     if interval is None:
-        return call_compiled(_values, problem, data)
+        return call_compiled(_values, problem, data, eager=not is_transformed())
     dof = np.inf if spec.absolute else fit._totals.dof
     noise = None if interval == "confidence" else "counts" if spec.poisson else sigma
     stderr = fit._flat(fit.stderr)
     quantile = student_quantile(level, dof, data.dtype)
     rest = fit._uncertainty, stderr, quantile, noise, spec.absolute
     if not runs_on_numpy(model):
-        return call_compiled(_band, problem, data, *rest)
+        return call_compiled(_band, problem, data, *rest, eager=not is_transformed())
     with np.errstate(all="ignore"):
         return to_device(_band(problem, data, *jax.device_get(rest)))
 

@@ -20,7 +20,7 @@ from jaxho._core.subproblem import sizes
 from jaxho._fit.reading.named import NamedModel
 from jaxho._fit.single.covariance import row_norms
 from jaxho._fit.single.estimates import Estimates, Uncertainty
-from jaxho._jax.context import is_traced, traces
+from jaxho._jax.context import is_traced, is_transformed, traces
 from jaxho._jax.jacobians import forward_jacobian, reverse_jacobian
 from jaxho._jax.programs import call_compiled
 from jaxho._linear.sources import Differences
@@ -74,9 +74,8 @@ def linearise(
         if not (untraceable and isinstance(fit._request.model, BlackBox)):
             raise
         return _derive_on_host(BlackBox(function), parameters, rows)
-    return call_compiled(
-        _derive_traced, flat.model, flat.traits.forward, parameters, flat.output, with_root, rows
-    )
+    arguments = flat.model, flat.traits.forward, parameters, flat.output, with_root, rows
+    return call_compiled(_derive_traced, *arguments, eager=not is_transformed())
 
 
 def measures(fit: Estimates) -> list[tuple[str, np.ndarray, np.ndarray]]:
