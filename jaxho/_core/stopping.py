@@ -40,6 +40,10 @@ _MAX_IDLE = 20
 # A valley has levelled out if a step along it gains under this share of the cost, and J promises
 # under that one. Noise alone seldom offers to halve the cost.
 _LEVELLED, _FORGONE = 1e-3, 0.5
+# An unknown that enters as a square has a minimum where its column vanishes, and there its cosine
+# with r does not. A gradient under this many times the cost's rounding over √eps counts as none: a
+# curvature like the model's own magnitude would leave nothing of its gain.
+_CURVED = 0.3
 # Terms have merged if they agree to this share. In float32, rounding stops them not much closer.
 _TWINS = 0.1
 # A model on a few points has left the data if it reaches under this share of the residual.
@@ -89,8 +93,10 @@ def assess(setup: Setup, sub: Subproblem, state: State, hints: Hints) -> Tests:
     unmoved = movable & _unmoved(sub, setup.x0, slopes)
     own_eps = float(np.finfo(x.dtype).eps)  # the unknowns may be finer than the model's output
     moves = sub.free & ~(abs(newton.step * sub.scale) <= own_eps * (abs(x) + eps * sub.size))
-    steepest, moving, dead, symmetric = xp.maxima(
-        xp.where(insensitive | ~(slopes < np.inf), 0, slopes),
+    slopes = xp.where(insensitive | ~(slopes < np.inf), 0, slopes)
+    steepest, steepest_felt, moving, dead, symmetric = xp.maxima(
+        slopes,
+        xp.where(slopes * sub.columns * eps**0.5 > _CURVED * noise, slopes, 0),
         moves,
         insensitive,
         unmoved & ~insensitive,
@@ -117,7 +123,7 @@ def assess(setup: Setup, sub: Subproblem, state: State, hints: Hints) -> Tests:
     )
     # Where J loses rank at a minimum, the model promises a gain that is not there. Then a
     # level gradient counts, provided that rounding cannot be why the trials failed.
-    level = (steepest <= eps**0.25 * scatter) & (linear.rounding <= eps ** (1 / 3) * norm)
+    level = (steepest_felt <= eps**0.25 * scatter) & (linear.rounding <= eps ** (1 / 3) * norm)
     # Such a point may also lie far down a valley, though, where J has yet to lose the direction.
     forgoes = level & ~stationary & (projected**2 > _FORGONE * scatter**2) & linear.shares_factor
     # Where J has lost a direction, and most would be lost with the faint ones, those count too.

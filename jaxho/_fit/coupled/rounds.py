@@ -125,7 +125,9 @@ def _review(
     taken = restarted & (lower | ~resumed)
     params = xp.where(taken[:, None], second.params, first.params)
     endings = xp.where(taken, second.status, first.status)
-    wanted, gained = resumed | restarted, first.norm < margin * first.first_norm
+    # After a stall any gain is worth a round: one curve a hair off its minimum can be the cause.
+    enough = xp.where(now.status == Status.STALLED.value, 1, margin) * first.first_norm
+    wanted, gained = resumed | restarted, first.norm < enough.astype(first.norm.dtype)
     afresh &= norm(second.norm / now.unit) < margin * now.norm / now.unit
     params, wanted = xp.where(afresh, second.params, params), wanted & ~afresh
     failed = wanted & (endings <= 0)
