@@ -40,9 +40,9 @@ _MAX_IDLE = 20
 # A valley has levelled out if a step along it gains under this share of the cost, and J promises
 # under that one. Noise alone seldom offers to halve the cost.
 _LEVELLED, _FORGONE = 1e-3, 0.5
-# An unknown that enters as a square has a minimum where its column vanishes, and there its cosine
-# with r does not. A gradient under this many times the cost's rounding over √eps counts as none: a
-# curvature like the model's own magnitude would leave nothing of its gain.
+# An unknown that enters as a square can have a minimum where its column vanishes but its cosine
+# with r does not. So a gradient is level if it is under this many times the cost's rounding over
+# √eps: a curvature like the model's own magnitude would leave nothing of its gain.
 _CURVED = 0.3
 # Terms have merged if they agree to this share. In float32, rounding stops them not much closer.
 _TWINS = 0.1
