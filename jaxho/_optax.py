@@ -136,9 +136,9 @@ def _update(
     task: Task, before: LevenbergMarquardtState, params: Any
 ) -> tuple[Any, LevenbergMarquardtState]:
     setup, layout = detach(task.setup), task.unknowns
-    typical, *scalars = jax.lax.stop_gradient(before.carried)
-    scalars = jax.tree.map(lambda scalar: scalar.astype(layout.dtype), scalars)
-    carried: Any = layout.flatten(typical), *scalars
+    typical, control, projected = jax.lax.stop_gradient(before.carried)
+    typical, projected = layout.flatten(typical), projected.astype(layout.dtype)
+    control = Control(*(part.astype(layout.dtype) for part in control))
     if setup.problem.box is not None:
         lower, upper = (
             layout.flatten(_each_part(_representable, params, layout, bound, setup.x0))
@@ -146,18 +146,19 @@ def _update(
         )
         setup = setup._replace(problem=dataclasses.replace(setup.problem, box=Box(lower, upper)))  # type: ignore[type-var]
     setup = setup._replace(method=setup.method._replace(secants=False))  # the data may change
-    state = iteration.start(setup)
-    state = state._replace(typical=carried[0], control=carried[1], projected=carried[2])
+    state = iteration.start(setup)._replace(typical=typical, control=control, projected=projected)
     state = select(iteration.running(state), iteration.step(setup, state), state)
     state = iteration.finish(state)
     moved = state.steps > 0
     # A batch that allows no step says nothing of the damping that the next one needs.
-    typical, *scalars = select(moved, (state.typical, state.control, state.projected), carried)
+    typical, control, projected = select(
+        moved, (state.typical, state.control, state.projected), (typical, control, projected)
+    )
     after = LevenbergMarquardtState(
         optax.safe_increment(before.count),
         state.point.norm**2 / 2,
         state.status,
-        (layout.unflatten(typical), *scalars),
+        (layout.unflatten(typical), control, projected),
     )
     end, box = jnp.where(moved, state.point.x, setup.x0), setup.problem.box or ()
     return _each_part(_difference, params, layout, end, setup.x0, *box), after

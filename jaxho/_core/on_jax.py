@@ -24,6 +24,8 @@ barrier = lax.optimization_barrier
 FUSED_WIDTH = 16
 # XLA fuses a concatenation of up to this many parts, and a selection among any number.
 _FUSED_PARTS = 8
+# Up to this many rows and columns, a matrix times a long one is written out, which takes one pass.
+_WRITTEN_OUT = 8
 # A library's product adds its terms in turn. Past this many, float32 keeps under five digits.
 _LONG_SUM = 8192
 
@@ -166,7 +168,7 @@ def matmul(a: Array, b: Array) -> Array:
     """A product in full precision: accelerators round float32 operands by default."""
     if a.ndim == b.ndim == 2 and a.size * b.shape[1] <= FUSED_WIDTH**3:
         return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
-    if a.ndim == b.ndim == 2 and max(a.shape) <= _FUSED_PARTS:  # one pass, with no library
+    if a.ndim == b.ndim == 2 and max(a.shape) <= _WRITTEN_OUT:
         first, *rest = (a[:, k, None] * b[None, k] for k in range(len(b)))
         return sum(rest, first)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)

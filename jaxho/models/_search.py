@@ -210,11 +210,11 @@ class Search:
         """The shapes that `leaf` proposes within its bounds, with a height if that is searched."""
         xp, y = self.xp, left.y / positive(self.xp, self.xp.max(abs(left.y)))
         axes = left.x if isinstance(left.x, tuple) else (left.x,)
-        for name, axis in zip(leaf.part.nonlinear, axes, strict=False):
+        for k, (name, axis) in enumerate(zip(leaf.part.nonlinear, axes, strict=False)):
             if leaf.part.is_local and name.startswith("centre") and name in left.limits:
                 outside, margin = abs(xp.clip(axis, *left.limits[name]) - axis), 0
                 if len(axes) == 2:  # limits between two rows of pixels must leave one to search
-                    half_pixel = (xp.max(axis) - xp.min(axis)) / (2 * left.size**0.5)
+                    half_pixel = left.span[k] / (2 * left.size**0.5)
                     margin = xp.min(outside) + half_pixel
                 y = xp.where(outside <= margin, y, 0)
         found = leaf.part.candidates(xp, left._replace(y=y))
