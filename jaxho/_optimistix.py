@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxho._arguments.options import read_bounds, read_options
 from jaxho._arguments.residuals import Task, make_task
 from jaxho._core import iteration
+from jaxho._core.bounds import clip
 from jaxho._core.on_jax import when
 from jaxho._core.state import State
 from jaxho._core.status import Status
@@ -40,12 +41,17 @@ _UNKNOWN_TO_THE_ADJOINT = (
 )
 
 
+def _has_sides(options: dict[str, Any]) -> bool:
+    return any(options.get(side) is not None for side in ("lower", "upper"))
+
+
 class LevenbergMarquardt(optx.AbstractLeastSquaresSolver):
     """The steps of `jaxho.solve`, as a solver for `optx.least_squares` and `optx.root_find`.
 
     Optimistix's `args`, `has_aux`, `max_steps`, `throw` and adjoints work as usual. A stall or a
     plateau is reported as `nonlinear_divergence`, and unusable input as `nonfinite`. The stats
-    also hold jaxho's `status`, `jacobian_evals` and `residual_evals`.
+    also hold jaxho's `status`, `jacobian_evals` and `residual_evals`. A call's own `options` may
+    give `lower` and `upper`, as for `optx.Newton`. Each then replaces that side of `bounds`.
 
     Args:
         rtol: stop once an undamped step would remove less than this share of the residual.
@@ -81,20 +87,26 @@ class LevenbergMarquardt(optx.AbstractLeastSquaresSolver):
         bounds = read_bounds(options.pop("bounds", None))
         return read_options(rtol=self.rtol, atol=self.atol, max_steps=np.inf, **options), bounds
 
-    def _task(self, fn: Callable[..., Any], y: Any, args: Any) -> Task:
+    def _task(self, fn: Callable[..., Any], y: Any, args: Any, of_call: dict[str, Any]) -> Task:
         options, bounds = self._read()
+        if _has_sides(of_call):
+            lower, upper = bounds or (None, None)
+            bounds = of_call.get("lower", lower), of_call.get("upper", upper)
         if (derivative := options.derivative) is not None:
             options = options._replace(derivative=lambda y: derivative(y, args))
         return make_task(lambda y: fn(y, args)[0], y, (), bounds, options)[0]
 
-    def init(self, fn: Any, y: Any, args: Any, *rest: Any) -> tuple[State, Array]:  # type: ignore[override]
-        setup = detach(self._task(fn, y, args).setup)
+    def init(self, fn: Any, y: Any, args: Any, options: Any, *rest: Any) -> tuple[State, Array]:  # type: ignore[override]
+        setup = detach(self._task(fn, y, args, options).setup)
+        if _has_sides(options):  # Optimistix lets the start lie outside of those
+            warnings.warn(_UNKNOWN_TO_THE_ADJOINT, stacklevel=1)
+            setup = setup._replace(x0=clip(setup.problem.box, setup.x0))
         return iteration.start(setup), setup.x0
 
     def step(  # type: ignore[override]
         self, fn: Any, y: Any, args: Any, options: Any, carried: tuple[State, Array], tags: Any
     ) -> tuple[Any, tuple[State, Array], Any]:
-        task = self._task(fn, y, args)
+        task = self._task(fn, y, args, options)
         setup, (state, x0) = detach(task.setup), lax.stop_gradient(carried)
         setup = setup._replace(x0=x0)
         state = when(iteration.running(state), lambda: iteration.step(setup, state), state)
@@ -113,7 +125,8 @@ class LevenbergMarquardt(optx.AbstractLeastSquaresSolver):
         self, fn: Any, y: Any, aux: Any, args: Any, options: Any, carried: Any, *rest: Any
     ) -> tuple[Any, Any, dict[str, Any]]:
         """The steps carry no derivative, so an adjoint that unrolls them gets the implicit one."""
-        task, state = self._task(fn, y, args), iteration.finish(lax.stop_gradient(carried[0]))
+        task = self._task(fn, y, args, options)
+        state = iteration.finish(lax.stop_gradient(carried[0]))
         final, setup = final_point(state), task.setup
         problem = mask_derivatives(final.valid, setup.problem)
         y = task.unflatten(implicit.solution(setup.method.lineariser, problem, final))

@@ -82,6 +82,13 @@ def test_bounds_hold_with_a_warning_about_the_adjoint():
         LevenbergMarquardt(1e-8, 1e-8, max_steps=5)
 
 
+def test_the_sides_in_the_options_of_a_call_choose_the_root_as_they_do_for_newton():
+    with pytest.warns(UserWarning, match="adjoint"):
+        options = {"lower": -5.0, "upper": -0.5}
+        sol = optx.root_find(lambda y, _: y**2 - 9, SOLVER, 2.0, options=options)
+    assert sol.value == pytest.approx(-3)
+
+
 def test_importing_jaxho_does_not_import_optimistix():
     code = "import sys, jaxho; print('optimistix' in sys.modules, 'equinox' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["False"] * 2
