@@ -140,29 +140,32 @@ class Loss:
     def __call__(self, residual: Array) -> Array:
         if self.rho is None:
             return residual
-        return residual * _root(self.rho.ratio(self._squares(residual)))
+        residual, z, _, gain = self._within_range(residual)
+        return residual * (_root(self.rho.ratio(z)) * gain)
 
     def linearise(self, residual: Array, matrix: Array) -> tuple[Array, Array]:
         if self.rho is None:
             return residual, matrix
-        xp, z = namespace(residual), self._squares(residual)
-        factor = _root(self.rho.ratio(z))
-        radial = self.rho.slope(z) / factor
+        xp, (residual, z, cut, gain) = namespace(residual), self._within_range(residual)
+        root = _root(self.rho.ratio(z))
+        mapped = residual * (root * gain)
+        factor, radial = root * (gain / cut), self.rho.slope(z) / root * (gain / cut)
         if self.axes is None:
-            return residual * factor, matrix * radial[:, None]
+            return mapped, matrix * radial[:, None]
         # An observation is scaled by `radial` along its own direction, and by `factor` across it.
-        scaled, seen = residual / self.scale, z > np.finfo(z.dtype).eps ** 2
-        along = self.axes.total(matrix.T * (scaled / self.scale)[None, :]).T
-        excess = xp.where(seen, residual * (radial - factor) / xp.where(seen, z, 1), 0)
-        return residual * factor, matrix * factor[:, None] + along * excess[:, None]
+        seen = z > np.finfo(z.dtype).eps ** 2
+        direction = xp.where(seen, residual / self.scale / _root(xp.where(seen, z, 1)), 0)
+        along = self.axes.total(matrix.T * (direction / self.scale * (radial - factor))[None, :]).T
+        return mapped, matrix * factor[:, None] + along * (direction * self.scale)[:, None]
 
     def influence(self, residual: Array) -> tuple[Array, Array]:
         """ψ and ψ′: the first two derivatives of the cost in each residual."""
         if self.rho is None:
             return residual, namespace(residual).ones_like(residual)
-        z = self._squares(residual)
-        slope = self.rho.slope(z)
-        return residual * slope, slope + 2 * (residual / self.scale) ** 2 * self.rho.bend(z)
+        residual, z, cut, gain = self._within_range(residual)
+        slope, share = self.rho.slope(z), gain / cut
+        stiffness = slope + 2 * (residual / self.scale) ** 2 * self.rho.bend(z)
+        return residual * slope * (gain * share), stiffness * share**2
 
     def normal_means(self) -> tuple[Array, Array]:
         """The means of ψ² and ψ′ under unit normal noise, shaped like `scale`.
@@ -177,9 +180,26 @@ class Loss:
         slopes = self.rho.slope((radii / self.scale[..., None]) ** 2)
         return xp.sum(weights * slopes**2, axis=-1), xp.sum(weights * slopes, axis=-1)
 
-    def _squares(self, residual: Array) -> Array:
-        z = (residual / self.scale) ** 2
-        return z if self.axes is None else self.axes.total(z)
+    def _within_range(self, residual: Array) -> tuple[Array, Array, Any, Any]:
+        """The residual divided by a `cut`, its z, that cut, and the `gain` that makes up for it.
+
+        Were z to overflow, ρ(z) / z would be zero, and the vastest residual would pass for a root.
+        So from shortly before that, ρ goes on as the power of z that it has there.
+        """
+        xp, info = namespace(residual), np.finfo(residual.dtype)
+        reach = self._by_observation(abs(residual) / (self.scale * (info.eps / info.tiny) ** 0.5))
+
+        def reduced() -> tuple[Array, Array, Any, Any]:
+            cut = xp.stop_gradient(xp.maximum(reach, 1))
+            z = self._by_observation((residual / cut / self.scale) ** 2)
+            gain = xp.exp(xp.log(cut) * self.rho.slope(z) / self.rho.ratio(z))
+            return residual / cut, z, cut, xp.stop_gradient(xp.where(cut > 1, gain, 1))
+
+        plain = residual, self._by_observation((residual / self.scale) ** 2), 1, 1
+        return xp.skip_unless(xp.any(reach > 1), reduced, plain)
+
+    def _by_observation(self, values: Array) -> Array:
+        return values if self.axes is None else self.axes.total(values)
 
     def over(self, rows: Layout) -> "Loss | BlockLosses":
         """This loss, for the flat vector of a residual with this layout."""

@@ -205,3 +205,22 @@ def test_batched_derivatives_on_zero_and_clear_of_it():
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(total)))(counts)
     np.testing.assert_allclose(values, counts.sum(axis=1))
     np.testing.assert_allclose(slopes[counts > 0], 1, rtol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::jaxho.PrecisionWarning")
+@pytest.mark.parametrize("many", [False, True])
+def test_a_vast_mean_does_not_pass_for_a_perfect_fit(many):
+    def redundant(p, x):  # so that far multiples of each factor are tried
+        return p[0] * p[1] * jnp.exp(-p[2] * x)
+
+    found = fit(redundant, BINS, FALLING + 1, [3, 2, 0.5], dtype=np.float32, many=many)
+    expected = fit(lambda p, x: p[0] * jnp.exp(-p[1] * x), BINS, FALLING + 1, [6, 0.5])
+    assert found.success and found.chi2 == pytest.approx(float(expected.chi2), rel=1e-4)
+    np.testing.assert_allclose(np.prod(found.params[:2]), expected.params[0], rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::jaxho.PrecisionWarning")
+@pytest.mark.parametrize("level", [1e18, 1e20, 1e30, 1e37])
+def test_the_deviance_of_a_vast_mean_is_vast(level):
+    found = fit(lambda p, x: p[0], [0, 1], [1, 2], [level], dtype=np.float32, max_steps=0)
+    np.testing.assert_allclose(abs(found.solution.residual), (2 * level) ** 0.5, rtol=0.1)

@@ -8,7 +8,17 @@ import jaxho
 from jaxho._arguments.layout import Layout
 from jaxho._arguments.losses import LOSSES, Axes, Loss
 from jaxho._arguments.traced_loss import TracedRho
-from tests.cases import START, TRUTH, WIGGLE, X, Y, central_difference, decay_residual, numpy_decay
+from tests.cases import (
+    START,
+    TRUTH,
+    WIGGLE,
+    X,
+    Y,
+    central_difference,
+    decay,
+    decay_residual,
+    numpy_decay,
+)
 
 OUTLIERS = Y + WIGGLE + 2.0 * np.isin(np.arange(21), [3, 12])
 
@@ -147,3 +157,39 @@ def test_means_under_normal_noise(entries):
 def test_a_loss_that_does_not_suit_the_residual(options, words):
     with pytest.raises(ValueError, match=words):
         jaxho.solve(offsets, np.zeros(2), **({"loss": "huber"} | options))
+
+
+ANY_LOSS = pytest.mark.parametrize("loss", [*LOSSES, lambda z: 1 - jnp.exp(-z)], ids=[*LOSSES, "f"])
+
+
+@ANY_LOSS
+@pytest.mark.parametrize("outlier", [1e8, 1e20])
+def test_an_outlier_whose_square_overflows_pulls_as_a_lesser_one_does(loss, outlier):
+    def fitted(value):
+        x, y, p0 = map(np.float32, (X, np.where(np.arange(21) == 7, value, Y + WIGGLE), TRUTH))
+        return jaxho.fit(decay, x, y, 0.9 * p0, loss=loss, loss_scale=0.3, jit=False)
+
+    found, expected = fitted(outlier), fitted(1e4)
+    assert found.success
+    np.testing.assert_allclose(found.params, expected.params, rtol=1e-4)
+    np.testing.assert_allclose(found.stderr, expected.stderr, rtol=1e-2)
+
+
+@pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.parametrize("axes", [None, Axes((-1,), (3, 2))], ids=["entries", "pairs"])
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_loss_in_float32_follows_float64_to_the_end_of_its_range(name, axes, compiled):
+    def evaluate(loss, residual):
+        slopes = loss.linearise(residual, residual[:, None])[1][:, 0]
+        return loss(residual), slopes, loss.influence(residual)[0]
+
+    residual = np.array([1e12, -3e12, 1e19, -2e19, -1e37, 2e37])
+    expected = evaluate(Loss(np.float64(0.1), LOSSES[name], axes), residual)
+    run = jax.jit(evaluate) if compiled else evaluate
+    with np.errstate(all="ignore"):
+        found = run(Loss(np.float32(0.1), LOSSES[name], axes), np.float32(residual))
+    assert all(part.dtype == np.float32 for part in found)
+    if name == "cauchy":  # a logarithm is no power, so its cost is overstated
+        assert np.all((found[0] / expected[0] > 0.999) & (found[0] / expected[0] < 2**0.5))
+    else:
+        np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-6)

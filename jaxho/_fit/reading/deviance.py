@@ -24,14 +24,16 @@ def deviance(mean: Array, count: Array, lift: Array | None) -> tuple[Array, Arra
     safe = xp.where(seen, count, 1)
     excess = xp.where(seen, mean - count, 0) / safe
     coefficients = tuple(2 * (-1) ** k / (k + 2) for k in range(11))
+    most = 1 / np.finfo(excess.dtype).tiny
     shape = series_or(
         abs(excess) < _SERIES_RANGE,
         excess,
         coefficients,
-        lambda u: 2 * (u - _log_ratio(u, mean / safe)) / u**2,
+        # u² could overflow, and a vast mean would then pass for a perfect fit.
+        lambda u: (u - _log_ratio(u, mean / safe)) / u * (2 / xp.minimum(u, most)),
     )
     raised = xp.where(mean < 0, 0, mean) + (least_mean(mean) if lift is None else lift)
-    root = xp.sqrt(xp.where(seen, safe * shape, 2 * raised))
+    root = xp.sqrt(safe) * xp.sqrt(xp.where(seen, shape, 2 * raised))
     slope = safe / xp.where(seen, mean * root, root)
     empty = root if lift is None else root + xp.where(mean < 0, mean, 0) * slope
     return xp.where(seen, excess * root, empty), slope
