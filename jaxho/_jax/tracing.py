@@ -27,6 +27,7 @@ from jaxho._jax.context import is_transformed, pushes_tangents, static
 from jaxho._jax.fingerprint import Fingerprint, fingerprint, is_data, private_copy
 from jaxho._jax.primitives import apply, interpret, needs_x64, walk
 from jaxho._jax.programs import forget, is_number, replaced
+from jaxho._jax.quotients import with_safe_quotients
 from jaxho._jax.rules import has_unfrozen_rules
 from jaxho._jax.sharding import call_locally, untracked
 
@@ -64,6 +65,7 @@ class Code:
 
     def __init__(self, body: _Body, found: Fingerprint, structure: Any) -> None:
         body, exact = private_copy(body), found.has_steps
+        body = body._replace(eqns=with_safe_quotients(body.eqns))
         self.equations, self.has_rules, self.structure = found.equations, found.has_rules, structure
         self.shapes = [
             jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype, weak_type=var.aval.weak_type)
