@@ -14,10 +14,10 @@ from jax import Array
 
 from jaxho._constraints.constraint import Limits
 from jaxho._constraints.ending import Ending
-from jaxho._constraints.penalty import Constraints, gradients, length, penalised
+from jaxho._constraints.penalty import Constraints, gradients, penalised
 from jaxho._constraints.surface import chart, is_active
 from jaxho._core import on_jax
-from jaxho._core.arrays import finite_or_zero, namespace
+from jaxho._core.arrays import finite_or_zero, namespace, safe_norm
 from jaxho._core.problem import Box, Problem, Rows
 from jaxho._core.state import Method
 from jaxho._derivatives.tools import FinalPoint, differentiate_as, mask_derivatives
@@ -75,8 +75,8 @@ class Active(NamedTuple):
         kept, root = xp.arange(len(values), dtype=np.int32) < count, xp.stop_gradient(root)
         normals = xp.where(kept[:, None] & ranked[None, :], right, 0)
         confined = root - xp.matmul(xp.matmul(root, normals.T), normals)
-        rounding = self.limits.traits.eps**_ROUNDING_POWER * length(root)
-        confined = xp.where((length(confined) <= rounding)[:, None], 0, confined)
+        rounding = self.limits.traits.eps**_ROUNDING_POWER * safe_norm(root)
+        confined = xp.where((safe_norm(confined) <= rounding)[:, None], 0, confined)
         mixing = xp.where(kept, xp.reciprocal(values), 0)[:, None] * left.T
         return differentiate_as(_confined, (inputs, mixing, kept), confined)
 

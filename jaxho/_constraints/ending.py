@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxho._constraints.penalty import Constraints, length, linearised
-from jaxho._core.arrays import finite_or_zero, largest, namespace
+from jaxho._constraints.penalty import Constraints, linearised
+from jaxho._core.arrays import finite_or_zero, largest, namespace, safe_norm
 from jaxho._core.problem import Point, Problem
 from jaxho._core.state import Setup, State
 from jaxho._core.subproblem import sizes
@@ -97,7 +97,7 @@ def resize(
     columns, evaluations = xp.when(stale, lambda: _columns(setup, constraints, point, size), kept)
     if given is None:
         # A start near zero says nothing of a size. Take the change that would explain the residual.
-        implied = xp.minimum(size * point.norm * xp.reciprocal(columns), 1)
+        implied = xp.minimum(size * (point.norm * xp.reciprocal(columns)), 1)
         better = xp.where(began & (implied > 0), xp.maximum(abs(point.x), implied), size)
         size, columns = better, columns * (better / size)
     return last._replace(
@@ -116,7 +116,7 @@ def _columns(
     if constraints.dense and constraints.autodiff:  # a scale needs no repair of undefined entries
         assert isinstance(problem, Problem)
         matrix = problem.link.linearise(*xp.call(model_jacobian, problem, point.x))[1]
-        return finite_or_zero(length(matrix.T) * size), xp.int32(0)
+        return finite_or_zero(safe_norm(matrix.T) * size), xp.int32(0)
     unit = xp.power_of_two(point.norm)
     linear = linearised(setup, point, size, unit)
     return finite_or_zero(linear.columns * unit), xp.asarray(linear.residual_evals, np.int32)

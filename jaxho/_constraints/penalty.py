@@ -17,7 +17,7 @@ from jaxho._arguments.method import choose_method
 from jaxho._arguments.options import Choices
 from jaxho._constraints.constraint import Limits, Stacked, joint
 from jaxho._constraints.sparsity import with_constraint_rows
-from jaxho._core.arrays import finite_or_zero, largest, namespace, norm, scramble
+from jaxho._core.arrays import finite_or_zero, largest, namespace, safe_norm, scramble
 from jaxho._core.problem import Box, Point, Problem
 from jaxho._core.state import Method, Setup
 from jaxho._core.subproblem import sizes
@@ -133,12 +133,6 @@ def gradients(limits: Limits, box: Box | None, x: Array, size: Array) -> Array:
     return finite_or_zero(Differences(central=True)(problem, point, size).matrix)
 
 
-def length(vectors: Array) -> Array:
-    """The Euclidean norm along the last axis, whatever the range of its squares."""
-    peak = largest(vectors)
-    return peak * norm(vectors * namespace(vectors).reciprocal(peak)[..., None])
-
-
 class Scales(NamedTuple):
     """For each value of the constraints, in its own units."""
 
@@ -156,7 +150,7 @@ def measure(
     factors = xp.stack([xp.ones_like(x), columns * xp.reciprocal(steepest), x / size])
     if x.size * values.size <= _MAX_ENTRIES or not limits.traits.forward:
         matrix = gradients(limits, box, x, size) * size[None, :]
-        slope, weighted, terms = length(matrix[None] * factors[:, None, :])
+        slope, weighted, terms = safe_norm(matrix[None] * factors[:, None, :])
     else:
         slope, weighted, terms = xp.call(_estimate_lengths, limits.function, x, factors * size)
     # Until a constraint is met with, its gradient may say little, as at the centre of a ball.
@@ -165,7 +159,7 @@ def measure(
     reach = xp.where(reach > 0, reach, 1)
     # Where the residual does not respond along the gradient, any size that it has will serve.
     gentlest = xp.min(xp.where(columns > 0, columns, steepest))
-    usual, along = xp.maximum(point.norm, gentlest), steepest * weighted * xp.reciprocal(slope)
+    usual, along = xp.maximum(point.norm, gentlest), steepest * (weighted * xp.reciprocal(slope))
     weight = xp.where(along > 0, along, xp.where(usual > 0, usual, 1)) / reach
     # A value that is to be zero has no rounding error of its own, but the residual has.
     unseen = xp.minimum((point.norm + largest(columns * factors[2])) / weight, slope) + eps * reach
@@ -180,7 +174,7 @@ def _estimate_lengths(function: VectorFunction, x: Array, factors: Array) -> Arr
         def slope(seed: Array) -> Array:
             return jax.jvp(function, (x,), (factor * scramble(x, seed),))[1]
 
-        return length(jax.vmap(slope, out_axes=1)(jnp.arange(_PROBES))) / _PROBES**0.5
+        return safe_norm(jax.vmap(slope, out_axes=1)(jnp.arange(_PROBES))) / _PROBES**0.5
 
     return finite_or_zero(jax.lax.map(lengths, factors))
 

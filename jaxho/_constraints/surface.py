@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxho._constraints.constraint import Limits, joint
 from jaxho._constraints.ending import Ending
-from jaxho._constraints.penalty import gradients, length, penalised
-from jaxho._core.arrays import finite_or_zero, largest, namespace
+from jaxho._constraints.penalty import gradients, penalised
+from jaxho._core.arrays import finite_or_zero, largest, namespace, safe_norm
 from jaxho._core.on_jax import matmul, matvec
 from jaxho._core.problem import Box, Problem
 from jaxho._derivatives.tools import perturbed
@@ -49,9 +49,9 @@ def chart(limits: Limits, box: Box | None, ending: Ending, held: Array) -> Chart
     slopes = xp.where(active[:, None], gradients(limits, box, x, size), 0)
     weights = ending.weights / ending.strength
     matrix = weights[:, None] * slopes * size[None, :]
-    columns = xp.hypot(length(matrix.T), ending.columns)
+    columns = xp.hypot(safe_norm(matrix.T), ending.columns)
     scale = xp.where(held, 0, 1 / xp.where(columns > 0, columns, 1))
-    rows = xp.reciprocal(length(matrix * scale[None, :]))
+    rows = xp.reciprocal(safe_norm(matrix * scale[None, :]))
     # Below the constraints go rows that keep the held unknowns out of the null space.
     matrix = rows[:, None] * matrix * scale[None, :]
     matrix = xp.concatenate([finite_or_zero(matrix), xp.diag(held.astype(x.dtype))])

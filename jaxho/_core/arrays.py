@@ -57,6 +57,13 @@ def norm(array: Array, axis: int = -1) -> Array:
     return xp.sqrt(xp.sum(array * array, axis=axis))
 
 
+def safe_norm(array: Array) -> Array:
+    """The Euclidean norm along the last axis, whatever the range of its squares."""
+    xp = namespace(array)
+    peak = xp.stop_gradient(largest(array))
+    return safe_root(xp.sum((array * xp.reciprocal(peak)[..., None]) ** 2, axis=-1)) * peak
+
+
 def largest(array: Array, axis: int = -1) -> Array:
     """The largest magnitude."""
     return namespace(array).max(abs(array), axis=axis)

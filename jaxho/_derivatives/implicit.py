@@ -242,7 +242,10 @@ def _forward_terms(
         def condition(values: list[Array]) -> Array:
             return first_order(values) + slope(by_reverse, values, x)
 
-        curvature = in_regions(lambda: jax.jacfwd(lambda x: slope(by_reverse, values, x))(x))
+        def moved(shares: Array) -> Array:  # in the caller's units it could be out of range
+            return slope(by_reverse, values, x + shares * basis.size)
+
+        curvature = in_regions(lambda: jax.jacfwd(moved)(jnp.zeros_like(x)) / basis.size[None, :])
         return curvature, jax.jvp(condition, (values,), (changes,))[1]
 
     return terms(x.size > _FORWARD_HESSIAN and traces(lambda: slope(True, values, x)))

@@ -131,10 +131,10 @@ class _Operator(NamedTuple):
         residual, unscaled = jax.linearize(self.problem.residual, self.x)
 
         def push(step: Array) -> Array:
-            return unscaled(step * self.size) / self.unit
+            return unscaled(step * self.size) * (1 / self.unit)
 
         transposed = jax.linear_transpose(push, self.x)
-        return residual / self.unit, push, lambda vector: transposed(vector)[0]
+        return residual * (1 / self.unit), push, lambda vector: transposed(vector)[0]
 
     def survey(self) -> tuple[Array, Array, Array, Array]:
         """Jᵀr, the norms of J's columns, that of the rows that J moves, and `Linear.scatter`."""
@@ -178,19 +178,21 @@ class _Operator(NamedTuple):
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         """‖r‖ at `x`, and the fall in its square."""
-        before, after = (self.problem.residual(at) / self.unit for at in (self.x, x))
+        before, after = (self.problem.residual(at) * (1 / self.unit) for at in (self.x, x))
         return _compare(before, after, self.unit)
 
     def probe(self, x: Array) -> tuple[Array, Array, Array]:
         """The same, and Jᵀ times what the linear model missed."""
         before, push, pull = self._linearise()
-        after = self.problem.residual(x) / self.unit
+        after = self.problem.residual(x) * (1 / self.unit)
         return *_compare(before, after, self.unit), pull(
             after - before - push((x - self.x) / self.size)
         )
 
     def derive(self, function: Callable[..., Array], *steps: Array) -> Array:
-        return self._linearise()[2](function(self.problem.residual, self.x, *steps) / self.unit)
+        return self._linearise()[2](
+            function(self.problem.residual, self.x, *steps) * (1 / self.unit)
+        )
 
 
 @jax.tree_util.register_dataclass

@@ -63,7 +63,9 @@ class Peak(Component):
 def widths_away(xp: Any, distance: Any, width: Any) -> Any:
     """`distance / width`, held constant in the far tail so that no derivative is `0 · inf`."""
     far = abs(distance) >= _REACH * abs(width)
-    return xp.where(far, _REACH, distance * (1 / xp.where(width == 0, 1, width)))
+    width = xp.where(width == 0, 1, width)
+    unit = xp.stop_gradient(1 / width)  # the slope of 1 / width itself can be out of range
+    return xp.where(far, _REACH, distance * unit * (1 / (width * unit)))
 
 
 def _signed_widths(xp: Any, distance: Any, width: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxho._core import on_jax
-from jaxho._core.arrays import largest, namespace, safe_root
+from jaxho._core.arrays import namespace, safe_norm
 from jaxho._core.linear import CovarianceRoot, Lineariser, rounding_error
 from jaxho._core.problem import Problem, Rows
 from jaxho._core.state import Method
@@ -47,16 +47,9 @@ class Covariance(NamedTuple):
     def standard_errors(self, scatter: Array) -> Array:
         """The length of each row of the root, times `scatter`; infinite where undetermined."""
         xp, size = namespace(self.root), self.size
-        errors = row_norms(xp.where(self.ranked[..., None, :], self.root, 0) / size[..., None])
+        errors = safe_norm(xp.where(self.ranked[..., None, :], self.root, 0) / size[..., None])
         known = ~self.undetermined & xp.isfinite(scatter)
         return xp.where(known | self.pinned, errors * xp.where(known, scatter, 0) * size, np.inf)
-
-
-def row_norms(matrix: Array) -> Array:
-    """The norm of each row, taken relative to its largest entry so that no square overflows."""
-    xp = namespace(matrix)
-    peak = xp.stop_gradient(largest(matrix))
-    return safe_root(xp.sum((matrix * xp.reciprocal(peak)[..., None]) ** 2, axis=-1)) * peak
 
 
 def count(flags: Array) -> Array:

@@ -53,7 +53,7 @@ def run_with_priors(
         solution = found.solution
         ran = solution.status > Status.NONFINITE_START.value
         cost = (found.joint or solution).cost
-        lower = ~used & ran & (cost < _LOWER * now.cost)
+        lower = ~used & ran & ~(cost > _LOWER * now.cost)  # so too if both are out of range
         cost = xp.where(lower, cost, now.cost)
         scatter = xp.where(lower, _scatter(found), now.scatter)
         # Without the priors there may be too few points to fit at all.
@@ -78,7 +78,7 @@ def _on_host(advance: Callable[..., Any], now: _Estimate) -> tuple[_Estimate, Nu
             return now, latest if used else _unfinished(latest)
         if used:
             numbers = latest
-        elif np.isfinite(before.cost).any() and np.array_equal(now.cost, before.cost):
+        elif np.isfinite(before.cost).any() and np.array_equal(now.scatter, before.scatter):
             break
     return now, numbers
 

@@ -79,7 +79,7 @@ def _simulate(
     if not robust and not plan.spec.absolute:
         # Centred, and inflated to the estimated variance: a fit absorbs some of the noise.
         centred = residual - residual.mean()
-        residual = centred * np.hypot.reduce(residual) / (np.hypot.reduce(centred) or 1)
+        residual = centred * (np.hypot.reduce(residual) / (np.hypot.reduce(centred) or 1))
     residual = residual * np.sqrt(len(residual) / max(dof, 1))
 
     size = min(samples, max(_BLOCK_VALUES // layout.size, 1))

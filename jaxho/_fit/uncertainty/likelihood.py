@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxho._arguments.layout import Layout
 from jaxho._arguments.losses import Loss
-from jaxho._core.arrays import namespace, namespace_of_tree
+from jaxho._core.arrays import namespace, namespace_of_tree, safe_norm
 from jaxho._fit.reading.inputs import Spec
 from jaxho._fit.reading.noise import is_covariance, observe, omit_missing
 from jaxho._fit.single.estimates import Estimates, like
@@ -55,22 +55,24 @@ def criteria(fit: Estimates, what: str) -> Criteria:
     xp = namespace_of_tree((cost, points, fit._inputs.bounds))
     lower, upper = boxes(fit, fit._parameters.layout)
     free = fit._parameters.free & ~fit._tied & (lower != upper)
-    good, chi2, total = xp.asarray(fit.success), 2 * xp.asarray(cost), points
-    unknowns, pooled = xp.sum(free, axis=-1), chi2
+    good, unknowns, total = xp.asarray(fit.success), xp.sum(free, axis=-1), points
     if fit._numbers.restricted is not None:
         unknowns = unknowns - xp.asarray(fit._numbers.restricted)
     with np.errstate(all="ignore"):
         if spec.shared:
             _require_whole(fit, what)
-            total, pooled = xp.sum(xp.where(good, points, 0)), 2 * xp.asarray(fit._totals.cost)
+            total = xp.sum(xp.where(good, points, 0))
             unknowns = unknowns - xp.sum(free & np.array(spec.shared), axis=-1) * (
                 1 - 1 / xp.sum(good)
             )
         if spec.absolute:
-            misfit = chi2
-        else:
-            share = xp.where(pooled > 0, chi2 / pooled, points / total)
-            misfit = total * share + points * xp.log(pooled / total)
+            misfit = 2 * xp.asarray(cost)
+        else:  # χ² is then in the squared units of y, which may be out of range
+            residual = abs(xp.asarray(fit._numbers.solution.residual))
+            own = safe_norm(residual.reshape(*good.shape, math.prod(residual.shape[good.ndim :])))
+            pooled = safe_norm(xp.where(good, own, 0).reshape(-1)) if spec.shared else own
+            share = xp.where(pooled > 0, (own / pooled) ** 2, points / total)
+            misfit = total * share + points * (2 * xp.log(pooled) - xp.log(total))
         value = xp.where(good, constant - misfit / 2, np.nan)
         found = value, 2 * (unknowns - value), unknowns * xp.log(total) - 2 * value
     return Criteria(*(like(cost, entry) for entry in found))

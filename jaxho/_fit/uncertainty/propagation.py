@@ -14,11 +14,10 @@ from jaxho._arguments.flat import flatten_traced
 from jaxho._arguments.layout import Layout
 from jaxho._arguments.unknowns import OfFree, Parameters
 from jaxho._core import on_jax
-from jaxho._core.arrays import largest, namespace, to_device
+from jaxho._core.arrays import largest, namespace, safe_norm, to_device
 from jaxho._core.problem import Point, Problem
 from jaxho._core.subproblem import sizes
 from jaxho._fit.reading.named import NamedModel
-from jaxho._fit.single.covariance import row_norms
 from jaxho._fit.single.estimates import Estimates, Uncertainty
 from jaxho._jax.context import is_traced, is_transformed, traces
 from jaxho._jax.jacobians import forward_jacobian, reverse_jacobian
@@ -44,7 +43,7 @@ def spread(slopes: Array, uncertainty: Uncertainty, stderr: Array, parameters: P
     loose = xp.where(ranked | determined[:, None], 0, root)
     uncancelled = xp.matmul(abs(slopes), largest(loose))
     felt = largest(xp.matmul(slopes, loose)) > np.finfo(root.dtype).eps ** (1 / 3) * uncancelled
-    return xp.where(felt, np.inf, row_norms(xp.matmul(slopes, xp.where(ranked, root, 0))))
+    return xp.where(felt, np.inf, safe_norm(xp.matmul(slopes, xp.where(ranked, root, 0))))
 
 
 def central_slopes(problem: Problem, free: Array) -> tuple[Array, Array]:
