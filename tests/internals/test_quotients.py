@@ -47,6 +47,25 @@ def test_derivatives_of_each_mode_and_order_hold_in_any_units(place):
             np.testing.assert_allclose(found, exact, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("power", "unit"),
+    [(lambda s: s**-1.5, 1e8), (lambda s: s**-1, 1e12), (lax.rsqrt, 1e15)],
+    ids=["float", "integer", "rsqrt"],
+)
+def test_so_do_those_of_a_negative_power(power, unit):
+    def function(p):
+        return power(p[0] ** 2 + GRID * p[1] ** 2) * (1 / power(np.float32(unit**2)))
+
+    with jax.enable_x64(False):
+        point = np.float32([2, 3])
+        program = trace(function, (point,))[0]
+        np.testing.assert_allclose(program(point * unit), function(point * unit), rtol=1e-6)
+        found = derivatives(program, np.float32(unit))
+        expected = derivatives(lambda p: power(p[0] ** 2 + GRID * p[1] ** 2), 1)
+    for ours, exact in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours, exact, rtol=1e-4, atol=1e-7)
+
+
 def test_complex_and_integer_division_are_as_in_jax():
     def function(p):
         ratio = (p[0] + 1j) / (1j * p[1] + GRID)
