@@ -298,11 +298,12 @@ class _Search(NamedTuple):
         return accepted & ~self._underflows(trial.point)
 
     def _underflows(self, end: Point) -> Array:
-        """Whether a zero has removed so vast a residual that the rest would pass for a root."""
+        """Whether a fall to about zero removed so vast a residual that the rest passes for none."""
         xp, info = self.sub.xp, np.finfo(end.x.dtype)
         unseen = float(info.tiny / info.eps) ** 0.5 * self.sub.unit
         lost = (end.norm < unseen) & (unseen > info.eps)
-        return xp.skip_unless(lost, lambda: lost & xp.any(end.x == 0), lost)
+        x = self.sub.point.x
+        return xp.skip_unless(lost, lambda: lost & xp.any(abs(end.x) <= info.eps * abs(x)), lost)
 
     def _least_reduction(self) -> Array:
         """The fall in the sum of squares that tells a better minimum from the same one."""

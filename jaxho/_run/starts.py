@@ -22,6 +22,7 @@ _FLIPS = 0.3
 # A range of one sign whose ends differ by more than this factor is covered by decades.
 _DECADES = 100
 # A range this many times the start may stand for no bounds, so half the starts stay near.
+# All do if the square of that ratio overflows.
 _LOOSE = 100
 _SEED = 0
 
@@ -82,7 +83,9 @@ def _within(box: Box, x0: Array, size: Array, around: Array, numbers: Design) ->
     above = lower + xp.where(x0 > lower, x0 - lower, size) * factors
     below = upper - xp.where(x0 < upper, upper - x0, size) * factors
     around = xp.where(around < lower, above, xp.where(around > upper, below, around))
-    near = (upper - lower > _LOOSE * size) & (xp.arange(len(shares))[:, None] % 2 == 0)
+    vast = float(np.finfo(x0.dtype).max) ** 0.5
+    loose = xp.where(xp.arange(len(shares))[:, None] % 2 == 0, _LOOSE, vast).astype(x0.dtype)
+    near = (upper - lower) / loose > size
     return xp.where(xp.isfinite(inside) & ~near, inside, around)
 
 

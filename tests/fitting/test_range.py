@@ -108,3 +108,28 @@ def test_a_gradient_in_any_units_of_x():
 
     for x_unit in (1e-22, 1e22):
         assert_alike(results, x_unit)
+
+
+@pytest.mark.parametrize("many", [False, True])
+@pytest.mark.parametrize("height", [1e25, 1e30, 1e36])
+def test_a_fall_from_a_vast_start_onto_a_bound_is_no_root(height, many):
+    _, x, ys, p0 = data(gaussian, 1, 1)
+    expected = jaxho.fit(gaussian, x, ys[0], p0)
+    options = {"p0": np.float32([height, 2, 0.5]), "bounds": (np.float32([1, 0, 0]), None)}
+    found = (
+        jaxho.fit_many(gaussian, x, ys, options.pop("p0"), **options)[0]
+        if many
+        else jaxho.fit(gaussian, x, ys[0], **options)
+    )
+    assert found.success and found.chi2 == pytest.approx(float(expected.chi2), rel=1e-4)
+
+
+def test_starts_stay_near_between_bounds_that_stand_for_none():
+    _, x, ys, p0 = data(gaussian, 1, 1)
+
+    def minima(bounds):
+        return jaxho.fit(gaussian, x, ys[0], p0, starts=8, bounds=bounds).minima
+
+    vast, none = minima((-1e30, 1e30)), minima((-np.inf, np.inf))
+    np.testing.assert_array_equal(vast.count, none.count)
+    np.testing.assert_allclose(vast.cost, none.cost, rtol=1e-5)
