@@ -163,12 +163,16 @@ class Linear(abc.ABC):
     def has_spike(self, wanted: Array) -> Any:
         """Whether an unknown reaches only some rows, and no more than there are unknowns.
 
-        This test and the next cost passes over J, so they may say no unless they are `wanted`.
+        This test and the next two cost passes over J, so they may say no unless they are `wanted`.
         """
         return NO
 
     def reaches_few_rows(self, wanted: Array) -> Any:
         """Whether all unknowns together reach under half of the rows, and no more than one each."""
+        return NO
+
+    def is_stiff(self, newton: Newton, wanted: Array) -> Any:
+        """Whether a few rows are so heavy that the step cannot see the others."""
         return NO
 
     def norms(self, norm: Array) -> Array:

@@ -179,10 +179,11 @@ def verdict(sub: Subproblem, tests: Tests, moved: Array, plateau: Array, coarse:
         return tests.status
     plateau |= xp.skip_unless(tests.doubtful, lambda: has_collapsed(sub, tests.doubtful), NO)
     passes = tests.converged | tests.stationary | tests.level | coarse
+    passes &= sub.newton.reliable & ~sub.linear.is_stiff(sub.newton, stopped)
     return first_of(
         tests.status,
         (stopped & plateau, Status.NO_RESPONSE),
-        (stopped & ~(passes & sub.newton.reliable), Status.STALLED),
+        (stopped & ~passes, Status.STALLED),
         (stopped & tests.converged, Status.CONVERGED),
         (stopped, Status.PRECISION_LIMIT),
     )

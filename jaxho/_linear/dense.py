@@ -11,7 +11,7 @@ from jaxho._core.linear import ROUNDING_MARGIN, CovarianceRoot, Linear, Linearis
 from jaxho._core.problem import Point, Problem, Rows, Traits
 from jaxho._jax.jacobians import VectorFunction
 from jaxho._jax.regions import MAX_ENTRIES
-from jaxho._linear import stacks
+from jaxho._linear import stacks, stiffness
 from jaxho._linear.sources import Automatic, Jacobian, Source
 from jaxho._linear.svd import thin_svd
 
@@ -52,7 +52,7 @@ class Spectral(NamedTuple):
         largest, least, none = xp.max(values), xp.min(values), values.dtype.type(0)
 
         def ranks() -> tuple[Any, ...]:
-            kept, weak, lost = stacks.resolved(values, right, columns, eps)
+            kept, weak, lost = stacks.resolved(values, right, columns, largest, eps)
             faint = kept & (values <= FAINT * eps * largest)
             kinds = weak, lost, faint, ~kept & ~lost
             counts = xp.sums(*(flags.astype(values.dtype) for flags in kinds))
@@ -190,7 +190,7 @@ class SpectralLinear(DenseLinear):
         shares = abs(self.point.x) * (1 / self.size)
         terms, reach = xp.sums(slopes * shares[:, None], slopes, axis=0)
         # A row that nothing moves, however large, adds no rounding to any change in the cost.
-        self.reachable = xp.where(reach > 0, residual, 0)
+        self.reach, self.reachable = reach, xp.where(reach > 0, residual, 0)
         self.row_noise = ROUNDING_MARGIN * eps * (terms + abs(self.reachable))
         self.noise, rounding, scatter, self.idle_rows = xp.sums(
             self.row_noise * magnitude,
@@ -224,15 +224,26 @@ class SpectralLinear(DenseLinear):
 
         return self._of_reached(test, wanted)
 
+    def is_stiff(self, newton: Newton, wanted: Array) -> Array:
+        parts = self.reach, self.residual, self.columns, self.problem.traits.eps
+        lost = wanted & (newton.nullity > 0)
+        return lost & self._if_wanted(
+            lambda: stiffness.is_stiff(*parts, stiffness.WITH_LOST_RANK), lost
+        )
+
     def _of_reached(self, test: Callable[[Array], Array], wanted: Array) -> Array:
-        """A `test` of the entries that count in their column. Only a large J is worth a branch."""
+        """A `test` of the entries that count in their column."""
 
         def run() -> Array:
             slopes = abs(self.slopes)
             return test(slopes > _COUNTS * self.xp.max(slopes, axis=1)[:, None])
 
+        return self._if_wanted(run, wanted)
+
+    def _if_wanted(self, test: Callable[[], Array], wanted: Array) -> Array:
+        """Only a large J is worth a branch."""
         large = self.slopes.size > MAX_ENTRIES
-        return (self.xp.when if large else self.xp.skip_unless)(wanted, run, NO)
+        return (self.xp.when if large else self.xp.skip_unless)(wanted, test, NO)
 
     def pull(self, other: Point) -> Array:
         return self.xp.matvec(self.slopes, self.problem.link(other.output) * (1 / self.unit))

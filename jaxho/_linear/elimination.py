@@ -206,6 +206,7 @@ def _truncated(
     left: Array, values: Array, right: Array, lengths: Array, eps: float
 ) -> tuple[Factor, Array, Array]:
     """The SVD of columns of these `lengths`, and which of its values are weak, and lost."""
-    xp, (kept, weak, lost) = namespace(values), stacks.resolved(values, right, lengths, eps)
+    xp, longest = namespace(values), stacks.most(lengths)
+    kept, weak, lost = stacks.resolved(values, right, lengths, longest, eps)
     left = xp.skip_unless(~xp.all(kept), lambda: xp.where(kept[:, None], left, 0), left)
     return Factor(left, xp.where(kept, values, 0), right), weak, lost

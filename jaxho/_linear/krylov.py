@@ -20,6 +20,7 @@ from jaxho._core.on_jax import reciprocal, select
 from jaxho._core.problem import Point, Problem, Rows
 from jaxho._jax.context import static
 from jaxho._jax.jacobians import VectorFunction
+from jaxho._linear import stiffness
 
 # Random vectors from which the norms of J's columns are estimated.
 _PROBES = 4
@@ -136,8 +137,8 @@ class _Operator(NamedTuple):
         transposed = jax.linear_transpose(push, self.x)
         return residual * (1 / self.unit), push, lambda vector: transposed(vector)[0]
 
-    def survey(self) -> tuple[Array, Array, Array, Array]:
-        """Jᵀr, the norms of J's columns, that of the rows that J moves, and `Linear.scatter`."""
+    def survey(self) -> tuple[Array, ...]:
+        """Jᵀr, the norms of J's columns and of the rows that it moves, `scatter`, `is_stiff`."""
         residual, push, pull = self._linearise()
 
         # For white noise z, the mean of (Jᵀz)² is the squared norm of each column, and that of
@@ -150,7 +151,9 @@ class _Operator(NamedTuple):
         (squares, reach), _ = lax.scan(sample, zeros, jnp.arange(_PROBES))
         gradient, length = pull(residual), norm(jnp.where(reach > 0, residual, 0))
         columns = jnp.maximum(jnp.sqrt(squares / _PROBES), abs(gradient) * reciprocal(length))
-        return gradient, columns, length, norm(jnp.minimum(abs(residual), reach))
+        eps = self.problem.traits.eps
+        stiff = stiffness.is_stiff(reach / _PROBES, residual, columns, eps, stiffness.SQUARED)
+        return gradient, columns, length, norm(jnp.minimum(abs(residual), reach)), stiff
 
     def image(self, step: Array) -> tuple[Array, Array]:
         """‖J·step‖, and JᵀJ·step."""
@@ -264,7 +267,8 @@ class _ProductLinear(Linear):
     def __init__(self, problem: Problem, point: Point, size: Array, unit: Array) -> None:
         self.operator, self.xp = _Operator(problem, point.x, size, unit), namespace(size)
         self.eps, self.point, self.size, self.unit = problem.traits.eps, point, size, unit
-        self.gradient, self.columns, self.length, self.scatter = self.call(_Operator.survey)
+        survey = self.call(_Operator.survey)
+        self.gradient, self.columns, self.length, self.scatter, self.stiff = survey
         self.rounding = rounding_error(self.eps, self.columns, point.x / size, self.length)
         self.noise = self.rounding * self.length
 
@@ -274,6 +278,9 @@ class _ProductLinear(Linear):
     def factor(self, weights: Array) -> Inverse:
         max_eigenvalue = self.xp.max(self.columns * weights) ** 2
         return Krylov(weights, weights * self.gradient, max_eigenvalue, self)
+
+    def is_stiff(self, newton: Newton, wanted: Array) -> Any:
+        return self.stiff
 
     def evaluate(self, inverse: Krylov, x: Array, wanted: Array) -> Trial:
         length, reduction = self.call(_Operator.evaluate, each=(x,))

@@ -16,10 +16,11 @@ import numpy as np
 from jax import Array
 
 from jaxho._core import bounds
-from jaxho._core.arrays import finite_or_zero, largest, namespace, norm
-from jaxho._core.linear import ROUNDING_MARGIN, CovarianceRoot, Linear, Lineariser, Trial
+from jaxho._core.arrays import NO, finite_or_zero, largest, namespace, norm
+from jaxho._core.linear import ROUNDING_MARGIN, CovarianceRoot, Linear, Lineariser, Newton, Trial
 from jaxho._core.problem import Box, Link, Point, Rows, Traits
 from jaxho._jax.context import static
+from jaxho._linear import stiffness
 from jaxho._linear.dense import along_steps
 from jaxho._linear.elimination import Elimination
 from jaxho._linear.sources import Source
@@ -179,6 +180,14 @@ class SchurLinear(Linear):
     def factor(self, weights: Array) -> Elimination:
         rest = self.block_damping, self.roundings, self.problem.traits.eps, self.parts
         return Elimination.of(self.matrix, weights, self.reachable, *rest)
+
+    def is_stiff(self, newton: Newton, wanted: Array) -> Array:
+        def test() -> Array:
+            rows = self.xp.sum(abs(self.matrix), axis=0).ravel(), self.residual.ravel()
+            eps = self.problem.traits.eps
+            return stiffness.is_stiff(*rows, self.columns, eps, stiffness.WITHOUT_RANK)
+
+        return self.xp.when(wanted, test, NO)
 
     def _predict(self, x: Array) -> _Prediction:
         step, shared = self.parts.by_block((x - self.point.x) / self.size), self.parts.shared

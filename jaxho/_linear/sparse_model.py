@@ -16,6 +16,7 @@ from jaxho._core.linear import ROUNDING_MARGIN, Inverse, Linear, Newton, Trial
 from jaxho._core.problem import Point, Problem
 from jaxho._jax.context import static
 from jaxho._jax.jacobians import VectorFunction
+from jaxho._linear import stiffness
 from jaxho._linear.dense import along_steps
 from jaxho._linear.ldl import Mode, SparseLDL
 from jaxho._linear.sources import Jacobian
@@ -151,13 +152,17 @@ class SparseLinear(Linear):
             pattern.matvec(slopes, v) for v in (abs(point.x) / size, xp.ones_like(size))
         )
         # A row that nothing moves, however large, adds no rounding to any change in the cost.
-        self.reachable = xp.where(reach > 0, self.residual, 0)
+        self.reach, self.reachable = reach, xp.where(reach > 0, self.residual, 0)
         self.row_noise = ROUNDING_MARGIN * self.eps * (terms + abs(self.reachable))
         self.scatter = norm(xp.minimum(magnitude, reach))
         self.rounding, self.noise = norm(self.row_noise), xp.sum(self.row_noise * magnitude)
 
     def factor(self, weights: Array) -> Inverse:
         return Factored(weights, self)
+
+    def is_stiff(self, newton: Newton, wanted: Array) -> Array:
+        parts = self.reach, self.residual, self.columns, self.eps
+        return stiffness.is_stiff(*parts, stiffness.WITHOUT_RANK)
 
     def scale(self, size: Array, columns: Array, lightest: Array, first_norm: Array) -> Array:
         """Marquardt's scaling. The size of a coordinate says little: its origin is arbitrary.

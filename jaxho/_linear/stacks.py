@@ -102,18 +102,21 @@ def most(values: Array) -> Array:
     return namespace(values).amax(values, axis=0, initial=0)
 
 
-def resolved(values: Array, right: Array, lengths: Array, eps: float) -> tuple[Array, Array, Array]:
+def resolved(
+    values: Array, right: Array, lengths: Array, largest: Array, eps: float
+) -> tuple[Array, Array, Array]:
     """Which singular values stand out of rounding, which are weak, and which are lost in it.
 
     Each is judged against the `lengths` of the columns that its `right` vector mixes, so a column
-    that is merely small does not count as dependent. The axis of blocks may be left out.
+    that is merely small does not count as dependent, until it is vastly smaller than the `largest`.
+    The axis of blocks may be left out.
     """
     xp = namespace(values)
     parts = abs(right) * lengths[None], xp.where(lengths[None] > 0, right**2, 0)
     mixed, live = xp.sums(*parts) if right.ndim == 2 else (xp.sum(part, axis=1) for part in parts)
     # A column of zeros, such as that of a held unknown, still leaves a value of noise.
     live = live > 0.5
-    kept = live & (values > eps * xp.maximum(ROUNDING_MARGIN * mixed, eps**0.5 * most(lengths)))
+    kept = live & (values > eps * xp.maximum(ROUNDING_MARGIN * mixed, eps**0.5 * largest))
     return kept, live & (values <= WEAK * eps**0.5 * mixed), live & ~kept
 
 

@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxho._core.arrays import finite_or_zero, namespace, norm
+from jaxho._core.arrays import NO, finite_or_zero, namespace, norm
 from jaxho._core.linear import (
     ROUNDING_MARGIN,
     CovarianceRoot,
     Linear,
     Lineariser,
+    Newton,
     Trial,
     rounding_error,
 )
@@ -26,6 +27,7 @@ from jaxho._core.problem import Point, Problem, Rows, Traits
 from jaxho._jax.separable import separable_jacobian
 from jaxho._linear.blocks import Blocks, squared_norm, sum_of_squares
 from jaxho._linear.dense import Spectral
+from jaxho._linear.stiffness import WITH_LOST_RANK, Census
 
 # Each pass gains half the digits, so this many resolve any J that the precision can.
 _MAX_PASSES = 3
@@ -67,6 +69,15 @@ def _products(problem: Blocks, visit: _Pass) -> tuple[Array, Array, Array]:
         parts = jnp.where(reach > 0, residual, 0), jnp.minimum(abs(residual), reach)
         squares = lax.map(squared_norm, jnp.stack(parts))
         return gram(images), matmul(images, residual), squares
+
+    return problem.total(part)
+
+
+def _census(problem: Blocks, visit: _Pass, columns: Array) -> Census:
+    def part(block: Problem) -> Census:
+        residual, images = visit.images(block)
+        reach = jnp.sum(abs(images), axis=0)
+        return Census.of(reach, residual, jnp.max(columns), problem.traits.eps, WITH_LOST_RANK)
 
     return problem.total(part)
 
@@ -148,6 +159,14 @@ class _TallLinear(Linear):
         return Spectral.of(
             square, norm(square, axis=0), self.reduction.projected_residual, noise, eps
         )
+
+    def is_stiff(self, newton: Newton, wanted: Array) -> Array:
+        def test() -> Array:
+            visit = _Pass(self.point.x, self.size, 1 / self.unit)
+            census = self.problem.add_up(_census, visit, self.columns)
+            return census.is_stiff(self.columns, self.problem.traits.eps, WITH_LOST_RANK)
+
+        return self.xp.when(wanted & (newton.nullity > 0), test, NO)
 
     def evaluate(self, inverse: Spectral, x: Array, wanted: Array) -> Trial:
         if self.xp.traced or self.scatter < _SWAMPED * self.point.norm / self.unit:
