@@ -52,7 +52,10 @@ _RUN_OFF = 100
 _NULL_SHARE = 1e-2
 # Up to this many such unknowns move alone: to either side by this share,
 _MAX_UNKNOWNS, _SIDE = 8, 0.1
-# and then to these multiples, since a start can be in the wrong units.
+# and, while that is felt, nearer by this factor down to this power of eps. An edge has no slope,
+# and only this finds its place if it lies far from zero.
+_NEARER, _NEAREST = 3, 0.8
+# Then they move to these multiples, since a start can be in the wrong units.
 _MULTIPLES = 0.5, 0.1, 1e-2, 1e-4, 1e-6, 1e-9, 1e-12, 1e-30, 10, 1e3, 1e6, 1e9, 1e12, 1e30, -1
 # A black box is spared those outside this range, on which an integrator might never finish.
 _MODERATE = 1e-4, 1e6
@@ -67,8 +70,9 @@ _NONLINEAR = 100
 # faint, where the height of a term is in the wrong units too.
 _FELT = 25
 # A row for each probe: its seed, which unknown it moves (0 for the null space, and −1 for the
-# unmoved too), an amount, and its kind. The amount is a share of the sizes, or a multiple.
-_CHECK, _SHIFT, _FIRST, _BESIDE, _VERTEX, _MULTIPLE, _ACROSS = range(7)
+# unmoved too), an amount, its kind, and the rows to skip if neither it nor the last was felt. The
+# amount is a share of the sizes, or a multiple.
+_CHECK, _SHIFT, _FIRST, _BESIDE, _VERTEX, _MULTIPLE, _ACROSS, _NEAR = range(8)
 # The seeds and signs across infinity: both ways along the null space, and on from where it came.
 _WAYS = (0, 1), (0, -1), (1, 1)
 _AT_RANDOM = [
@@ -90,12 +94,18 @@ _OF_UNMOVED = [(seed, -1, *rest) for seed, _, *rest in _CHECKS + _AT_RANDOM + _A
 def _plan(opaque: bool, eps: float) -> tuple[np.ndarray, int]:
     """The rows of all probes, and how many of them each unknown has to itself."""
     least, most = _MODERATE if opaque else (0, np.inf)
-    each = [(_SIDE, _SHIFT), (-_SIDE, _SHIFT)]
-    each += [(multiple, _MULTIPLE) for multiple in _MULTIPLES if least <= abs(multiple) <= most]
+    rungs = int(math.log(_SIDE / eps**_NEAREST, _NEARER))
+    each = [
+        (sign * _SIDE / _NEARER**rung, _NEAR if rung else _SHIFT, (1 - sign) * (rungs - rung))
+        for rung in range(rungs + 1)
+        for sign in (1, -1)
+    ]
+    each += [(multiple, _MULTIPLE, 0) for multiple in _MULTIPLES if least <= abs(multiple) <= most]
     alone = [(0, unknown + 1, *row) for unknown in range(_MAX_UNKNOWNS) for row in each]
     beyond = np.geomspace(max(eps, least), _TOP_RUNG, _RUNGS)
     across = [(seed, 0, sign * multiple, _ACROSS) for multiple in beyond for seed, sign in _WAYS]
-    return np.array(_OF_UNMOVED + _AT_RANDOM + _ALONG_LINES + across + alone), len(each)
+    together = [(*row, 0) for row in _OF_UNMOVED + _AT_RANDOM + _ALONG_LINES + across]
+    return np.array(together + alone), len(each)
 
 
 class Probe(NamedTuple):
@@ -129,7 +139,7 @@ def no_findings(sub: Subproblem) -> Findings:
 def nowhere(sub: Subproblem) -> Probe:
     """Stands for the probe in a turn that makes none."""
     xp, still, zero = sub.xp, sub.xp.zeros_like(sub.size), sub.xp.zeros_like(sub.norm)
-    row = xp.zeros(4, still.dtype)
+    row = xp.zeros(5, still.dtype)
     return Probe(still, still + np.nan, row, zero, NO, YES, still, zero)
 
 
@@ -145,7 +155,7 @@ def probe(sub: Subproblem, tests: Tests, index: Array, before: Findings, least: 
     index = xp.where(tests.symmetric, index, index + len(_OF_UNMOVED))
     searches = (index < len(_OF_UNMOVED) + len(_AT_RANDOM)) | before.curved
     index = xp.where(searches, index, index + len(_ALONG_LINES))
-    seed, unknown, share, kind = row = xp.take(plan.astype(x.dtype), index, axis=0, mode="clip")
+    seed, unknown, share, kind, _ = row = xp.take(plan.astype(x.dtype), index, axis=0, mode="clip")
     noise = scramble(x, seed)
     lengths = sub.size * sub.per_scale * xp.fmin(_MAX_EFFECT * sub.norm / sub.columns, 1)
     null = _null_part(sub, tests, noise, lengths)
@@ -189,9 +199,13 @@ def probe(sub: Subproblem, tests: Tests, index: Array, before: Findings, least: 
     )
 
 
-def following(made: Probe, index: Array, surplus: Array) -> tuple[Array, Array]:
+def following(
+    made: Probe, found: Findings, index: Array, surplus: Array, least: Array
+) -> tuple[Array, Array]:
     """The index of the next probe and whether there is one, given the gain over the forecast."""
     xp, foretold = namespace(made.step), abs(surplus) < made.tolerance
+    felt = (xp.minimum(*found.reductions[1:]) < -least) & (made.slope < least)
+    index = index + xp.where(felt, 0, made.row[4]).astype(index.dtype)
     index = xp.where((made.row[3] == _CHECK) & ~foretold, len(_CHECKS), index + 1)
     return index, ~made.last & ~(foretold & (index == len(_CHECKS)))
 
@@ -260,7 +274,7 @@ def judge(
     rises = ~(-reduction <= unseen) | ~moved  # a bound is as good as a rise
     felt = _NONLINEAR * made.slope + xp.minimum(least, _FELT * noise)
     responds = (abs(reduction) > felt) & (abs(reduction) < np.inf)
-    _, unknown, share, kind = made.row
+    _, unknown, share, kind, _ = made.row
     side, far = (unknown > 0) & (kind == _SHIFT), kind == _MULTIPLE
     short = (unknown == 0) & (kind != _ACROSS) & (abs(share) < 2 * _SHORT)
     findings = Findings(

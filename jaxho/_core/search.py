@@ -102,7 +102,8 @@ class _Search(NamedTuple):
             forecast = outcome.predicted
             if sub.problem.box is not None:  # a check that a bound cuts short must miss
                 forecast = sub.inverse.predicted_reduction(probe.step)
-            index, more = probes.following(probe, now.stage - _PROBING, trial.reduction - forecast)
+            index, surplus = now.stage - _PROBING, trial.reduction - forecast
+            index, more = probes.following(probe, findings, index, surplus, least())
             stage = _PROBING + index
             return now._replace(moved=lower, stage=stage, findings=findings, going=more & ~lower)
 

@@ -20,6 +20,10 @@ def peak(p, x):
     return p[0] * jnp.exp(-((x - p[1]) ** 2) / (2 * p[2] ** 2)) + p[3]
 
 
+def edge(p, x):
+    return jnp.where(x < p[0], p[1], p[2])
+
+
 def one(model, x, y, start, dtype, **options):
     fit = jaxho.fit(model, dtype(x), dtype(y), np.array(start, dtype), **options)
     return fit.params, fit.chi2, fit.solution.status
@@ -200,3 +204,14 @@ def test_a_black_box_far_from_zero_has_the_errors_of_autodiff(centre, width):
     fit, exact = jaxho.fit(box, x, y, start), jaxho.fit(peak, x, y, start)
     assert fit.success and fit.chi2 == pytest.approx(float(exact.chi2), rel=1e-5)
     np.testing.assert_allclose(fit.stderr, exact.stderr, rtol=1e-3)
+
+
+@both_precisions
+@alone_and_batched
+@pytest.mark.parametrize("zero", [0, 2000])
+def test_an_edge_with_no_slope_is_found_far_from_zero_too(run, zero, dtype):
+    y = np.where(U < 1, 1, 2) + 0.02 * np.sin(7 * U + 1)
+    for start in (-2.3, 2.6, 3.1):
+        params, chi2, status = run(edge, zero + U, y, [zero + start, 0.5, 2.5], dtype)
+        assert status > 0 and chi2 < 0.011
+        np.testing.assert_array_equal(zero + U < params[0], U < 1)
