@@ -268,3 +268,20 @@ def test_each_interval_of_a_batch_keeps_to_its_own_bounds():
     fits = jaxho.fit_many(decay, X, np.stack([NOISY] * 2), np.full((2, 2), 0.5), **options)
     upper = fits.interval(method="linear").upper[:, 1]
     np.testing.assert_allclose(upper, [0.75, fit_decay().interval(method="linear").upper[1]], 1e-4)
+
+
+@pytest.mark.parametrize(
+    "shape", [lambda k, x: x / (k + x), lambda k, x: 1 - np.e ** (-x / k)], ids=["half", "lifetime"]
+)
+def test_a_profile_does_not_leap_over_the_pole_at_zero_into_another_valley(shape):
+    x, leaps = np.linspace(0.5, 4, 8), 0
+    for y in np.random.default_rng(0).normal(6 * shape(12, x), 0.08, (16, 8)):
+        fit = jaxho.fit(lambda p, x: p[0] * shape(p[1], x), x, y, np.array([6.0, 12]), **HOST)
+        if not 0 < fit.params[1] < 1e3:  # some of these data are straight, or bend the other way
+            continue
+        lower = fit.interval(**HOST).lower
+        basis, limit = shape(float(lower[1]), x), fit.chi2 * (1 + stats.t.ppf(0.975, 6) ** 2 / 6)
+        assert min(lower) > 0
+        np.testing.assert_allclose(y @ y - (basis @ y) ** 2 / (basis @ basis), limit, rtol=1e-4)
+        leaps += fit.interval(method="linear").lower[1] < -4
+    assert leaps >= 4

@@ -23,6 +23,11 @@ MAX_PROFILED = 500
 _FIRST_STEP = 2.5
 # Without an error it goes this share of the value. A round one would land on zero, or on a pole.
 _BLIND_STEP = 0.618
+# A lifetime or a half-saturation has a pole at zero, and may have another valley behind it. So a
+# trial that would cross zero stops at this share of its value, until that is this of the way,
+_BEFORE_ZERO, _AT_ZERO = 0.1, 2e-4
+# unless τ has been within this share of what the linear error says.
+_LINEAR = 0.1
 # The limits of the factor by which the distance may grow in one round.
 _GROWTH = 3, 30
 # τ has levelled off if it grows more slowly than this power of the distance.
@@ -141,7 +146,7 @@ def find_ends(refits: Refits, rays: Rays) -> Endpoints:
         outer=start._replace(distance=zero + np.inf),
         latest=start,
         slopes=rays.tangent,
-        trial=xp.minimum(first_step(rays), rays.room),
+        trial=_not_past_zero(rays, start, xp.minimum(first_step(rays), rays.room)),
         moves=xp.stack([zero, zero], axis=1) + np.inf,
         level=no,
         confirming=no,
@@ -167,6 +172,15 @@ def first_step(rays: Rays) -> Array:
     known = (rays.stderr > 0) & (rays.stderr < np.inf)
     linear = xp.minimum(rays.threshold, _FIRST_STEP) * rays.stderr
     return xp.where(known, linear, _BLIND_STEP * xp.where(size > 0, size, 1))
+
+
+def _not_past_zero(rays: Rays, inner: _Point, trial: Array) -> Array:
+    """`trial`, or a distance short of zero if the way there from `inner` may hold a barrier."""
+    xp, to_zero = namespace(trial), -rays.pick(rays.origin) * rays.pick(rays.tangent)
+    left = to_zero - inner.distance
+    linear = abs(inner.tau * rays.stderr - inner.distance) < _LINEAR * inner.distance
+    crosses = (trial > to_zero) & (left > _AT_ZERO * xp.maximum(to_zero, first_step(rays)))
+    return xp.where(crosses & ~linear, to_zero - _BEFORE_ZERO * left, trial)
 
 
 def _round(refits: Refits, rays: Rays, bracket: _Bracket) -> _Bracket:
@@ -236,7 +250,7 @@ def _go_on(rays: Rays, bracket: _Bracket, point: _Point, refuted: Array) -> _Bra
     within = xp.where(between & shrinks, secant, _middle(inner, outer, bracket.rounds))
     farthest = distance * xp.clip(distance / first, *_GROWTH)
     beyond = xp.minimum(xp.where(between, xp.minimum(secant, farthest), farthest), rays.room)
-    trial = xp.where(outer.distance < np.inf, within, beyond)
+    trial = xp.where(outer.distance < np.inf, within, _not_past_zero(rays, inner, beyond))
 
     met = abs(point.tau - threshold) <= tolerance * threshold + rays.baseline.blur / threshold
     met = met & ~refuted
