@@ -33,6 +33,7 @@ class Rho:
     ratio: Callable[[Array], Array]  # ρ(z) / z
     slope: Callable[[Array], Array]  # ρ′(z)
     bend: Callable[[Array], Array]  # ρ″(z)
+    tail: float | None = None  # the power of z that ρ tends to, if that is known: 0 or ½
 
 
 def series_or(
@@ -69,18 +70,21 @@ LOSSES = {
         _past_one(1.0, lambda z: (2 * _root(z) - 1) / z),
         _past_one(1.0, lambda z: 1 / _root(z)),
         _past_one(0.0, lambda z: -0.5 / (z * _root(z))),
+        0.5,
     ),
     "soft_l1": Rho(
         lambda z: 2 / (_root(1 + z) + 1),
         lambda z: 1 / _root(1 + z),
         lambda z: -0.5 / ((1 + z) * _root(1 + z)),
+        0.5,
     ),
-    "cauchy": Rho(_cauchy, lambda z: 1 / (1 + z), lambda z: -1 / (1 + z) ** 2),
-    "arctan": Rho(_arctan, lambda z: 1 / (1 + z**2), lambda z: -2 * z / (1 + z**2) ** 2),
+    "cauchy": Rho(_cauchy, lambda z: 1 / (1 + z), lambda z: -1 / (1 + z) ** 2, 0),
+    "arctan": Rho(_arctan, lambda z: 1 / (1 + z**2), lambda z: -2 * z / (1 + z**2) ** 2, 0),
     "tukey": Rho(
         lambda z: series_or(z <= 1, z, (1.0, -1.0, 1 / 3), lambda z: 1 / (3 * z)),
         lambda z: namespace(z).maximum(1 - z, 0) ** 2,
         lambda z: -2 * namespace(z).maximum(1 - z, 0),
+        0,
     ),
 }
 
@@ -184,16 +188,19 @@ class Loss:
         """The residual divided by a `cut`, its z, that cut, and the `gain` that makes up for it.
 
         Were z to overflow, ρ(z) / z would be zero, and the vastest residual would pass for a root.
-        So from shortly before that, ρ goes on as the power of z that it has there.
+        So from shortly before that, ρ goes on as a power of z: its `tail`, or the one it has there.
         """
         xp, info = namespace(residual), np.finfo(residual.dtype)
         reach = self._by_observation(abs(residual) / (self.scale * (info.eps / info.tiny) ** 0.5))
 
         def reduced() -> tuple[Array, Array, Any, Any]:
             cut = xp.stop_gradient(xp.maximum(reach, 1))
-            z = self._by_observation((residual / cut / self.scale) ** 2)
+            less = residual * (1 / cut)
+            z = self._by_observation((less / self.scale) ** 2)
+            if self.rho.tail is not None:  # a general power would double the time of a batch
+                return less, z, cut, _root(cut) if self.rho.tail else 1
             gain = xp.exp(xp.log(cut) * self.rho.slope(z) / self.rho.ratio(z))
-            return residual / cut, z, cut, xp.stop_gradient(xp.where(cut > 1, gain, 1))
+            return less, z, cut, xp.stop_gradient(xp.where(cut > 1, gain, 1))
 
         plain = residual, self._by_observation((residual / self.scale) ** 2), 1, 1
         return xp.skip_unless(xp.any(reach > 1), reduced, plain)

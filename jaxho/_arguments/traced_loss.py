@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ class TracedRho:
     """The caller's ρ less ρ(0), with the members of `Rho` by autodiff."""
 
     program: Program
+    tail: ClassVar[None] = None
 
     @classmethod
     def of(cls, function: Callable[[Array], Any], dtype: np.dtype) -> "TracedRho":

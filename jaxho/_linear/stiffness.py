@@ -43,6 +43,5 @@ class Census(NamedTuple):
 
 def is_stiff(reach: Array, residual: Array, columns: Array, eps: float, power: float) -> Array:
     """The verdict of a `Census` of all rows."""
-    return Census.of(reach, residual, namespace(reach).max(columns), eps, power).is_stiff(
-        columns, eps, power
-    )
+    census = Census.of(reach, residual, namespace(reach).max(columns), eps, power)
+    return census.is_stiff(columns, eps, power)

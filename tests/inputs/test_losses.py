@@ -189,7 +189,7 @@ def test_a_loss_in_float32_follows_float64_to_the_end_of_its_range(name, axes, c
     with np.errstate(all="ignore"):
         found = run(Loss(np.float32(0.1), LOSSES[name], axes), np.float32(residual))
     assert all(part.dtype == np.float32 for part in found)
-    if name == "cauchy":  # a logarithm is no power, so its cost is overstated
-        assert np.all((found[0] / expected[0] > 0.999) & (found[0] / expected[0] < 2**0.5))
+    if name == "cauchy":  # a logarithm is no power, so its cost is understated
+        assert np.all((found[0] / expected[0] > 0.6) & (found[0] / expected[0] < 1.001))
     else:
         np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-6)
