@@ -52,8 +52,8 @@ _RUN_OFF = 100
 _NULL_SHARE = 1e-2
 # Up to this many such unknowns move alone: to either side by this share,
 _MAX_UNKNOWNS, _SIDE = 8, 0.1
-# and, while that is felt, nearer by this factor down to this power of eps. An edge has no slope,
-# and only this finds its place if it lies far from zero.
+# and, if both sides rise with no slope between, nearer by this factor for as long as that is felt,
+# down to this power of eps. Nothing else finds the place of an edge that lies far from zero.
 _NEARER, _NEAREST = 3, 0.8
 # Then they move to these multiples, since a start can be in the wrong units.
 _MULTIPLES = 0.5, 0.1, 1e-2, 1e-4, 1e-6, 1e-9, 1e-12, 1e-30, 10, 1e3, 1e6, 1e9, 1e12, 1e30, -1
@@ -113,7 +113,7 @@ class Probe(NamedTuple):
 
     step: Array
     held: Array  # where an unknown that moves alone stays during corrections; NaN for the others
-    row: Array  # of the plan
+    row: Array  # of the plan; a leap has none of its own, and skips nothing
     slope: Array  # the change in the sum of squares that its column explains; infinite if sensitive
     downhill: Array  # all unknowns with no effect move along the gradient
     last: Array
@@ -189,7 +189,7 @@ def probe(sub: Subproblem, tests: Tests, index: Array, before: Findings, least: 
     return Probe(
         step=xp.where((unknown > 0) | together, xp.where(held, change * sub.per_scale, 0), wander),
         held=xp.where(held, end, np.nan),
-        row=row,
+        row=xp.where(together & (np.arange(len(row)) == 4), 0, row),
         slope=xp.where(together, np.inf, (2 * sub.norm + effect) * effect),
         downhill=leap > _LEAPS,
         last=(leap >= leaps)
@@ -204,7 +204,7 @@ def following(
 ) -> tuple[Array, Array]:
     """The index of the next probe and whether there is one, given the gain over the forecast."""
     xp, foretold = namespace(made.step), abs(surplus) < made.tolerance
-    felt = (xp.minimum(*found.reductions[1:]) < -least) & (made.slope < least)
+    felt = found.bounded & (made.slope == 0) & (xp.minimum(*found.reductions[1:]) < -least)
     index = index + xp.where(felt, 0, made.row[4]).astype(index.dtype)
     index = xp.where((made.row[3] == _CHECK) & ~foretold, len(_CHECKS), index + 1)
     return index, ~made.last & ~(foretold & (index == len(_CHECKS)))

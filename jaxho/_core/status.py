@@ -61,8 +61,7 @@ _MESSAGES = {
     Status.STALLED: (
         "Stalled: steps no longer lower the cost, yet this is not a stationary point. Check "
         "that the model is smooth and finite nearby and that the Jacobian is right (refresh a "
-        "Broyden one); use float64, tighter tolerances inside the model, or bounds. In place of "
-        "a tiny sigma or a vast penalty, use constraints."
+        "Broyden one); use float64, tighter tolerances inside the model, or bounds."
     ),
     Status.NO_RESPONSE: (
         "The model does not respond to one or more parameters here, or two of its terms have "

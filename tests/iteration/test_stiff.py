@@ -56,7 +56,7 @@ def test_a_curve_that_is_forced_through_a_point(path, dtype):
     right, stiff = (PATHS[path](*map(dtype, (X, Y, START, pinned(s)))) for s in SIGMAS[dtype])
     assert right.success
     np.testing.assert_allclose(right.params[:2], THROUGH, rtol=1e-2)
-    assert stiff.solution.status == Status.STALLED and "constraints" in stiff.solution.message
+    assert stiff.solution.status == Status.STALLED
 
 
 def test_the_drop_in_fails_too():
