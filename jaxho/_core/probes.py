@@ -73,6 +73,7 @@ _FELT = 25
 # unmoved too), an amount, its kind, and the rows to skip if neither it nor the last was felt. The
 # amount is a share of the sizes, or a multiple.
 _CHECK, _SHIFT, _FIRST, _BESIDE, _VERTEX, _MULTIPLE, _ACROSS, _NEAR = range(8)
+_KIND, _SKIP = 3, 4
 # The seeds and signs across infinity: both ways along the null space, and on from where it came.
 _WAYS = (0, 1), (0, -1), (1, 1)
 _AT_RANDOM = [
@@ -189,7 +190,7 @@ def probe(sub: Subproblem, tests: Tests, index: Array, before: Findings, least: 
     return Probe(
         step=xp.where((unknown > 0) | together, xp.where(held, change * sub.per_scale, 0), wander),
         held=xp.where(held, end, np.nan),
-        row=xp.where(together & (np.arange(len(row)) == 4), 0, row),
+        row=xp.where(together & (np.arange(len(row)) == _SKIP), 0, row),
         slope=xp.where(together, np.inf, (2 * sub.norm + effect) * effect),
         downhill=leap > _LEAPS,
         last=(leap >= leaps)
@@ -205,8 +206,8 @@ def following(
     """The index of the next probe and whether there is one, given the gain over the forecast."""
     xp, foretold = namespace(made.step), abs(surplus) < made.tolerance
     felt = found.bounded & (made.slope == 0) & (xp.minimum(*found.reductions[1:]) < -least)
-    index = index + xp.where(felt, 0, made.row[4]).astype(index.dtype)
-    index = xp.where((made.row[3] == _CHECK) & ~foretold, len(_CHECKS), index + 1)
+    index = index + xp.where(felt, 0, made.row[_SKIP]).astype(index.dtype)
+    index = xp.where((made.row[_KIND] == _CHECK) & ~foretold, len(_CHECKS), index + 1)
     return index, ~made.last & ~(foretold & (index == len(_CHECKS)))
 
 

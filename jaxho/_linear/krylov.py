@@ -128,14 +128,19 @@ class _Operator(NamedTuple):
     size: Array
     unit: Array
 
+    @property
+    def per_unit(self) -> Array:
+        """XLA would join two divisions by the unit into one by its square, which can overflow."""
+        return 1 / self.unit
+
     def _linearise(self) -> tuple[Array, VectorFunction, VectorFunction]:
         residual, unscaled = jax.linearize(self.problem.residual, self.x)
 
         def push(step: Array) -> Array:
-            return unscaled(step * self.size) * (1 / self.unit)
+            return unscaled(step * self.size) * self.per_unit
 
         transposed = jax.linear_transpose(push, self.x)
-        return residual * (1 / self.unit), push, lambda vector: transposed(vector)[0]
+        return residual * self.per_unit, push, lambda vector: transposed(vector)[0]
 
     def survey(self) -> tuple[Array, ...]:
         """Jᵀr, the norms of J's columns and of the rows that it moves, `scatter`, `is_stiff`."""
@@ -181,21 +186,19 @@ class _Operator(NamedTuple):
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         """‖r‖ at `x`, and the fall in its square."""
-        before, after = (self.problem.residual(at) * (1 / self.unit) for at in (self.x, x))
+        before, after = (self.problem.residual(at) * self.per_unit for at in (self.x, x))
         return _compare(before, after, self.unit)
 
     def probe(self, x: Array) -> tuple[Array, Array, Array]:
         """The same, and Jᵀ times what the linear model missed."""
         before, push, pull = self._linearise()
-        after = self.problem.residual(x) * (1 / self.unit)
+        after = self.problem.residual(x) * self.per_unit
         return *_compare(before, after, self.unit), pull(
             after - before - push((x - self.x) / self.size)
         )
 
     def derive(self, function: Callable[..., Array], *steps: Array) -> Array:
-        return self._linearise()[2](
-            function(self.problem.residual, self.x, *steps) * (1 / self.unit)
-        )
+        return self._linearise()[2](function(self.problem.residual, self.x, *steps) * self.per_unit)
 
 
 @jax.tree_util.register_dataclass

@@ -115,12 +115,11 @@ def test_a_gradient_in_any_units_of_x():
 def test_a_fall_from_a_vast_start_onto_a_bound_is_no_root(height, many):
     _, x, ys, p0 = data(gaussian, 1, 1)
     expected = jaxho.fit(gaussian, x, ys[0], p0)
-    options = {"p0": np.float32([height, 2, 0.5]), "bounds": (np.float32([1, 0, 0]), None)}
-    found = (
-        jaxho.fit_many(gaussian, x, ys, options.pop("p0"), **options)[0]
-        if many
-        else jaxho.fit(gaussian, x, ys[0], **options)
-    )
+    start, bounds = np.float32([height, 2, 0.5]), (np.float32([1, 0, 0]), None)
+    if many:
+        found = jaxho.fit_many(gaussian, x, ys, start, bounds=bounds)[0]
+    else:
+        found = jaxho.fit(gaussian, x, ys[0], start, bounds=bounds)
     assert found.success and found.chi2 == pytest.approx(float(expected.chi2), rel=1e-4)
 
 

@@ -24,9 +24,11 @@ _FIRST_STEP = 2.5
 # Without an error it goes this share of the value. A round one would land on zero, or on a pole.
 _BLIND_STEP = 0.618
 # A lifetime or a half-saturation has a pole at zero, and may have another valley behind it. So a
-# trial that would cross zero stops at this share of its value, until that is this of the way,
-_BEFORE_ZERO, _AT_ZERO = 0.1, 2e-4
-# unless τ has been within this share of what the linear error says.
+# trial that would cross zero stops at this share of the last value inside.
+_BEFORE_ZERO = 0.1
+# It may cross once only this share of the way to zero is left,
+_AT_ZERO = 2e-4
+# or if τ has been within this share of what the linear error says.
 _LINEAR = 0.1
 # The limits of the factor by which the distance may grow in one round.
 _GROWTH = 3, 30
