@@ -24,6 +24,7 @@ class Ending(NamedTuple):
     jacobian_evals: Array
     residual_evals: Array
     first_norm: Array
+    least_nullity: Array  # that the next round goes on with; infinite after a minimum
     size: Array  # of each unknown
     columns: Array  # how far the residual moves for that
     norm: Array  # of the residual alone
@@ -40,7 +41,7 @@ def blank(setup: Setup, constraints: Constraints, watch: Watch) -> tuple[Ending,
     xp, rows = namespace(x), watch.history_length
     zero, none, unknown = xp.asarray(0, x.dtype), xp.int32(0), xp.asarray(np.inf, x.dtype)
     ones, zeros = (xp.full(constraints.limits.lower.shape, v, x.dtype) for v in (1, 0))
-    point, each = Point(x, unknown, None), xp.zeros_like(x)
+    point, each, known = Point(x, unknown, None), xp.zeros_like(x), setup.settings.least_nullity
     ending = Ending(
         point,
         none,
@@ -48,6 +49,7 @@ def blank(setup: Setup, constraints: Constraints, watch: Watch) -> tuple[Ending,
         none,
         none,
         unknown,
+        unknown if known is None else known,
         each,
         each,
         zero,

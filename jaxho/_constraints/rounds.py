@@ -125,6 +125,7 @@ def _setup_of(now: _Round, setup: Setup, constraints: Constraints) -> Setup:
         atol=now.atol,
         rtol=now.rtol,
         max_steps=xp.where(now.aim == _START, 0, steps),
+        least_nullity=xp.where(whole, last.least_nullity, np.inf),
     )
     return setup._replace(
         problem=penalised(setup.problem, limits, *rows, share),
@@ -195,7 +196,9 @@ def _review(now: _Round, state: Any, setup: Setup, constraints: Constraints) -> 
     # That is not counted as a round, so it must use up steps or tolerance, or it might never end.
     repeats = spoilt & ((state.steps > 0) | (now.rtol > settings.rtol))
     after = xp.select(after.finished, after, xp.select(repeats, again, planned))
+    unsettled = (now.aim == _PENALISED) & (status < 0)
     counted = after.last._replace(
+        least_nullity=xp.where(unsettled | began, state.least_nullity, np.inf),
         steps=steps,
         jacobian_evals=last.jacobian_evals + state.jacobian_evals,
         residual_evals=last.residual_evals + state.residual_evals + 1,

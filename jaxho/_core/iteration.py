@@ -32,7 +32,7 @@ def start(setup: Setup) -> State:
         least_unit=zero,
         control=Control(zero, zero),
         projected=zero + np.inf,
-        least_nullity=zero + np.inf,
+        least_nullity=zero + (np.inf if settings.least_nullity is None else settings.least_nullity),
         absent=zero,
         idle=none,
         secant=secant.first(method, point),

@@ -21,7 +21,7 @@ ROUNDING_MARGIN = 4.0
 CANCELLATION = 25
 # In the scaled J, a column may be this many times as long as the residual. Few are, unless their
 # unknown is far from its zero or the fit is nearly exact.
-_MAX_WEIGHT = 30
+MAX_WEIGHT = 30
 
 
 class Trial(NamedTuple):
@@ -117,7 +117,7 @@ class Linear(abc.ABC):
         accuracy: the relative error of the entries of J.
         jacobian_evals, residual_evals: what this cost.
         stores_matrix: if not, a projection costs far more than an evaluation.
-        shares_factor: one factorisation serves every λ, so another damping costs next to nothing.
+        cheap_to_damp: another λ costs next to nothing: one factor serves all, or it is small.
         estimated: J is no true Jacobian, so it cannot certify a stop.
         judges_only: J was evaluated to judge the point, and no step may follow.
         wrong_pattern: J was taken to be sparser than it is.
@@ -134,7 +134,7 @@ class Linear(abc.ABC):
     jacobian_evals: Array | int = 1
     residual_evals: Array | int = 0
     stores_matrix: bool = True
-    shares_factor: bool = True
+    cheap_to_damp: bool = True
     estimated: Array | bool = False
     judges_only: Array | bool = False
     wrong_pattern: Array | np.bool_ = NO
@@ -187,7 +187,7 @@ class Linear(abc.ABC):
         multiple of the residual and the `lightest` column.
         """
         xp = namespace(size)
-        most = xp.maximum(_MAX_WEIGHT * self.point.norm * (1 / self.unit), lightest)
+        most = xp.maximum(MAX_WEIGHT * self.point.norm * (1 / self.unit), lightest)
         return size * xp.fmin(most / columns, 1)
 
     def newton(self, inverse: Any, root_damping: Array, rtol: Array) -> Newton:

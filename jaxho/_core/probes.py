@@ -146,7 +146,7 @@ def nowhere(sub: Subproblem) -> Probe:
 
 def damping(sub: Subproblem) -> Array:
     """The λ that corrects a probe. Without one, nearly null directions would swamp the rest."""
-    return sub.problem.traits.eps**0.5 * sub.inverse.max_eigenvalue
+    return sub.problem.traits.eps**0.5 * sub.reference_eigenvalue
 
 
 def probe(sub: Subproblem, tests: Tests, index: Array, before: Findings, least: Array) -> Probe:
@@ -162,7 +162,7 @@ def probe(sub: Subproblem, tests: Tests, index: Array, before: Findings, least: 
     null = _null_part(sub, tests, noise, lengths)
     direction = xp.where(tests.unmoved & (tests.insensitive | (unknown < 0)), noise, null)
 
-    suspects = tests.insensitive | ((abs(null) > _NULL_SHARE) & sub.linear.shares_factor)
+    suspects = tests.insensitive | ((abs(null) > _NULL_SHARE) & sub.linear.cheap_to_damp)
     places = xp.cumsum(suspects, dtype=x.dtype)
     count = len(plan) - each * xp.maximum(_MAX_UNKNOWNS - places[-1], 0)
     leap = index.astype(x.dtype) + 1 - count
@@ -216,7 +216,7 @@ def _null_part(sub: Subproblem, tests: Tests, move: Array, lengths: Array) -> Ar
     xp, inverse = sub.xp, sub.inverse
     # Where the gradient is level although the model promises much, J is about to lose rank.
     floor = xp.where(tests.level & ~tests.stationary, inverse.min_eigenvalue, 0)
-    floor = xp.maximum(floor, sub.problem.traits.eps * inverse.max_eigenvalue)
+    floor = xp.maximum(floor, sub.problem.traits.eps * sub.reference_eigenvalue)
     null = inverse.null_part(xp.where(sub.free, move * lengths, 0), floor) / lengths
     return xp.where(sub.free & xp.isfinite(null), null, 0)
 

@@ -89,7 +89,7 @@ class _Search(NamedTuple):
         )
         step, moving = sub.within_bounds(step)
         outcome = self._forecast(sub, step, damping, curving, direct, now.failures)
-        if method.probes and sub.linear.shares_factor:
+        if method.probes and sub.linear.cheap_to_damp:
             damping = xp.where(probing, probes.damping(sub), damping)
         model = sub.model(damping, moving, probe and probe.held)
         trial, outcome = self._trial(now, model, step, outcome, probing, probe)
@@ -168,7 +168,7 @@ class _Search(NamedTuple):
         bare = outcome.undamped & (self.tests.unresolved | self.hints.at_singular_root)
         enough = xp.where(bare, -np.inf, method.damping.enough(outcome.predicted, sub.linear))
         if probe is not None:  # a large problem cannot afford to refit, and a check must not
-            refits = (probe.tolerance == 0) & sub.linear.shares_factor
+            refits = (probe.tolerance == 0) & sub.linear.cheap_to_damp
             enough = xp.where(probing, xp.where(refits, self._least_reduction(), -np.inf), enough)
         guarded = method.damping.guards(outcome, sub.inverse, sub.norm**2) & ~probing & ~bare
         hard: Any = NO

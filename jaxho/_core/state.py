@@ -42,6 +42,7 @@ class Settings(NamedTuple):
     scale: Array | None
     negligible: Array  # at a singular root, this share of the first ‖r‖ counts as zero
     cost_rounding: Array | None = None  # what the sum of squares may err by, unseen by J
+    least_nullity: Array | None = None  # of a solve that this one goes on with
 
 
 class Setup(NamedTuple):

@@ -125,7 +125,7 @@ def assess(setup: Setup, sub: Subproblem, state: State, hints: Hints) -> Tests:
     # level gradient counts, provided that rounding cannot be why the trials failed.
     level = (steepest_felt <= eps**0.25 * scatter) & (linear.rounding <= eps ** (1 / 3) * norm)
     # Such a point may also lie far down a valley, though, where J has yet to lose the direction.
-    forgoes = level & ~stationary & (projected**2 > _FORGONE * scatter**2) & linear.shares_factor
+    forgoes = level & ~stationary & (projected**2 > _FORGONE * scatter**2) & linear.cheap_to_damp
     # Where J has lost a direction, and most would be lost with the faint ones, those count too.
     fading = (newton.nullity > 0) & (newton.nullity + newton.faint > x.size / 2)
     nullity = newton.nullity + xp.where(fading, newton.faint, 0)

@@ -8,7 +8,7 @@ from jax import Array
 from jaxho._core import bounds
 from jaxho._core.arrays import NONE, YES, largest, namespace, norm
 from jaxho._core.corrections import DampedModel
-from jaxho._core.linear import ROUNDING_MARGIN, Linear, Newton, Trial
+from jaxho._core.linear import MAX_WEIGHT, ROUNDING_MARGIN, Linear, Newton, Trial
 from jaxho._core.problem import Point, Rows
 from jaxho._core.state import Setup, State
 
@@ -41,6 +41,16 @@ class Subproblem(NamedTuple):
     free: Array  # not held on a bound; one flag for all if there are no bounds
     columns: Array  # norms of the columns of J, per `size`
     largest_column: Array
+    capped: bool  # the scale keeps any column from outweighing the rest
+
+    @property
+    def reference_eigenvalue(self) -> Array:
+        """What a null direction is small against: the largest eigenvalue at a `capped` scale."""
+        xp, most = self.xp, self.inverse.max_eigenvalue
+        if self.capped:
+            return most
+        lightest = xp.min(self.columns * self.scale * self.per_size)
+        return xp.fmin(most, self.size.size * xp.maximum(MAX_WEIGHT * self.norm, lightest) ** 2)
 
     @property
     def is_blind(self) -> Array:
@@ -170,4 +180,5 @@ def linearise(setup: Setup, state: State) -> Subproblem:
         free=free,
         columns=columns,
         largest_column=heaviest,
+        capped=setup.method.damping.caps_scale and given is None,
     )

@@ -265,7 +265,7 @@ class Krylov:
 
 
 class _ProductLinear(Linear):
-    stores_matrix = shares_factor = False
+    stores_matrix = cheap_to_damp = False
 
     def __init__(self, problem: Problem, point: Point, size: Array, unit: Array) -> None:
         self.operator, self.xp = _Operator(problem, point.x, size, unit), namespace(size)

@@ -123,8 +123,6 @@ class Factored:
 class SparseLinear(Linear):
     """J as the entries of a pattern."""
 
-    shares_factor = False
-
     def __init__(
         self,
         equations: SparseLDL,
@@ -138,6 +136,7 @@ class SparseLinear(Linear):
         self.problem, self.point, self.size, self.unit = problem, point, size, unit
         self.pattern, self.equations = pattern, _ = equations.pattern, equations
         self.xp, self.eps, self.closing = namespace(size), problem.traits.eps, closing
+        self.cheap_to_damp = size.size <= FEW_UNKNOWNS
         xp, output = self.xp, jacobian.output
         residual, slopes = problem.link.linearise(output, xp.ones((output.size, 1), size.dtype))
         slopes = slopes[:, 0][pattern.rows]

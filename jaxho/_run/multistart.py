@@ -192,7 +192,9 @@ def _take_turns(
         first, resumed, before = now.turn == 0, now.turn == last, now.best
         x0 = xp.select(resumed, before.point.x, contest.origins[xp.minimum(now.turn, last - 1)])
         steps = xp.where(first | resumed, limit, xp.minimum(limit, _STEPS_ON_TRIAL))
-        own = setup._replace(x0=x0, settings=setup.settings._replace(max_steps=steps))
+        # A scout may have ended on a plateau, where a solve cannot see what rank J has lost.
+        settings = setup.settings._replace(max_steps=steps, least_nullity=before.least_nullity)
+        own = setup._replace(x0=x0, settings=settings)
         found = xp.unless_it_fails(
             lambda: drive.iterate(job, own, solve), None, traits.opaque or first
         )

@@ -201,3 +201,48 @@ def test_a_decay_that_starts_as_a_steep_growth_is_found_or_fails(path, dtype, ra
         assert fit.chi2 < (0.0061 if fit.success else 1.001 * y @ y), rate
         found += fit.success
     assert found >= 1
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"damping": jaxho.Sweep(), "correction": jaxho.Stencil(3)}, {"x_scale": 1.0}],
+    ids=["sweep", "own scale"],
+)
+@pytest.mark.parametrize(
+    ("name", "start"),
+    [
+        ("two decays on an offset", [0.5341, 6.2173, 0.8421, -3.6082, 4.5136]),
+        ("two decays on an offset", [0.4839, 0.5381, 7.9678, -0.4514, 10.982]),
+        ("power", [-7.1, 0.76, 7.05]),
+        ("power", [3.23, 0.079, 17.3]),
+    ],
+)
+def test_a_line_at_infinity_is_no_success_where_some_columns_outweigh_others(name, start, options):
+    curve = starts.CURVES[name]
+    fit = jaxho.fit(curve.model, curve.x, curve.data(1)[0], np.array(start), jit=False, **options)
+    assert fit.success == (fit.chi2 < 1e-20)
+    assert fit.success or name != "power"  # with more terms, rounding hides the way across
+
+
+@pytest.mark.parametrize(
+    ("start", "options"),
+    [
+        ([-3.6452, 54.5423, 0.0837], {"constraints": [jaxho.Constraint(sum, -1e30, None)]}),
+        ([-2.1219, 95.3332, 12.6652], {"constraints": [jaxho.Constraint(sum, -1e30, None)]}),
+        ([-67.4952, 54.1758, 15.8007], {"starts": 2}),
+        ([-0.4981, 0.8252, 0.6664], {"starts": 2}),
+    ],
+)
+def test_a_solve_that_goes_on_from_a_plateau_does_not_call_it_a_minimum(start, options):
+    curve = starts.CURVES["Lorentzian"]
+    fit = jaxho.fit(curve.model, curve.x, curve.data(1)[0], np.array(start), **options)
+    assert fit.success == (fit.chi2 < 1e-20)
+
+
+@pytest.mark.parametrize(
+    "start", [[14.6574, 11.9947, 1.9485], [0.6396, 71.9368, 0.1324], [3.2781, -34.8371, 2.9523]]
+)
+def test_a_peak_comes_back_from_infinity_with_a_small_sparse_jacobian(start):
+    curve, pattern = starts.CURVES["Lorentzian"], jaxho.Sparse(np.ones((40, 3)))
+    fit = jaxho.fit(curve.model, curve.x, curve.data(1)[0], np.array(start), jacobian=pattern)
+    assert fit.success and fit.chi2 < 1e-20
