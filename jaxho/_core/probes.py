@@ -57,6 +57,8 @@ _MAX_UNKNOWNS, _SIDE = 8, 0.1
 _NEARER, _NEAREST = 3, 0.8
 # Then they move to these multiples, since a start can be in the wrong units.
 _MULTIPLES = 0.5, 0.1, 1e-2, 1e-4, 1e-6, 1e-9, 1e-12, 1e-30, 10, 1e3, 1e6, 1e9, 1e12, 1e30, -1
+# An unknown may have run off even further than those reach, so it goes back to its start too.
+_BACK = 0
 # A black box is spared those outside this range, on which an integrator might never finish.
 _MODERATE = 1e-4, 1e6
 # Then all with no effect leap this often at random, by about this many times their sizes. A dead
@@ -102,6 +104,7 @@ def _plan(opaque: bool, eps: float) -> tuple[np.ndarray, int]:
         for sign in (1, -1)
     ]
     each += [(multiple, _MULTIPLE, 0) for multiple in _MULTIPLES if least <= abs(multiple) <= most]
+    each += [(_BACK, _MULTIPLE, 0)]
     alone = [(0, unknown + 1, *row) for unknown in range(_MAX_UNKNOWNS) for row in each]
     beyond = np.geomspace(max(eps, least), _TOP_RUNG, _RUNGS)
     across = [(seed, 0, sign * multiple, _ACROSS) for multiple in beyond for seed, sign in _WAYS]
@@ -259,6 +262,7 @@ def _ends(sub: Subproblem, share: Array, kind: Array, leap: Array, least: Array)
     """Where each unknown would go if it moved: alone, at random in a `leap`, or downhill."""
     xp, x = sub.xp, sub.point.x
     end = xp.where((kind == _MULTIPLE) & (x != 0), share * x, x + share * sub.size)
+    end = xp.where(share == _BACK, sub.start, end)
     end = xp.where(leap > 0, x + _LEAP * sub.size * scramble(x, abs(leap)), end)
     slopes = sub.linear.gradient * sub.growth * sub.per_size
     end = xp.where(leap > _LEAPS, x - _CLEAR_GAIN / 2 * least / slopes, end)

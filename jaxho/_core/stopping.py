@@ -90,7 +90,7 @@ def assess(setup: Setup, sub: Subproblem, state: State, hints: Hints) -> Tests:
         movable = movable | bounds.unpressed(box, slopes, _UNCHANGED * eps * scatter)
         slopes = xp.where(sub.free, slopes, 0)
     insensitive = movable & ~exact & (sub.columns <= INSENSITIVE * eps**0.5 * linear.norms(norm))
-    unmoved = movable & _unmoved(sub, setup.x0, slopes)
+    unmoved = movable & _unmoved(sub, slopes)
     own_eps = float(np.finfo(x.dtype).eps)  # the unknowns may be finer than the model's output
     moves = sub.free & ~(abs(newton.step * sub.scale) <= own_eps * (abs(x) + eps * sub.size))
     slopes = xp.where(insensitive | ~(slopes < np.inf), 0, slopes)
@@ -156,9 +156,9 @@ def assess(setup: Setup, sub: Subproblem, state: State, hints: Hints) -> Tests:
     )
 
 
-def _unmoved(sub: Subproblem, x0: Array, slopes: Array) -> Array:
+def _unmoved(sub: Subproblem, slopes: Array) -> Array:
     """The unknowns that only rounding has moved from their start, and that have no slope."""
-    xp, travelled = sub.xp, abs(sub.point.x - x0) * sub.per_scale
+    xp, travelled = sub.xp, abs(sub.point.x - sub.start) * sub.per_scale
     remaining = sub.newton.projected / (sub.columns * (sub.scale * sub.per_size))
     rounding, most = _UNCHANGED * sub.problem.traits.eps, _DRIFT_SHARE * xp.max(travelled)
     drift = xp.fmin(_DRIFT_STEPS * remaining, most)

@@ -25,6 +25,7 @@ class Subproblem(NamedTuple):
 
     xp: Any
     problem: Rows
+    start: Array
     point: Point
     linear: Linear
     inverse: Any  # an `Inverse`
@@ -164,6 +165,7 @@ def linearise(setup: Setup, state: State) -> Subproblem:
     return Subproblem(
         xp=xp,
         problem=problem,
+        start=setup.x0,
         point=point,
         linear=linear,
         inverse=inverse,

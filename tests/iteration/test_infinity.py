@@ -246,3 +246,11 @@ def test_a_peak_comes_back_from_infinity_with_a_small_sparse_jacobian(start):
     curve, pattern = starts.CURVES["Lorentzian"], jaxho.Sparse(np.ones((40, 3)))
     fit = jaxho.fit(curve.model, curve.x, curve.data(1)[0], np.array(start), jacobian=pattern)
     assert fit.success and fit.chi2 < 1e-20
+
+
+@pytest.mark.parametrize("start", [[0.7229, -0.2046], [0.5747, 1.3562]])
+def test_a_rate_that_is_flung_past_any_factor_is_no_success(start):
+    curve = starts.CURVES["rise"]
+    y = curve.data(1)[0] + np.random.default_rng(1).normal(0, 0.03, curve.x.size)
+    fit = jaxho.fit(curve.model, curve.x, y, np.array(start), damping=jaxho.Undamped())
+    assert fit.success == (fit.chi2 < 0.04)
