@@ -179,6 +179,10 @@ class Linear(abc.ABC):
         """For each unknown, the norm of the rows that its effect is judged against."""
         return norm
 
+    def may_be_symmetric(self, x: Array, start: Array) -> Any:
+        """The unknowns for which it is a sign of a saddle to have hardly moved from the `start`."""
+        return YES
+
     def scale(self, size: Array, columns: Array, lightest: Array, first_norm: Array) -> Array:
         """The units in which steps are damped, given the norms of J's `columns` per `size`.
 

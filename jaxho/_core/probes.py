@@ -6,6 +6,8 @@ saddle can be too narrow to hit by chance. Next comes the far side of infinity, 
 unknowns that take part in that space, and last all with no effect together. Each probe is corrected
 like any other step, which refits the other unknowns. From a lower one the solve goes on.
 
+Before those, a stop with some gradient left is tried along its undamped step, at greater length.
+
 A warm start can leave an unknown as still as a symmetry does. So a few checks come first: if J has
 full rank and foretells the cost in each, the point is a minimum and the rest is spared.
 
@@ -26,6 +28,9 @@ from jaxho._core.arrays import NO, YES, finite_or_zero, namespace, scramble
 from jaxho._core.stopping import Tests
 from jaxho._core.subproblem import Subproblem
 
+# Beside a saddle or a maximum, the undamped step can be too short for the cost to show its gain.
+# So it is extended both ways, until it changes r by this share. Any gain over rounding will do.
+_EXTENDED = 0.1
 # Each of this many random directions is tried both ways, at these shares of the unknowns' sizes,
 _DIRECTIONS, _LONG, _SHORT = 4, 0.3, 0.03
 # where no size counts as more than would change r by this many times its norm.
@@ -74,7 +79,7 @@ _FELT = 25
 # A row for each probe: its seed, which unknown it moves (0 for the null space, and −1 for the
 # unmoved too), an amount, its kind, and the rows to skip if neither it nor the last was felt. The
 # amount is a share of the sizes, or a multiple.
-_CHECK, _SHIFT, _FIRST, _BESIDE, _VERTEX, _MULTIPLE, _ACROSS, _NEAR = range(8)
+_CHECK, _SHIFT, _FIRST, _BESIDE, _VERTEX, _MULTIPLE, _ACROSS, _NEAR, _AHEAD = range(9)
 _KIND, _SKIP = 3, 4
 # The seeds and signs across infinity: both ways along the null space, and on from where it came.
 _WAYS = (0, 1), (0, -1), (1, 1)
@@ -91,6 +96,8 @@ _ALONG_LINES = [(0, 0, _LONG, _FIRST)] + [
 # Unknowns that never moved have rows of their own, or their steep rise would hide the null space.
 _CHECKS = [(seed, 0, _SHORT, _CHECK) for seed in range(_DIRECTIONS)]
 _OF_UNMOVED = [(seed, -1, *rest) for seed, _, *rest in _CHECKS + _AT_RANDOM + _ALONG_LINES]
+_ALONG_STEP = [(0, 0, sign * _EXTENDED, _AHEAD) for sign in (1, -1)]
+_BEFORE_NULL = len(_OF_UNMOVED) + len(_ALONG_STEP)
 
 
 @functools.cache
@@ -108,7 +115,7 @@ def _plan(opaque: bool, eps: float) -> tuple[np.ndarray, int]:
     alone = [(0, unknown + 1, *row) for unknown in range(_MAX_UNKNOWNS) for row in each]
     beyond = np.geomspace(max(eps, least), _TOP_RUNG, _RUNGS)
     across = [(seed, 0, sign * multiple, _ACROSS) for multiple in beyond for seed, sign in _WAYS]
-    together = [(*row, 0) for row in _OF_UNMOVED + _AT_RANDOM + _ALONG_LINES + across]
+    together = [(*row, 0) for row in _ALONG_STEP + _OF_UNMOVED + _AT_RANDOM + _ALONG_LINES + across]
     return np.array(together + alone), len(each)
 
 
@@ -152,12 +159,18 @@ def damping(sub: Subproblem) -> Array:
     return sub.problem.traits.eps**0.5 * sub.reference_eigenvalue
 
 
+def due(tests: Tests, index: Array) -> Array:
+    """The first index from this one on whose probe applies to the stop."""
+    xp = namespace(tests.projected)
+    later = xp.where(tests.symmetric, np.int32(len(_ALONG_STEP)), np.int32(_BEFORE_NULL))
+    return xp.where(tests.sloped & (index < len(_ALONG_STEP)), index, xp.maximum(index, later))
+
+
 def probe(sub: Subproblem, tests: Tests, index: Array, before: Findings, least: Array) -> Probe:
     """The probe with this index, counting from zero. A gain under `least` is none."""
     xp, x = sub.xp, sub.point.x
     plan, each = _plan(sub.problem.traits.opaque, sub.problem.traits.eps)
-    index = xp.where(tests.symmetric, index, index + len(_OF_UNMOVED))
-    searches = (index < len(_OF_UNMOVED) + len(_AT_RANDOM)) | before.curved
+    searches = (index < _BEFORE_NULL + len(_AT_RANDOM)) | before.curved
     index = xp.where(searches, index, index + len(_ALONG_LINES))
     seed, unknown, share, kind, _ = row = xp.take(plan.astype(x.dtype), index, axis=0, mode="clip")
     noise = scramble(x, seed)
@@ -183,8 +196,10 @@ def probe(sub: Subproblem, tests: Tests, index: Array, before: Findings, least: 
         tests.insensitive,
     )
     leaps = xp.where(dead & ~sub.is_blind, _LEAPS + 1, 0)
-    stretch = xp.where(reach > _NULL_SHARE, share / reach, 0)
-    line = stretch * direction * lengths
+    ahead = kind == _AHEAD
+    extent = xp.where(ahead, sub.newton.projected, xp.where(reach > _NULL_SHARE, reach, np.inf))
+    stretch = share / extent
+    line = stretch * xp.where(ahead, sub.newton.step * sub.linear.scatter, direction * lengths)
     across = _across_infinity(x * sub.per_scale, rates / fastest, abs(share), seed > 0)
     wander = xp.where(kind == _ACROSS, across, _along(line, before, kind))
     wander = bounds.inward(sub.problem.box, x, wander)  # or a bound would cut the step to nothing
@@ -197,7 +212,7 @@ def probe(sub: Subproblem, tests: Tests, index: Array, before: Findings, least: 
         slope=xp.where(together, np.inf, (2 * sub.norm + effect) * effect),
         downhill=leap > _LEAPS,
         last=(leap >= leaps)
-        | ((reach <= _NULL_SHARE) & (places[-1] == 0) & (index == len(_OF_UNMOVED))),
+        | ((reach <= _NULL_SHARE) & (places[-1] == 0) & (index == _BEFORE_NULL)),
         origin=xp.where((kind == _FIRST) | (kind == _VERTEX), wander, before.origin),
         tolerance=xp.where(checks, tolerance, 0),
     )
@@ -210,8 +225,9 @@ def following(
     xp, foretold = namespace(made.step), abs(surplus) < made.tolerance
     felt = found.bounded & (made.slope == 0) & (xp.minimum(*found.reductions[1:]) < -least)
     index = index + xp.where(felt, 0, made.row[_SKIP]).astype(index.dtype)
-    index = xp.where((made.row[_KIND] == _CHECK) & ~foretold, len(_CHECKS), index + 1)
-    return index, ~made.last & ~(foretold & (index == len(_CHECKS)))
+    checked = len(_ALONG_STEP) + len(_CHECKS)
+    index = xp.where((made.row[_KIND] == _CHECK) & ~foretold, checked, index + 1)
+    return index, ~made.last & ~(foretold & (index == checked))
 
 
 def _null_part(sub: Subproblem, tests: Tests, move: Array, lengths: Array) -> Array:
@@ -281,7 +297,7 @@ def judge(
     responds = (abs(reduction) > felt) & (abs(reduction) < np.inf)
     _, unknown, share, kind, _ = made.row
     side, far = (unknown > 0) & (kind == _SHIFT), kind == _MULTIPLE
-    short = (unknown == 0) & (kind != _ACROSS) & (abs(share) < 2 * _SHORT)
+    short = (unknown == 0) & (kind < _ACROSS) & (abs(share) < 2 * _SHORT)
     findings = Findings(
         bounded=(side & rises & (before.bounded | (share > 0))) | (~side & before.bounded),
         curved=before.curved | (short & rises & (-reduction > _LEAST_RISE * least)),
@@ -292,5 +308,6 @@ def judge(
     # Far more than J foretold is luck, at a place so remote that no probe would lead back from it.
     lucky = made.downhill & (reduction > _NONLINEAR * _CLEAR_GAIN * sub.size.size * least)
     enough = xp.where(kind == _ACROSS, _ACROSS_GAIN * least, least)
+    enough = xp.where(kind == _AHEAD, 2 * noise, enough)
     lower = (reduction > enough) | (far & (reduction > felt))
     return lower & (kind != _CHECK) & ~lucky & ~(far & sub.is_blind), findings

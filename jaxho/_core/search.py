@@ -77,10 +77,14 @@ class _Search(NamedTuple):
             sub = sub._replace(free=xp.where(probing, self.tests.movable, sub.free))
         least = self._least_reduction
         probe: Any = probes.nowhere(sub) if xp.traced and method.probes else None
+
+        def index() -> Array:
+            return probes.due(self.tests, now.stage - _PROBING)
+
         if method.probes:
             probe = xp.when(
                 probing,
-                lambda: probes.probe(sub, self.tests, now.stage - _PROBING, now.findings, least()),
+                lambda: probes.probe(sub, self.tests, index(), now.findings, least()),
                 probe,
             )
         descent = functools.partial(self._descent, now, damping)
@@ -102,9 +106,9 @@ class _Search(NamedTuple):
             forecast = outcome.predicted
             if sub.problem.box is not None:  # a check that a bound cuts short must miss
                 forecast = sub.inverse.predicted_reduction(probe.step)
-            index, surplus = now.stage - _PROBING, trial.reduction - forecast
-            index, more = probes.following(probe, findings, index, surplus, least())
-            stage = _PROBING + index
+            surplus = trial.reduction - forecast
+            following, more = probes.following(probe, findings, index(), surplus, least())
+            stage = _PROBING + following
             return now._replace(moved=lower, stage=stage, findings=findings, going=more & ~lower)
 
         def descended() -> _Turn:
@@ -323,7 +327,7 @@ def search(setup: Setup, sub: Subproblem, carried: Control, hints: Hints, tests:
     if sub.problem.box is not None:
         damping = xp.where(direct, 0, rule.damping(control, sub.inverse))
         sub = sub.holding_outbound(damping)
-    unclear = tests.doubtful | ~(tests.converged | tests.stationary)
+    unclear = tests.doubtful | tests.sloped | ~(tests.converged | tests.stationary)
     probes_wanted = unclear & method.probes & xp.logical_not(sub.linear.estimated)
 
     start = _Turn(

@@ -65,6 +65,7 @@ class Tests(NamedTuple):
     insensitive: Array  # likewise
     unmoved: Array  # likewise: its gradient has vanished all the way, as it does by symmetry
     symmetric: Array  # one of those has an effect, so the start may have been symmetric
+    sloped: Array  # a gradient is left, so a stop may be beside a saddle that J cannot show
     doubtful: Array  # a stop here could be a saddle or a plateau
     lost_rank: Array  # J has a wider null space than it once had, or is about to
     least_gain: Array  # a trial must lower the sum of squares by more
@@ -99,7 +100,7 @@ def assess(setup: Setup, sub: Subproblem, state: State, hints: Hints) -> Tests:
         xp.where(slopes * sub.columns * eps**0.5 > _CURVED * noise, slopes, 0),
         moves,
         insensitive,
-        unmoved & ~insensitive,
+        unmoved & ~insensitive & linear.may_be_symmetric(x, setup.x0),
     )
 
     # A column too small for the factorisation to see must not pass for a solved one.
@@ -150,6 +151,7 @@ def assess(setup: Setup, sub: Subproblem, state: State, hints: Hints) -> Tests:
         insensitive=insensitive,
         unmoved=unmoved,
         symmetric=symmetric,
+        sloped=(stationary | level) & ~(rounded | converged | last | exact | dead),
         doubtful=doubtful,
         lost_rank=(doubtful & (nullity > _known_nullity(sub, state))) | forgoes,
         least_gain=xp.where(level & doubtful & (projected < _SMALL_GAIN * scatter), noise, 0),

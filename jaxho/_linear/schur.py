@@ -62,8 +62,8 @@ class BlockModel(Protocol):
     def jacobian(self, source: Any, x: Array, size: Array, unit: Array) -> BlockJacobian:
         """From a `Source`, for residuals in multiples of `unit` and unknowns in those of `size`."""
 
-    def magnitudes(self, x: Array) -> Array:
-        """What the rounding error of each unknown is relative to."""
+    def offset_terms(self, slopes: Array, size: Array) -> Any:
+        """The terms in each row from any numbers that the unknowns are added to, and round with."""
 
     def map_links(self, change: Callable[[Any], Link]) -> "BlockModel":
         """The same model behind other links."""
@@ -156,10 +156,11 @@ class SchurLinear(Linear):
         self.matrix = xp.skip_unless(broken, lambda: finite_or_zero(matrix), matrix)
         self.accuracy = ROUNDING_MARGIN * source.accuracy(eps)
         # Rounding follows the terms of each row, and a row that nothing moves has none.
-        slopes, magnitudes = abs(self.matrix), abs(model.magnitudes(point.x)) / size
+        slopes, magnitudes = abs(self.matrix), abs(point.x) / size
         reach, rows = xp.sum(slopes, axis=0), abs(self.residual)
         self.reachable, felt = xp.where(reach > 0, self.residual, 0), xp.minimum(rows, reach)
         terms = combine(slopes, self.parts.by_block(magnitudes)) + abs(self.reachable)
+        terms += model.offset_terms(slopes, size)
         self.roundings = ROUNDING_MARGIN * eps * xp.sqrt(dots(terms, terms))
         self.scatters = xp.sqrt(dots(felt, felt))
         self.rounding, self.scatter = norm(self.roundings), norm(self.scatters)
@@ -176,6 +177,10 @@ class SchurLinear(Linear):
     def norms(self, norm: Array) -> Array:
         """Only the shared unknowns are judged by the whole, in which one block hardly shows."""
         return self.xp.where(np.arange(self.size.size) < self.parts.shared, norm, 0)
+
+    def may_be_symmetric(self, x: Array, start: Array) -> Any:
+        """Among the unknowns of many blocks, some have hardly moved by mere chance."""
+        return (np.arange(x.size) < self.parts.shared) | (x == start)
 
     def factor(self, weights: Array) -> Elimination:
         rest = self.block_damping, self.roundings, self.problem.traits.eps, self.parts

@@ -288,3 +288,29 @@ def test_refusals_name_their_cause(options, message):
 def test_the_promise_is_needed():
     with pytest.raises(ValueError, match="pointwise=True"):
         jaxho.fit(decay, X, Y, START, sigma_x=0.1)
+
+
+def decay_since_2000(p, year):
+    return p[0] * jnp.exp(-p[1] * (year - 2000)) + p[2] * jnp.exp(-p[3] * (year - 2000)) + p[4]
+
+
+@pytest.mark.filterwarnings("ignore::jaxho.PrecisionWarning")
+def test_errors_near_the_rounding_of_x_excuse_no_misfit():
+    rng, years = np.random.default_rng(0), np.linspace(2000.25, 2010, 40)
+    truth = np.array([4, 2, 2, 0.3, 1])
+    for _ in range(12):
+        y = rng.normal(decay_since_2000(truth, years), 0.05)
+        data = map(np.float32, (years, y, truth * 2 ** rng.uniform(-1, 1, 5)))
+        fit = jaxho.fit(
+            decay_since_2000, *data, sigma=0.05, sigma_x=1e-4, pointwise=True, jit=False
+        )
+        exact = jaxho.fit(decay_since_2000, years, y, truth, sigma=0.05, jit=False)
+        assert fit.success and fit.chi2 < exact.chi2 + 0.25
+
+
+def test_small_shifts_in_float32_are_not_taken_for_a_saddle():
+    rng, x = np.random.default_rng(0), np.linspace(0.2, 10, 1000)
+    y = rng.normal(decay([3, 0.7, 1], rng.normal(x, 0.1)), 0.05)
+    data = map(np.float32, (x, y, [3.3, 0.8, 1.1]))
+    fit = jaxho.fit(decay, *data, sigma=0.05, sigma_x=0.1, pointwise=True, jit=False)
+    assert fit.success and fit.solution.residual_evals < 60

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.signal
 
 import jaxho
 import jaxho.scipy
@@ -240,3 +241,36 @@ def test_a_trial_that_raises_is_dropped_or_explained():
     assert jaxho.solve(residual, 1.0).x == pytest.approx(0.01)
     with pytest.raises(Exception, match="throw=False"):
         jaxho.solve(residual, 1.0, jit=True)
+
+
+def sine(p, x):
+    return jnp.sin(p[0] * x)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"jacobian": "2-point"},
+        {"jacobian": "matrix-free"},
+        {"pointwise": True, "sigma_x": 3e-3},
+    ],
+    ids=["dense", "differences", "matrix-free", "errors in x"],
+)
+@pytest.mark.filterwarnings("ignore::jaxho.PrecisionWarning")
+def test_a_start_beside_a_maximum_does_not_end_there_in_float32(options):
+    """The cost ripples with the frequency, and near a crest a step gains less than rounding."""
+    x = np.linspace(0, 10, 200)
+    y = np.sin(3 * x) + np.random.default_rng(0).normal(0, 0.3, x.size)
+
+    def cost(frequencies):
+        return np.sum((np.sin(np.float64(frequencies)[:, None] * x) - y) ** 2, axis=1)
+
+    grid = np.linspace(4, 12, 8001)
+    crests = grid[scipy.signal.argrelmax(cost(grid))]
+    assert len(crests) > 8
+    for start in np.float32(crests + 0.004):
+        data = np.float32(x), np.float32(y), start[None]
+        fit = jaxho.fit(sine, *data, sigma=1.0, jit=False, **options)
+        ends = fit.params[0] + np.array([-0.02, 0, 0.02])
+        assert fit.success and np.diff(cost(ends), 2) > 0, start

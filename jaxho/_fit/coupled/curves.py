@@ -70,8 +70,8 @@ class SharingCurves:
                 return found
         return xp.call(_jacobian, self, source, x, size, unit)
 
-    def magnitudes(self, x: Array) -> Array:
-        return x
+    def offset_terms(self, slopes: Array, size: Array) -> int:
+        return 0
 
     def map_links(self, change: Callable[[Any], Link]) -> "SharingCurves":
         return dataclasses.replace(self, changes=(*self.changes, change))

@@ -28,7 +28,7 @@ from jaxho._fit.single.plan import Plan, as_floats
 from jaxho._jax.context import static
 from jaxho._linear.schur import BlockJacobian, Coupled, Schur
 from jaxho._linear.sources import Differences, Source
-from jaxho._linear.stacks import Partition, dots
+from jaxho._linear.stacks import Partition, combine, dots
 from jaxho._run.drive import detach
 
 # The fit with the points held only gives a start, so it stops at this tolerance or these steps.
@@ -140,9 +140,12 @@ class UncertainPoints:
         far, near = self.spans * (at / self.spans) ** power, xp.clip(self.errors, at, self.spans)
         return xp.stop_gradient(xp.where(self.errors > 0, xp.where(at > self.spans, far, near), 0))
 
-    def magnitudes(self, x: Array) -> Array:
-        params, own = self.partition.split(x)
-        return self.partition.join(params, abs(own) + abs(self.measured) / self.spans)
+    def offset_terms(self, slopes: Array, size: Array) -> Array:
+        """The model sees a shift only in its sum with x. The shift's own row is exact."""
+        parts, rows = self.partition, slopes.shape[1]
+        offsets = abs(self.measured) / (self.spans * parts.split(size)[1])
+        in_y = np.arange(rows)[:, None] < rows - parts.own
+        return namespace(size).where(in_y, combine(slopes[parts.shared :], offsets), 0)
 
     def map_links(self, change: Callable[[Any], Link]) -> "UncertainPoints":
         return dataclasses.replace(self, ordinary=self.ordinary.map_links(change))
