@@ -28,13 +28,13 @@ from jaxho._core.arrays import NO, YES, finite_or_zero, namespace, scramble
 from jaxho._core.stopping import Tests
 from jaxho._core.subproblem import Subproblem
 
-# Beside a saddle or a maximum, the undamped step can be too short for the cost to show its gain.
-# So it is extended both ways, until it changes r by this share. Any gain over rounding will do.
-_EXTENDED = 0.1
 # Each of this many random directions is tried both ways, at these shares of the unknowns' sizes,
 _DIRECTIONS, _LONG, _SHORT = 4, 0.3, 0.03
 # where no size counts as more than would change r by this many times its norm.
 _MAX_EFFECT = 3.0
+# Beside a saddle or a maximum, the undamped step can be too short for the cost to show its gain.
+# So it is extended both ways to this share of those sizes, where any gain over rounding will do.
+_EXTENDED = 0.1
 # A rise over a short one counts from this share of the least gain on, since it is of second order.
 _LEAST_RISE = 0.1
 # A saddle needs the Hessian to differ from JᵀJ by its least eigenvalue. A check may miss its
@@ -175,7 +175,9 @@ def probe(sub: Subproblem, tests: Tests, index: Array, before: Findings, least: 
     seed, unknown, share, kind, _ = row = xp.take(plan.astype(x.dtype), index, axis=0, mode="clip")
     noise = scramble(x, seed)
     lengths = sub.size * sub.per_scale * xp.fmin(_MAX_EFFECT * sub.norm / sub.columns, 1)
-    null = _null_part(sub, tests, noise, lengths)
+    ahead = kind == _AHEAD
+    faint = xp.where(ahead, sub.newton.step, _null_part(sub, tests, noise * lengths))
+    null = finite_or_zero(faint / lengths)  # a direction in which the cost has shown no change
     direction = xp.where(tests.unmoved & (tests.insensitive | (unknown < 0)), noise, null)
 
     suspects = tests.insensitive | ((abs(null) > _NULL_SHARE) & sub.linear.cheap_to_damp)
@@ -196,10 +198,8 @@ def probe(sub: Subproblem, tests: Tests, index: Array, before: Findings, least: 
         tests.insensitive,
     )
     leaps = xp.where(dead & ~sub.is_blind, _LEAPS + 1, 0)
-    ahead = kind == _AHEAD
-    extent = xp.where(ahead, sub.newton.projected, xp.where(reach > _NULL_SHARE, reach, np.inf))
-    stretch = share / extent
-    line = stretch * xp.where(ahead, sub.newton.step * sub.linear.scatter, direction * lengths)
+    stretch = xp.where((reach > _NULL_SHARE) | ahead, share / reach, 0)
+    line = stretch * direction * lengths
     across = _across_infinity(x * sub.per_scale, rates / fastest, abs(share), seed > 0)
     wander = xp.where(kind == _ACROSS, across, _along(line, before, kind))
     wander = bounds.inward(sub.problem.box, x, wander)  # or a bound would cut the step to nothing
@@ -230,14 +230,13 @@ def following(
     return index, ~made.last & ~(foretold & (index == checked))
 
 
-def _null_part(sub: Subproblem, tests: Tests, move: Array, lengths: Array) -> Array:
-    """The part of a `move`, in multiples of `lengths`, that J does not respond to."""
+def _null_part(sub: Subproblem, tests: Tests, step: Array) -> Array:
+    """The part of a `step` that J does not respond to."""
     xp, inverse = sub.xp, sub.inverse
     # Where the gradient is level although the model promises much, J is about to lose rank.
     floor = xp.where(tests.level & ~tests.stationary, inverse.min_eigenvalue, 0)
     floor = xp.maximum(floor, sub.problem.traits.eps * sub.reference_eigenvalue)
-    null = inverse.null_part(xp.where(sub.free, move * lengths, 0), floor) / lengths
-    return xp.where(sub.free & xp.isfinite(null), null, 0)
+    return xp.where(sub.free, inverse.null_part(xp.where(sub.free, step, 0), floor), 0)
 
 
 def _along(line: Array, before: Findings, kind: Array) -> Array:
@@ -297,7 +296,7 @@ def judge(
     responds = (abs(reduction) > felt) & (abs(reduction) < np.inf)
     _, unknown, share, kind, _ = made.row
     side, far = (unknown > 0) & (kind == _SHIFT), kind == _MULTIPLE
-    short = (unknown == 0) & (kind < _ACROSS) & (abs(share) < 2 * _SHORT)
+    short = (unknown == 0) & (kind != _ACROSS) & (abs(share) < 2 * _SHORT)
     findings = Findings(
         bounded=(side & rises & (before.bounded | (share > 0))) | (~side & before.bounded),
         curved=before.curved | (short & rises & (-reduction > _LEAST_RISE * least)),

@@ -66,7 +66,11 @@ class _Search(NamedTuple):
     sub: Subproblem
     hints: Hints
     tests: Tests
-    probes_wanted: Array
+
+    @property
+    def probes_wanted(self) -> Array:
+        certain = self.sub.xp.logical_not(self.sub.linear.estimated)
+        return self.tests.unclear & self.setup.method.probes & certain
 
     def advance(self, now: _Turn) -> _Turn:
         """Propose a step, correct and evaluate it, and decide what follows."""
@@ -327,9 +331,7 @@ def search(setup: Setup, sub: Subproblem, carried: Control, hints: Hints, tests:
     if sub.problem.box is not None:
         damping = xp.where(direct, 0, rule.damping(control, sub.inverse))
         sub = sub.holding_outbound(damping)
-    unclear = tests.doubtful | tests.sloped | ~(tests.converged | tests.stationary)
-    probes_wanted = unclear & method.probes & xp.logical_not(sub.linear.estimated)
-
+    turns = _Search(setup, sub, hints, tests)
     start = _Turn(
         best=Trial(sub.point, sub.norm.dtype.type(0), NONE),
         moved=NO,
@@ -338,13 +340,13 @@ def search(setup: Setup, sub: Subproblem, carried: Control, hints: Hints, tests:
         failures=NONE,
         coarse=NO,
         findings=probes.no_findings(sub) if method.probes else None,
-        going=(tests.status == 0) & (~tests.finished | probes_wanted),
+        going=(tests.status == 0) & (~tests.finished | turns.probes_wanted),
     )
-    advance = _Search(setup, sub, hints, tests, probes_wanted).advance
-    end = xp.while_loop(lambda now: now.going, advance, start)
-    plateau = unclear
+    end = xp.while_loop(lambda now: now.going, turns.advance, start)
     if method.probes:
         plateau = end.findings.plateau | (tests.lost_rank & ~end.findings.curved)
+    else:
+        plateau = tests.unclear
     kept = (~end.moved | (end.stage < _PROBING)).astype(sub.unit.dtype)
     control = Control(
         end.control.root_damping * sub.unit * kept, xp.where(kept > 0, end.control.radius, 0)

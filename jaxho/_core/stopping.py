@@ -70,6 +70,11 @@ class Tests(NamedTuple):
     lost_rank: Array  # J has a wider null space than it once had, or is about to
     least_gain: Array  # a trial must lower the sum of squares by more
 
+    @property
+    def unclear(self) -> Array:
+        """Whether J alone cannot show that a stop here is a minimum."""
+        return self.doubtful | self.sloped | ~(self.converged | self.stationary)
+
 
 def default_rtol(eps: float) -> float:
     """About 1e-11 in float64 and 1e-5 in float32."""
