@@ -6,10 +6,9 @@ saddle can be too narrow to hit by chance. Next comes the far side of infinity, 
 unknowns that take part in that space, and last all with no effect together. Each probe is corrected
 like any other step, which refits the other unknowns. From a lower one the solve goes on.
 
-Before those, a stop with some gradient left is tried along its undamped step, at greater length.
-
-A warm start can leave an unknown as still as a symmetry does. So a few checks come first: if J has
-full rank and foretells the cost in each, the point is a minimum and the rest is spared.
+Two kinds of probe come before those. A stop with some gradient left is tried along a longer
+undamped step. And since a warm start can leave an unknown as still as a symmetry does, a few checks
+follow: if J has full rank and foretells the cost in each, the rest is spared.
 
 A vanishing column of J has three causes. The unknown has no effect anywhere, which is
 harmless. The cost rises on both sides, which is a minimum. Or the model responds only
@@ -33,8 +32,9 @@ _DIRECTIONS, _LONG, _SHORT = 4, 0.3, 0.03
 # where no size counts as more than would change r by this many times its norm.
 _MAX_EFFECT = 3.0
 # Beside a saddle or a maximum, the undamped step can be too short for the cost to show its gain.
-# So it is extended both ways to this share of those sizes, where any gain over rounding will do.
-_EXTENDED = 0.1
+# So it is extended both ways to this share of those sizes. A crest can be shallow, so this share of
+# the least gain will do there, over rounding. With less, it would creep down valleys to infinity.
+_EXTENDED, _AHEAD_GAIN = 0.1, 0.02
 # A rise over a short one counts from this share of the least gain on, since it is of second order.
 _LEAST_RISE = 0.1
 # A saddle needs the Hessian to differ from JᵀJ by its least eigenvalue. A check may miss its
@@ -307,6 +307,6 @@ def judge(
     # Far more than J foretold is luck, at a place so remote that no probe would lead back from it.
     lucky = made.downhill & (reduction > _NONLINEAR * _CLEAR_GAIN * sub.size.size * least)
     enough = xp.where(kind == _ACROSS, _ACROSS_GAIN * least, least)
-    enough = xp.where(kind == _AHEAD, 2 * noise, enough)
+    enough = xp.where(kind == _AHEAD, 2 * noise + _AHEAD_GAIN * least, enough)
     lower = (reduction > enough) | (far & (reduction > felt))
     return lower & (kind != _CHECK) & ~lucky & ~(far & sub.is_blind), findings

@@ -65,6 +65,9 @@ class BlockModel(Protocol):
     def offset_terms(self, slopes: Array, size: Array) -> Any:
         """The terms in each row from any numbers that the unknowns are added to, and round with."""
 
+    def may_be_symmetric(self, x: Array, start: Array) -> Any:
+        """As for a `Linear`."""
+
     def map_links(self, change: Callable[[Any], Link]) -> "BlockModel":
         """The same model behind other links."""
 
@@ -179,8 +182,7 @@ class SchurLinear(Linear):
         return self.xp.where(np.arange(self.size.size) < self.parts.shared, norm, 0)
 
     def may_be_symmetric(self, x: Array, start: Array) -> Any:
-        """Among the unknowns of many blocks, some have hardly moved by mere chance."""
-        return (np.arange(x.size) < self.parts.shared) | (x == start)
+        return self.problem.model.may_be_symmetric(x, start)
 
     def factor(self, weights: Array) -> Elimination:
         rest = self.block_damping, self.roundings, self.problem.traits.eps, self.parts

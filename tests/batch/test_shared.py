@@ -310,3 +310,15 @@ def test_too_large_a_batch_is_refused_before_any_work():
     ys, starts = np.broadcast_to(YS[0], (10**8, 12)), np.broadcast_to(STARTS[0], (10**8, 3))
     with pytest.raises(ValueError, match="values fixed"):
         together(ys, starts)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_curves_that_start_midway_between_two_peaks_leave_that_saddle(dtype):
+    def model(p, x):
+        return p[0] * jnp.exp(-((x - p[1]) ** 2) / 2) + p[2]
+
+    x = np.linspace(-6, 6, 61)
+    y = np.exp(-((x - 2) ** 2) / 2) + np.exp(-((x + 2) ** 2) / 2)
+    data = map(dtype, (x, [2 * y, 3 * y], [1, 0, 0.1]))
+    fits = jaxho.fit_many(model, *data, shared=[False, False, True], jit=False)
+    assert fits.success.all() and (abs(fits.params[:, 1]) > 1.5).all()

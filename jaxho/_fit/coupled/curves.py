@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxho._core.arrays import namespace, namespace_of_tree
+from jaxho._core.arrays import YES, namespace, namespace_of_tree
 from jaxho._core.problem import Box, Link, Point, Problem
 from jaxho._core.state import Setup
 from jaxho._core.status import Status, first_of
@@ -72,6 +72,9 @@ class SharingCurves:
 
     def offset_terms(self, slopes: Array, size: Array) -> int:
         return 0
+
+    def may_be_symmetric(self, x: Array, start: Array) -> Any:
+        return YES
 
     def map_links(self, change: Callable[[Any], Link]) -> "SharingCurves":
         return dataclasses.replace(self, changes=(*self.changes, change))

@@ -147,6 +147,10 @@ class UncertainPoints:
         in_y = np.arange(rows)[:, None] < rows - parts.own
         return namespace(size).where(in_y, combine(slopes[parts.shared :], offsets), 0)
 
+    def may_be_symmetric(self, x: Array, start: Array) -> Any:
+        """Among so many shifts, some are tiny by mere chance."""
+        return (np.arange(x.size) < self.unknowns) | (x == start)
+
     def map_links(self, change: Callable[[Any], Link]) -> "UncertainPoints":
         return dataclasses.replace(self, ordinary=self.ordinary.map_links(change))
 
