@@ -105,7 +105,7 @@ def assess(setup: Setup, sub: Subproblem, state: State, hints: Hints) -> Tests:
         xp.where(slopes * sub.columns * eps**0.5 > _CURVED * noise, slopes, 0),
         moves,
         insensitive,
-        unmoved & ~insensitive & linear.may_be_symmetric(x, setup.x0),
+        unmoved & ~insensitive & linear.may_be_symmetric(x, sub.start),
     )
 
     # A column too small for the factorisation to see must not pass for a solved one.

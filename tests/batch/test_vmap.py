@@ -110,18 +110,16 @@ def test_no_wrong_answer_is_a_success(dtype, path):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_easy_members_need_no_more_than_the_quick_stage(dtype, monkeypatch):
     """The full method gives the same answers, so only the time would show that it ran."""
-    monkeypatch.setattr(
-        batch, "_redo", lambda full, own, unsure, results, width: note(unsure, results)
-    )
     counts, x = [], np.linspace(0, 10, 40, dtype=dtype)
 
-    def note(unsure, results):
+    def count_unsure(full, own, unsure, results, width):
         jax.debug.callback(counts.append, unsure.sum())
         return results
 
     def curve(p):
         return p[0] / (1 + (x - p[1]) ** 2 / p[2])
 
+    monkeypatch.setattr(batch, "_redo", count_unsure)
     ys = dtype(np.random.default_rng(0).normal(curve([4, 5, 1]), 0.1, (256, x.size)))
     sols = jax.vmap(lambda y: jaxho.solve(lambda p: curve(p) - y, dtype([4.4, 5.3, 1.2])))(ys)
     assert sols.success.all() and counts == [0]
